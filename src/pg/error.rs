@@ -1,0 +1,52 @@
+//! Messages to the user: a fact, its consequence and a remedy, as message, detail and hint.
+
+use super::text;
+use pgrx::pg_sys::panic::ErrorReport;
+use pgrx::{PgLogLevel, PgSqlErrorCode};
+
+#[must_use]
+pub struct Report(ErrorReport);
+
+impl Report {
+    #[track_caller]
+    pub fn new(code: PgSqlErrorCode, message: impl AsRef<str>) -> Self {
+        Self(ErrorReport::new(code, server_bytes(message.as_ref()), "tkhist"))
+    }
+
+    #[track_caller]
+    pub fn invalid_argument(message: impl AsRef<str>) -> Self {
+        Self::new(PgSqlErrorCode::ERRCODE_INVALID_PARAMETER_VALUE, message)
+    }
+
+    #[track_caller]
+    pub fn warning(message: impl AsRef<str>) -> Self {
+        Self::new(PgSqlErrorCode::ERRCODE_WARNING, message)
+    }
+
+    pub fn detail(self, detail: impl AsRef<str>) -> Self {
+        Self(self.0.set_detail(server_bytes(detail.as_ref())))
+    }
+
+    pub fn hint(self, hint: impl AsRef<str>) -> Self {
+        Self(self.0.set_hint(server_bytes(hint.as_ref())))
+    }
+
+    pub fn raise(self) -> ! {
+        self.0.report(PgLogLevel::ERROR);
+        unreachable!("an ERROR unwinds")
+    }
+
+    pub fn warn(self) {
+        self.0.report(PgLogLevel::WARNING);
+    }
+
+    pub fn log(self) {
+        self.0.report(PgLogLevel::LOG);
+    }
+}
+
+fn server_bytes(message: &str) -> String {
+    // SAFETY: pgrx takes a `String` but only copies its bytes to `errmsg`, which wants the
+    // database's encoding. Nothing reads them as characters.
+    unsafe { String::from_utf8_unchecked(text::encode(message)) }
+}
