@@ -1,3 +1,13 @@
+//! Top-k histograms for join-size estimation, free of PostgreSQL.
+//!
+//! Rows flow through [`build`] into a [`synopsis`], which [`format`] lays out as bytes that
+//! [`estimate`] reads in place.
+
 #![forbid(unsafe_code)]
 
 pub mod bits;
+pub mod build;
+pub mod estimate;
+pub mod format;
+pub mod key;
+pub mod synopsis;

@@ -1,0 +1,139 @@
+//! How often each key of a domain occurs in each of its columns, in bounded memory.
+//!
+//! Counts are exact until memory runs out. From then on two kinds of key are kept: one in `step`,
+//! chosen by hash, which speaks for all rare keys; and those with at least `step` rows, found by
+//! sample-and-hold. Their counts only decide slots. The second pass counts each slot exactly.
+
+use crate::key::{self, Key};
+use hashbrown::HashTable;
+
+/// Beside its counts: the key, its age, the hash table and the layout's working arrays.
+const OVERHEAD_PER_KEY: usize = 40;
+
+pub struct KeyCounts {
+    columns: usize,
+    index: HashTable<u32>,
+    keys: Vec<Key>,
+    /// `columns` counts for each key.
+    counts: Vec<u32>,
+    /// NaN where no row told.
+    ages: Vec<f32>,
+    step: u64,
+    rows_seen: u64,
+}
+
+impl KeyCounts {
+    pub fn new(columns: usize) -> Self {
+        Self {
+            columns,
+            index: HashTable::new(),
+            keys: Vec::new(),
+            counts: Vec::new(),
+            ages: Vec::new(),
+            step: 1,
+            rows_seen: 0,
+        }
+    }
+
+    /// Counts one row, and returns the bytes of memory that it took.
+    pub fn add(&mut self, key: Key, column: usize, age: Option<f32>) -> usize {
+        self.rows_seen += 1;
+        let (entry, bytes) = match self.find(key) {
+            Some(entry) => (entry, 0),
+            None if self.is_hash_sampled(key) || key::mix(self.rows_seen) & (self.step - 1) == 0 => {
+                (self.insert(key), self.bytes_per_key())
+            }
+            None => return 0,
+        };
+        let count = &mut self.counts[entry * self.columns + column];
+        *count = count.saturating_add(1);
+        if let Some(age) = age {
+            self.ages[entry] = age;
+        }
+        bytes
+    }
+
+    /// Forgets a third or more of the keys.
+    pub fn shrink(&mut self) {
+        let target = self.keys.len() * 2 / 3;
+        let is_kept = |this: &Self, entry: usize| this.is_frequent(entry) || this.is_hash_sampled(this.keys[entry]);
+        while self.step < 1 << 62 && (0..self.keys.len()).filter(|&entry| is_kept(self, entry)).count() > target {
+            self.step *= 2;
+        }
+        let mut kept = 0;
+        self.index.clear();
+        for entry in 0..self.keys.len() {
+            if is_kept(self, entry) {
+                self.keys[kept] = self.keys[entry];
+                self.ages[kept] = self.ages[entry];
+                self.counts.copy_within(entry * self.columns..(entry + 1) * self.columns, kept * self.columns);
+                self.add_to_index(kept);
+                kept += 1;
+            }
+        }
+        release(&mut self.keys, kept);
+        release(&mut self.ages, kept);
+        release(&mut self.counts, kept * self.columns);
+    }
+
+    pub fn find(&self, key: Key) -> Option<usize> {
+        self.index.find(key::mix(key), |&entry| self.keys[entry as usize] == key).map(|&entry| entry as usize)
+    }
+
+    pub fn keys(&self) -> &[Key] {
+        &self.keys
+    }
+
+    pub fn columns(&self) -> usize {
+        self.columns
+    }
+
+    pub fn of(&self, entry: usize) -> &[u32] {
+        &self.counts[entry * self.columns..][..self.columns]
+    }
+
+    pub fn age(&self, entry: usize) -> Option<f32> {
+        Some(self.ages[entry]).filter(|age| !age.is_nan())
+    }
+
+    /// 1 while every key is kept.
+    pub fn sampling_step(&self) -> u64 {
+        self.step
+    }
+
+    /// Whether the key is kept for its own sake, rather than to speak for the rare keys.
+    pub fn is_frequent(&self, entry: usize) -> bool {
+        self.step == 1 || self.of(entry).iter().map(|&count| u64::from(count)).sum::<u64>() >= self.step
+    }
+
+    pub fn is_hash_sampled(&self, key: Key) -> bool {
+        // A hash of its own, or the kept keys would crowd into a few buckets of the index.
+        self.step == 1 || key::mix(!key) & (self.step - 1) == 0
+    }
+
+    pub fn bytes(&self) -> usize {
+        self.keys.len() * self.bytes_per_key()
+    }
+
+    fn bytes_per_key(&self) -> usize {
+        self.columns * size_of::<u32>() + OVERHEAD_PER_KEY
+    }
+
+    fn insert(&mut self, key: Key) -> usize {
+        self.keys.push(key);
+        self.ages.push(f32::NAN);
+        self.counts.resize(self.counts.len() + self.columns, 0);
+        self.add_to_index(self.keys.len() - 1);
+        self.keys.len() - 1
+    }
+
+    fn add_to_index(&mut self, entry: usize) {
+        self.index
+            .insert_unique(key::mix(self.keys[entry]), entry as u32, |&entry| key::mix(self.keys[entry as usize]));
+    }
+}
+
+fn release<T>(array: &mut Vec<T>, len: usize) {
+    array.truncate(len);
+    array.shrink_to_fit();
+}

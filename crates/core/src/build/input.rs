@@ -1,0 +1,127 @@
+//! What a build is given: a schema, options, and a source of rows.
+
+use crate::format::Blob;
+use crate::key::Key;
+use crate::synopsis::{Cell, Method};
+use std::cmp::Ordering;
+
+/// Tables that are connected by their keys. Domains are numbered from 0.
+#[derive(Clone, Debug, Default)]
+pub struct Schema {
+    pub tables: Vec<TableSpec>,
+    /// For each domain, whether its keys need the host's help to print.
+    pub labelled: Vec<bool>,
+    /// Sets of keys, as table and key, that queries are known to join to each other.
+    pub templates: Vec<Vec<(usize, usize)>>,
+}
+
+#[derive(Clone, Debug, Default)]
+pub struct TableSpec {
+    pub keys: Vec<KeySpec>,
+    pub columns: Vec<ColumnSpec>,
+}
+
+#[derive(Clone, Copy, Debug)]
+pub struct KeySpec {
+    pub domain: usize,
+    pub is_unique: bool,
+}
+
+#[derive(Clone, Copy, Debug)]
+pub struct ColumnSpec {
+    /// Whether to order values by [`Source::compare`], rather than as [`Cell`]s order themselves.
+    pub host_ordered: bool,
+    pub detail: Detail,
+}
+
+/// How many distinct values a column's dictionary may hold.
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+pub enum Detail {
+    /// Identifiers, which are seldom filtered by range.
+    Coarse,
+    Normal,
+    /// Named by the user as categorical: every value.
+    Categorical,
+}
+
+#[derive(Clone, Copy, Debug)]
+pub struct Options {
+    pub method: Method,
+    pub bins: u16,
+    pub top_k: usize,
+    /// Raises `top_k` until the error guarantee holds, as far as slots allow.
+    pub epsilon: Option<f64>,
+    pub sample_rows: usize,
+    /// Under the paper's method, a column with at most this many values is categorical.
+    pub categorical_threshold: usize,
+    pub memory_bytes: usize,
+}
+
+impl Options {
+    pub fn defaults(method: Method) -> Self {
+        let top_k = if method == Method::Paper { 20 } else { 10 };
+        Self {
+            method,
+            bins: 200,
+            top_k,
+            epsilon: None,
+            sample_rows: 32768,
+            categorical_threshold: 100,
+            memory_bytes: 64 << 20,
+        }
+    }
+}
+
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+pub enum Pass {
+    /// Reads keys and ages.
+    Count,
+    /// Reads keys, and the fields of few rows.
+    Sample,
+    /// Reads everything. Only the paper's method makes this pass.
+    Histograms,
+}
+
+pub enum Field<'a> {
+    Null,
+    TooWide,
+    Value(Cell<'a>),
+}
+
+pub trait Row {
+    /// One for each of the table's keys; `None` if any part is NULL.
+    fn keys(&self) -> &[Option<Key>];
+
+    /// When the key came to be, on any scale, if this row tells. Keys of one age tend to pass the
+    /// same filters, so they are grouped together.
+    fn age(&mut self, key: usize) -> Option<f32>;
+
+    fn field(&mut self, column: usize) -> Field<'_>;
+
+    fn label(&mut self, key: usize) -> Vec<u8>;
+}
+
+pub trait Source {
+    /// Visits the same rows in every pass, and returns the share of the table that they are.
+    fn scan(&self, table: usize, pass: Pass, visit: &mut dyn FnMut(&mut dyn Row)) -> f64;
+
+    fn compare(&self, table: usize, column: usize, left: Cell<'_>, right: Cell<'_>) -> Ordering;
+
+    /// Runs work that calls [`Source::compare`] for the table outside a scan.
+    fn with_table(&self, table: usize, work: &mut dyn FnMut());
+
+    /// Called often during long computations. To cancel the build, unwind.
+    fn check_cancel(&self);
+
+    /// What to keep as the table's origin, once it has been scanned.
+    fn origin(&self, table: usize) -> Vec<u8>;
+
+    /// Takes each synopsis as soon as it is whole, so that a build holds only one.
+    fn finished(&self, part: Part, blob: Blob);
+}
+
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+pub enum Part {
+    Domain(usize),
+    Table(usize),
+}

@@ -1,0 +1,272 @@
+//! Which slot each key of a domain has. The two methods differ here, and in little else.
+
+use super::{KeyCounts, Options, containers, groups, shares};
+use crate::bits::Bits;
+use crate::format::{Blob, Writer};
+use crate::key::{Bins, Key};
+use crate::synopsis::{DomainDescription, LANES, MAX_SLOTS, Method};
+
+/// Groups of background keys, for each bin that was asked for.
+const GROUPS_PER_BIN: usize = 5;
+/// DJPCD follows this many of the top join paths of each template.
+const PATHS_PER_TEMPLATE: usize = 1000;
+
+/// One column of a domain.
+#[derive(Clone, Copy, Debug)]
+pub struct Member {
+    pub is_unique: bool,
+    /// Scanned rows whose key is not NULL.
+    pub rows: f64,
+    /// Scanned rows of its table.
+    pub table_rows: f64,
+    pub scanned_share: f64,
+}
+
+impl Member {
+    /// A unique column that was only sampled is assumed to hold every key of the domain.
+    pub fn is_assumed_whole(&self) -> bool {
+        self.is_unique && self.scanned_share < 1.0
+    }
+}
+
+pub struct Layout {
+    pub method: Method,
+    pub bins: Bins,
+    pub top_k: usize,
+    pub members: Vec<Member>,
+    pub counts: KeyCounts,
+    /// The number of keys in each slot.
+    pub distinct: Vec<f32>,
+    /// The paper's method: for each member, the slots of the keys in its own containers.
+    pub containers: Vec<Bits>,
+    /// The paper's method: the slots of the dominant join paths.
+    pub paths: Vec<u16>,
+    /// How the dominant keys print, filled in as rows show them. Empty if they need no labels.
+    pub labels: Vec<Option<Vec<u8>>>,
+    /// The default method: rows per key by slot, for the columns that rows are likely to meet.
+    pub partners: Vec<Vec<f32>>,
+    dominant: Vec<Key>,
+    slot_of_entry: Vec<u16>,
+    /// The first of the slots, one for each bin, that hold the keys without a better one.
+    first_bin_slot: usize,
+    /// How many keys each hash-sampled rare key stands for.
+    rare_key_weight: f32,
+}
+
+impl Layout {
+    pub fn new(
+        counts: KeyCounts,
+        members: Vec<Member>,
+        options: &Options,
+        templates: &[Vec<usize>],
+        labelled: bool,
+        check_cancel: &dyn Fn(),
+    ) -> Self {
+        let mut landmarks: Vec<Key> =
+            counts.keys().iter().step_by(counts.keys().len() / 100_000 + 1).copied().collect();
+        landmarks.sort_unstable();
+        let mut layout = Self {
+            method: options.method,
+            bins: Bins::spanning(&landmarks, options.bins),
+            top_k: options.top_k,
+            slot_of_entry: vec![0; counts.keys().len()],
+            members,
+            counts,
+            distinct: Vec::new(),
+            containers: Vec::new(),
+            paths: Vec::new(),
+            labels: Vec::new(),
+            partners: Vec::new(),
+            dominant: Vec::new(),
+            first_bin_slot: 0,
+            rare_key_weight: 1.0,
+        };
+        match options.method {
+            Method::Default => layout.assign_by_share(options, check_cancel),
+            Method::Paper => layout.assign_by_column(options, templates),
+        }
+        layout.labels = vec![None; if labelled { layout.dominant.len() } else { 0 }];
+        layout
+    }
+
+    pub fn slots(&self) -> usize {
+        self.distinct.len()
+    }
+
+    pub fn dominant_slots(&self) -> std::ops::Range<usize> {
+        1..1 + self.dominant.len()
+    }
+
+    pub fn bin_slot(&self, bin: usize) -> usize {
+        self.first_bin_slot + bin
+    }
+
+    pub fn bin_of_dominant(&self, slot: usize) -> usize {
+        self.bins.of(self.dominant[slot - 1])
+    }
+
+    /// The key's slot, and its entry in the counts if it has one.
+    pub fn locate(&self, key: Key) -> (usize, Option<usize>) {
+        match self.counts.find(key) {
+            Some(entry) => (self.slot_of_entry[entry].into(), Some(entry)),
+            None => (self.bin_slot(self.bins.of(key)).min(self.slots() - 1), None),
+        }
+    }
+
+    /// How many keys the entry stands for.
+    pub fn keys_per_entry(&self, entry: usize) -> f32 {
+        match (self.counts.is_frequent(entry), self.counts.is_hash_sampled(self.counts.keys()[entry])) {
+            (true, _) => 1.0,
+            (false, true) => self.rare_key_weight,
+            (false, false) => 0.0,
+        }
+    }
+
+    /// Each member's rows by slot, as far as the first pass tells.
+    pub fn approximate_rows(&self, member: usize) -> Vec<f32> {
+        let mut rows = vec![0.0; self.slots()];
+        for (entry, &slot) in self.slot_of_entry.iter().enumerate() {
+            rows[usize::from(slot)] += self.counts.of(entry)[member] as f32 * self.keys_per_entry(entry);
+        }
+        rows
+    }
+
+    pub fn seal(&self) -> Blob {
+        let mut arrays = Writer::default();
+        let description = DomainDescription {
+            method: self.method,
+            bins: self.bins,
+            dominant: arrays.push(&self.dominant),
+            labels: arrays.push_strings(self.labels.iter().map(|label| label.as_deref().unwrap_or_default())),
+            distinct: arrays.push(&self.distinct),
+        };
+        Blob::seal(&description, arrays)
+    }
+
+    /// Aligned containers, pooled over the bins, and background by degree.
+    fn assign_by_share(&mut self, options: &Options, check_cancel: &dyn Fn()) {
+        let bins = usize::from(options.bins);
+        let rows: Vec<f64> = self.members.iter().map(|m| if m.is_assumed_whole() { 0.0 } else { m.rows }).collect();
+        let scores = shares::key_scores(&self.counts, &rows);
+        let most_groups = bins * GROUPS_PER_BIN;
+        let room = MAX_SLOTS - LANES - bins - most_groups;
+
+        let mut background: Vec<u32> =
+            (0..scores.len()).filter(|&e| self.counts.is_frequent(e)).map(|e| e as u32).collect();
+        let mut wanted = (bins * options.top_k).min(room);
+        if options.top_k > 0 && background.len() <= wanted + most_groups {
+            wanted = background.len();
+        }
+        let mut is_required = Bits::none(scores.len());
+        if let Some(top_k) = self.k_for_epsilon(options) {
+            let containers = containers::fill(&self.counts, &self.bins, top_k, room);
+            containers.entries.iter().flatten().for_each(|&entry| is_required.insert(entry as usize));
+            self.top_k = self.top_k.max(containers.top_k);
+            wanted = wanted.max(is_required.count());
+        }
+        let rank = |&entry: &u32| {
+            let entry = entry as usize;
+            (std::cmp::Reverse((is_required.contains(entry), scores[entry].to_bits())), self.counts.keys()[entry])
+        };
+        if wanted < background.len() {
+            background.select_nth_unstable_by_key(wanted, rank);
+        }
+        let dominant = background.drain(..wanted.min(background.len())).collect();
+        background.sort_unstable();
+
+        let columns = shares::largest(&rows, groups::MAX_COLUMNS);
+        let groups = groups::by_degree(&self.counts, &background, &columns, &scores, most_groups, check_cancel);
+        let is_whole =
+            self.counts.sampling_step() == 1 && self.members.iter().all(|member| member.scanned_share == 1.0);
+        self.assign(dominant, &groups, if is_whole { 0 } else { bins });
+
+        let repeating: Vec<f64> =
+            self.members.iter().map(|member| if member.is_unique { 0.0 } else { member.rows }).collect();
+        let per_key = |member| {
+            self.approximate_rows(member).iter().zip(&self.distinct).map(|(rows, keys)| rows / keys.max(1.0)).collect()
+        };
+        self.partners = shares::largest(&repeating, shares::JOINED_COLUMNS).into_iter().map(per_key).collect();
+    }
+
+    /// The paper's containers, and one background slot for each bin.
+    fn assign_by_column(&mut self, options: &Options, templates: &[Vec<usize>]) {
+        let bins = usize::from(options.bins);
+        let top_k = self.k_for_epsilon(options).unwrap_or(options.top_k);
+        let containers = containers::fill(&self.counts, &self.bins, top_k, MAX_SLOTS - LANES - bins);
+        self.top_k = containers.top_k;
+        let mut dominant: Vec<u32> = containers.entries.concat();
+        dominant.sort_unstable();
+        dominant.dedup();
+        self.assign(dominant.clone(), &[], bins);
+
+        for entries in &containers.entries {
+            let mut slots = Bits::none(self.slots());
+            entries.iter().for_each(|&entry| slots.insert(self.slot_of_entry[entry as usize].into()));
+            self.containers.push(slots);
+        }
+        // Without a workload, the longest template is the star join of all the domain's columns.
+        let longest: Vec<usize> = (0..self.members.len()).collect();
+        for template in templates.iter().filter(|template| template.len() > 1).chain([&longest]) {
+            // A key that one table lacks can still dominate the joins without that table.
+            let log_size = |&entry: &u32| -> f64 {
+                template.iter().map(|&member| f64::from(self.counts.of(entry as usize)[member].max(1)).ln()).sum()
+            };
+            dominant.sort_by_cached_key(|entry| (std::cmp::Reverse(log_size(entry).to_bits()), *entry));
+            self.paths
+                .extend(dominant.iter().take(PATHS_PER_TEMPLATE).map(|&entry| self.slot_of_entry[entry as usize]));
+        }
+        self.paths.sort_unstable();
+        self.paths.dedup();
+    }
+
+    fn k_for_epsilon(&self, options: &Options) -> Option<usize> {
+        let repeating = (0..self.members.len()).filter(|&member| !self.members[member].is_unique);
+        Some(containers::k_for_epsilon(&self.counts, repeating, &self.bins, options.epsilon?))
+    }
+
+    fn assign(&mut self, mut dominant: Vec<u32>, groups: &[Vec<u32>], bin_slots: usize) {
+        dominant.sort_unstable_by_key(|&entry| self.counts.keys()[entry as usize]);
+        self.dominant = dominant.iter().map(|&entry| self.counts.keys()[entry as usize]).collect();
+        self.first_bin_slot = 1 + dominant.len() + groups.len();
+        let own_slots = dominant.chunks(1).chain(groups.iter().map(Vec::as_slice));
+        for (slot, entries) in (1..=u16::MAX).zip(own_slots) {
+            entries.iter().for_each(|&entry| self.slot_of_entry[entry as usize] = slot);
+        }
+        self.rare_key_weight = self.rare_key_weight();
+        self.distinct = vec![0.0; (self.first_bin_slot + bin_slots).next_multiple_of(LANES)];
+        for entry in 0..self.slot_of_entry.len() {
+            if self.slot_of_entry[entry] == 0 {
+                self.slot_of_entry[entry] = self.bin_slot(self.bins.of(self.counts.keys()[entry])) as u16;
+            }
+            self.distinct[usize::from(self.slot_of_entry[entry])] += self.keys_per_entry(entry);
+        }
+        // The keys that no block sample showed are spread evenly over the bins.
+        let all_keys =
+            self.members.iter().filter(|m| m.is_assumed_whole()).map(|m| m.rows / m.scanned_share).fold(0.0, f64::max);
+        let unseen = (all_keys - self.distinct.iter().map(|&keys| f64::from(keys)).sum::<f64>()).max(0.0);
+        for keys in &mut self.distinct[self.first_bin_slot..][..bin_slots] {
+            *keys += (unseen / bin_slots as f64) as f32;
+        }
+    }
+
+    /// The sampling step, corrected by a unique column, whose number of keys is known.
+    fn rare_key_weight(&self) -> f32 {
+        let step = self.counts.sampling_step() as f32;
+        let Some(unique) = self.members.iter().position(|member| member.is_unique).filter(|_| step > 1.0) else {
+            return step;
+        };
+        let (mut frequent, mut rare) = (0.0, 0.0);
+        for (entry, &key) in self.counts.keys().iter().enumerate() {
+            if self.counts.is_frequent(entry) {
+                frequent += 1.0;
+            } else if self.counts.is_hash_sampled(key) && self.counts.of(entry)[unique] > 0 {
+                rare += 1.0;
+            }
+        }
+        if rare < 100.0 {
+            step
+        } else {
+            (((self.members[unique].rows - frequent) / rare) as f32).clamp(step / 2.0, step * 2.0)
+        }
+    }
+}

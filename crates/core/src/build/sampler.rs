@@ -1,0 +1,161 @@
+//! Priority sampling of a table's rows, in one pass and bounded memory.
+//!
+//! A row's priority is its importance divided by a number between 0 and 1. The sample is the rows
+//! with the highest priorities, and the highest one left out tells each row's chance.
+
+use super::{Field, Row};
+use crate::format::ALIGNMENT;
+use crate::synopsis::Cell;
+
+#[derive(Clone, Copy, PartialEq, Eq)]
+pub enum Presence {
+    Null,
+    Word,
+    Bytes,
+    /// Not NULL, but dropped to stay within memory.
+    Dropped,
+    TooWide,
+}
+
+/// One column's values in the sampled rows.
+#[derive(Default)]
+pub struct SampledValues {
+    pub presence: Vec<Presence>,
+    /// A word, or where bytes start in `arena` and how many they are.
+    words: Vec<i64>,
+    /// Of whole words, so that the host can read every value in place.
+    arena: Vec<u64>,
+    /// Bytes are kept only for rows of a higher priority.
+    floor: f32,
+}
+
+impl SampledValues {
+    pub fn cell(&self, row: usize) -> Option<Cell<'_>> {
+        let word = self.words[row];
+        match self.presence[row] {
+            Presence::Word => Some(Cell::Word(word)),
+            Presence::Bytes => {
+                Some(Cell::Bytes(&bytemuck::cast_slice(&self.arena[(word >> 32) as usize..])[..word as u32 as usize]))
+            }
+            _ => None,
+        }
+    }
+
+    fn push(&mut self, field: Field<'_>, priority: f32) {
+        let (presence, word) = match field {
+            Field::Null => (Presence::Null, 0),
+            Field::TooWide => (Presence::TooWide, 0),
+            Field::Value(Cell::Word(word)) => (Presence::Word, word),
+            Field::Value(Cell::Bytes(_)) if priority <= self.floor => (Presence::Dropped, 0),
+            Field::Value(Cell::Bytes(bytes)) => {
+                let start = self.arena.len();
+                self.arena.resize(start + bytes.len().div_ceil(ALIGNMENT), 0);
+                bytemuck::cast_slice_mut(&mut self.arena[start..])[..bytes.len()].copy_from_slice(bytes);
+                (Presence::Bytes, (start as i64) << 32 | bytes.len() as i64)
+            }
+        };
+        self.presence.push(presence);
+        self.words.push(word);
+    }
+
+    /// Keeps the rows above `threshold`, and closes the gaps in the arena.
+    fn retain(&mut self, priorities: &[f32], threshold: f32) {
+        let mut used = 0;
+        for (row, &priority) in priorities.iter().enumerate() {
+            if self.presence[row] != Presence::Bytes {
+                continue;
+            }
+            let (start, len) = ((self.words[row] >> 32) as usize, self.words[row] as u32 as usize);
+            if priority > threshold.max(self.floor) {
+                self.arena.copy_within(start..start + len.div_ceil(ALIGNMENT), used);
+                self.words[row] = (used as i64) << 32 | len as i64;
+                used += len.div_ceil(ALIGNMENT);
+            } else {
+                self.presence[row] = Presence::Dropped;
+            }
+        }
+        self.arena.truncate(used);
+        retain_above(&mut self.presence, priorities, threshold);
+        retain_above(&mut self.words, priorities, threshold);
+    }
+
+    fn drop_half(&mut self, priorities: &[f32]) {
+        let kept = priorities.iter().zip(&self.presence).filter(|(_, presence)| **presence == Presence::Bytes);
+        let mut kept: Vec<f32> = kept.map(|(&priority, _)| priority).collect();
+        let middle = kept.len() / 2;
+        self.floor = *kept.select_nth_unstable_by(middle, f32::total_cmp).1;
+        self.retain(priorities, 0.0);
+    }
+}
+
+pub struct Sampler {
+    size: usize,
+    bytes_per_column: usize,
+    /// The highest priority that was left out; 0 while every row is in.
+    threshold: f32,
+    priorities: Vec<f32>,
+    pub importance: Vec<f32>,
+    /// For each key, the slot of each row.
+    pub slots: Vec<Vec<u16>>,
+    pub values: Vec<SampledValues>,
+}
+
+impl Sampler {
+    pub fn new(size: usize, keys: usize, columns: usize, memory_bytes: usize) -> Self {
+        Self {
+            size,
+            bytes_per_column: (memory_bytes / columns.max(1)).clamp(128 << 10, 4 << 20),
+            threshold: 0.0,
+            priorities: Vec::new(),
+            importance: Vec::new(),
+            slots: vec![Vec::new(); keys],
+            values: (0..columns).map(|_| SampledValues::default()).collect(),
+        }
+    }
+
+    /// `draw` is uniform over all of `u32`.
+    pub fn offer(&mut self, row: &mut dyn Row, slots: &[u16], importance: f32, draw: u32) {
+        let priority = importance / ((draw as f32 + 1.0) / u32::MAX as f32);
+        if priority <= self.threshold {
+            return;
+        }
+        self.priorities.push(priority);
+        self.importance.push(importance);
+        self.slots.iter_mut().zip(slots).for_each(|(slots, &slot)| slots.push(slot));
+        for (column, values) in self.values.iter_mut().enumerate() {
+            values.push(row.field(column), priority);
+            if values.arena.len() * ALIGNMENT > self.bytes_per_column {
+                values.drop_half(&self.priorities);
+            }
+        }
+        if self.priorities.len() > self.size + self.size / 2 {
+            self.trim();
+        }
+    }
+
+    /// Cuts the sample to its size, and returns how many scanned rows each row in it stands for.
+    pub fn finish(&mut self) -> Vec<f32> {
+        if self.priorities.len() > self.size {
+            self.trim();
+        }
+        self.importance.iter().map(|importance| (self.threshold / importance).max(1.0)).collect()
+    }
+
+    fn trim(&mut self) {
+        let priorities = self.priorities.clone();
+        self.threshold = *priorities.clone().select_nth_unstable_by(self.size, |a, b| b.total_cmp(a)).1;
+        self.values.iter_mut().for_each(|values| values.retain(&priorities, self.threshold));
+        self.slots.iter_mut().for_each(|slots| retain_above(slots, &priorities, self.threshold));
+        retain_above(&mut self.importance, &priorities, self.threshold);
+        retain_above(&mut self.priorities, &priorities, self.threshold);
+    }
+}
+
+fn retain_above<T: Copy>(array: &mut Vec<T>, priorities: &[f32], threshold: f32) {
+    let mut kept = 0;
+    for (row, &priority) in priorities.iter().enumerate() {
+        array[kept] = array[row];
+        kept += usize::from(priority > threshold);
+    }
+    array.truncate(kept);
+}

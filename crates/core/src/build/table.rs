@@ -1,0 +1,190 @@
+//! Builds one table's synopsis, once its domains have their slots.
+
+use super::dictionary::{self, Compare, Dictionary};
+use super::histograms::{Categories, HistogramCounter};
+use super::importance::Importance;
+use super::key_tally::KeyTally;
+use super::pair_sketch::PairCollector;
+use super::sampler::Sampler;
+use super::{Detail, Field, Layout, Options, Pass, Source, TableSpec, weights};
+use crate::format::{Blob, Writer};
+use crate::synopsis::{Body, Cell, Column, Method, NULL_CODE, TableDescription};
+
+pub struct Job<'a> {
+    pub table: usize,
+    pub spec: &'a TableSpec,
+    /// For each key, its position among the members of its domain.
+    pub positions: &'a [usize],
+    pub options: &'a Options,
+}
+
+/// What the sampling pass gathers.
+struct Scan {
+    rows: f64,
+    scanned_share: f64,
+    tallies: Vec<KeyTally>,
+    pairs: Vec<PairCollector>,
+    sampler: Sampler,
+    /// One for each column under the paper's method, else none.
+    categories: Vec<Categories>,
+}
+
+/// The dictionaries of the columns that are kept, each with its position in the spec.
+type Dictionaries<'a> = Vec<(usize, Dictionary<'a>)>;
+
+impl Job<'_> {
+    /// Returns the synopsis, and the columns that were left out as too wide.
+    pub fn run(&self, source: &dyn Source, layouts: &mut [Layout]) -> (Blob, Vec<usize>) {
+        let mut scan = self.scan(source, layouts);
+        let layouts: Vec<&Layout> = self.spec.keys.iter().map(|key| &layouts[key.domain]).collect();
+        let mut weights = scan.sampler.finish();
+        weights.iter_mut().for_each(|weight| *weight /= scan.scanned_share as f32);
+        let dictionaries = self.dictionaries(source, &scan, &weights);
+
+        let mut arrays = Writer::default();
+        let (columns, body) = match self.options.method {
+            Method::Default => self.store_sample(&scan, &layouts, &dictionaries, weights, &mut arrays),
+            Method::Paper => self.store_histograms(source, &scan, &layouts, &dictionaries, &mut arrays),
+        };
+        let too_wide =
+            (0..self.spec.columns.len()).filter(|&i| dictionaries.iter().all(|(kept, _)| *kept != i)).collect();
+        let keys = scan.tallies.iter().zip(&layouts).zip(&self.spec.keys);
+        let description = TableDescription {
+            rows: scan.rows / scan.scanned_share,
+            keys: keys.map(|((tally, layout), key)| tally.finish(layout, key.domain, &mut arrays)).collect(),
+            columns,
+            body,
+            pair_sketches: scan.pairs.into_iter().map(|pairs| pairs.finish(&mut arrays)).collect(),
+            origin: source.origin(self.table),
+        };
+        (Blob::seal(&description, arrays), too_wide)
+    }
+
+    fn scan(&self, source: &dyn Source, layouts: &mut [Layout]) -> Scan {
+        let Self { spec, options, .. } = self;
+        let keys: Vec<_> =
+            spec.keys.iter().zip(self.positions).map(|(key, &member)| (&layouts[key.domain], member)).collect();
+        let mut importance = Importance::new(self.table, &keys);
+        let is_sketched = keys.iter().all(|(layout, member)| layout.members[*member].scanned_share == 1.0);
+        let categorized = if options.method == Method::Paper { &spec.columns[..] } else { &[] };
+        let mut scan = Scan {
+            rows: 0.0,
+            scanned_share: 1.0,
+            tallies: keys.iter().map(|&(layout, member)| KeyTally::new(layout, member)).collect(),
+            pairs: PairCollector::for_keys(if is_sketched { &spec.keys } else { &[] }),
+            sampler: Sampler::new(options.sample_rows, keys.len(), spec.columns.len(), options.memory_bytes / 4),
+            categories: categorized
+                .iter()
+                .map(|column| Categories::new(column.detail, options.categorical_threshold))
+                .collect(),
+        };
+        let mut slots = vec![0; keys.len()];
+        scan.scanned_share = source.scan(self.table, Pass::Sample, &mut |row| {
+            scan.rows += 1.0;
+            for (i, (tally, key)) in scan.tallies.iter_mut().zip(&spec.keys).enumerate() {
+                let layout = &mut layouts[key.domain];
+                let slot = tally.add(layout, row.keys()[i]);
+                slots[i] = slot as u16;
+                if let Some(label @ None) = layout.labels.get_mut(slot.wrapping_sub(1)) {
+                    *label = Some(row.label(i));
+                }
+            }
+            scan.pairs.iter_mut().for_each(|pairs| pairs.add(row.keys()));
+            for (column, categories) in scan.categories.iter_mut().enumerate().filter(|(_, all)| all.is_categorical()) {
+                categories.add(row.field(column));
+            }
+            let (importance, draw) = importance.of_row(&slots);
+            scan.sampler.offer(row, &slots, importance, draw);
+        });
+        scan
+    }
+
+    fn dictionaries<'s>(&self, source: &dyn Source, scan: &'s Scan, weights: &[f32]) -> Dictionaries<'s> {
+        let pulls = pulls(weights, &scan.sampler.importance);
+        let mut dictionaries = Vec::new();
+        source.with_table(self.table, &mut || {
+            for (column, spec) in self.spec.columns.iter().enumerate() {
+                source.check_cancel();
+                let categories = scan.categories.get(column).filter(|categories| categories.is_categorical());
+                let (extra, detail) =
+                    categories.map_or((Vec::new(), spec.detail), |all| (all.values(), Detail::Categorical));
+                let compare = |a: Cell<'_>, b: Cell<'_>| source.compare(self.table, column, a, b);
+                let compare = spec.host_ordered.then_some(&compare as Compare<'_>);
+                let dictionary = Dictionary::new(&scan.sampler.values[column], &extra, &pulls, detail, compare);
+                dictionaries.extend(dictionary.map(|dictionary| (column, dictionary)));
+            }
+        });
+        dictionaries
+    }
+
+    fn store_sample(
+        &self,
+        scan: &Scan,
+        layouts: &[&Layout],
+        dictionaries: &Dictionaries<'_>,
+        mut weights: Vec<f32>,
+        arrays: &mut Writer,
+    ) -> (Vec<Column>, Body) {
+        let rows: Vec<Vec<f32>> = scan.tallies.iter().zip(layouts).map(|(tally, layout)| tally.rows(layout)).collect();
+        let keys: Vec<(&[u16], &[f32])> =
+            scan.sampler.slots.iter().zip(&rows).map(|(slots, rows)| (&slots[..], &rows[..])).collect();
+        let is_counted = |&i: &usize| !layouts[i].members[self.positions[i]].is_assumed_whole();
+        weights::rake(&mut weights, &(0..keys.len()).filter(is_counted).map(|i| keys[i]).collect::<Vec<_>>());
+        let store = |(column, dictionary): &(usize, Dictionary<'_>)| {
+            let mut rows = vec![0.0; dictionary.values.len() + 1];
+            dictionary
+                .codes
+                .iter()
+                .zip(&weights)
+                .for_each(|(&code, &weight)| rows[usize::from(code)] += f64::from(weight));
+            (dictionary.store(*column, &rows, arrays), dictionary::store_codes(&dictionary.codes, arrays))
+        };
+        let (columns, codes) = dictionaries.iter().map(store).unzip();
+        (columns, Body::Sample(weights::store(&weights, &keys, codes, arrays)))
+    }
+
+    fn store_histograms(
+        &self,
+        source: &dyn Source,
+        scan: &Scan,
+        layouts: &[&Layout],
+        dictionaries: &Dictionaries<'_>,
+        arrays: &mut Writer,
+    ) -> (Vec<Column>, Body) {
+        let axes: Vec<_> =
+            dictionaries.iter().map(|(i, dictionary)| (dictionary, scan.categories[*i].is_categorical())).collect();
+        let mut counter = HistogramCounter::new(layouts, &axes);
+        let mut codes = vec![NULL_CODE; dictionaries.len()];
+        source.scan(self.table, Pass::Histograms, &mut |row| {
+            for (code, (column, dictionary)) in codes.iter_mut().zip(dictionaries) {
+                let compare = |a: Cell<'_>, b: Cell<'_>| source.compare(self.table, *column, a, b);
+                *code = match row.field(*column) {
+                    Field::Null => NULL_CODE,
+                    Field::TooWide => dictionary.values.len().div_ceil(2),
+                    Field::Value(cell) => {
+                        dictionary.code_of(cell, self.spec.columns[*column].host_ordered.then_some(&compare))
+                    }
+                };
+            }
+            counter.add(row.keys(), &codes);
+        });
+        let columns = dictionaries
+            .iter()
+            .zip(&counter.code_rows)
+            .map(|((i, dictionary), rows)| dictionary.store(*i, rows, arrays));
+        (columns.collect(), Body::Histograms(counter.store(scan.scanned_share, arrays)))
+    }
+}
+
+/// How strongly each sampled row asks for a precise value: its share of the sample, plus its share
+/// of the table, plus its share of the joins.
+fn pulls(weights: &[f32], importance: &[f32]) -> Vec<f32> {
+    let in_joins: Vec<f32> =
+        weights.iter().zip(importance).map(|(weight, importance)| weight * importance * importance).collect();
+    let (table, joins): (f32, f32) = (weights.iter().sum(), in_joins.iter().sum());
+    weights
+        .iter()
+        .zip(&in_joins)
+        .map(|(weight, in_joins)| 1.0 / weights.len() as f32 + weight / table + in_joins / joins)
+        .collect()
+}

@@ -1,0 +1,260 @@
+//! The rows of any join among a query's relations.
+
+use super::graph::{Attachment, Forest, Graph};
+use super::messages::{Class, Messages, Walk};
+use super::vector::{Buffer, Vector};
+use super::{Filter, MAX_RELATIONS, Optional, Port, RelationSet, Selection, kernels};
+use crate::bits::ones;
+use crate::synopsis::{Domain, NULL_SLOT};
+
+/// Below this, a join is as good as empty. It keeps ratios of estimates finite.
+const LEAST_ROWS: f64 = 1e-9;
+
+pub struct Estimator<'a> {
+    graph: Graph,
+    relations: Vec<Selection<'a>>,
+    classes: Vec<Class<'a>>,
+    messages: Messages<'a>,
+}
+
+impl<'a> Estimator<'a> {
+    /// Without `djpcd`, filters are taken to be independent of the dominant keys.
+    pub fn new(djpcd: bool) -> Self {
+        Self { graph: Graph::default(), relations: Vec::new(), classes: Vec::new(), messages: Messages::new(djpcd) }
+    }
+
+    /// Returns the relation's number, or `None` if there are too many.
+    pub fn add_relation(&mut self, selection: Selection<'a>) -> Option<usize> {
+        (self.relations.len() < MAX_RELATIONS).then(|| {
+            self.relations.push(selection);
+            self.graph.ports.push(Vec::new());
+            self.relations.len() - 1
+        })
+    }
+
+    pub fn selection(&self, relation: usize) -> &Selection<'a> {
+        &self.relations[relation]
+    }
+
+    /// Declares that inner joins make these keys equal, and returns the class's number. A port that
+    /// has a class already, or whose relation is in this one, is passed over. `parts` has a bit for
+    /// each column of the key, the same in all classes, which shows when one class implies another.
+    pub fn add_class(&mut self, domain: Domain<'a>, ports: &[Port], parts: u64) -> usize {
+        let class = self.classes.len();
+        let (mut members, mut growth, mut weight) = (0, 1.0, 0);
+        for &port in ports {
+            if members & 1 << port.relation == 0 && self.graph.class_of(port).is_none() {
+                members |= 1 << port.relation;
+                self.graph.ports[port.relation].push((port.key, class));
+                let selection = &self.relations[port.relation];
+                let is_unique = selection.table.keys[port.key].is_unique;
+                growth = if is_unique { selection.growth } else { growth };
+                weight += usize::from(!is_unique || selection.is_filtered());
+            }
+        }
+        self.graph.members.push(members);
+        self.classes.push(Class {
+            domain,
+            keys: Vector::stored(domain.distinct(), growth),
+            is_pinned: false,
+            parts,
+            weight,
+        });
+        self.graph.by_precedence.push(class);
+        self.rank_classes();
+        class
+    }
+
+    /// Declares that `filter` fixes a part of the class's composite key on every member. The keys
+    /// that fail it leave their slots, or the join would apply it once for each member.
+    pub fn pin(&mut self, class: usize, port: Port, filter: &Filter) {
+        let table = self.relations[port.relation].table;
+        let own = &mut self.classes[class];
+        let passing = Selection::new(table, filter, 1.0, 1.0).by_slot(port.key, own.domain, true);
+        let (counts, keys) = (table.counts(port.key), own.domain.distinct());
+        let remaining = |slot: usize| {
+            if counts[slot] > 0.0 { keys[slot] * passing.amount(slot) as f32 / counts[slot] } else { keys[slot] }
+        };
+        own.keys = Vector::unscaled(Buffer::from_fn(keys.len(), remaining), own.keys.scale);
+        own.is_pinned = true;
+        self.rank_classes();
+    }
+
+    /// Declares an outer, semi or anti join. It holds for every set that has both of its sides.
+    pub fn attach(&mut self, domain: Domain<'a>, outer: Port, inner: Port, optional: Optional) {
+        let [outer, inner] =
+            [outer, inner].map(|port| self.graph.class_of(port).unwrap_or_else(|| self.add_class(domain, &[port], 0)));
+        if self.graph.attachments.len() < MAX_RELATIONS {
+            self.graph.attachments.push(Attachment { outer, inner, optional });
+        }
+    }
+
+    /// The rows of `set` under a join that is declared for this one answer.
+    pub fn rows_if_attached(
+        &mut self,
+        set: RelationSet,
+        domain: Domain<'a>,
+        outer: Port,
+        inner: Port,
+        optional: Optional,
+    ) -> f64 {
+        let declared = self.graph.attachments.len();
+        self.attach(domain, outer, inner, optional);
+        let rows = self.rows(set);
+        self.graph.attachments.truncate(declared);
+        self.messages.forget();
+        rows
+    }
+
+    /// The relations of each class that joins some.
+    pub fn classes(&self) -> impl Iterator<Item = RelationSet> + '_ {
+        self.graph.members.iter().copied()
+    }
+
+    /// The relations of `set` that are joined to `relation`, directly or not, and itself.
+    pub fn connected(&self, set: RelationSet, relation: usize) -> RelationSet {
+        self.graph.forest(set).trees[relation]
+    }
+
+    /// The relations of `set` that are on the inner side of an outer, semi or anti join within it.
+    pub fn optional_relations(&self, set: RelationSet) -> RelationSet {
+        self.graph.forest(set).optional_relations(&self.graph)
+    }
+
+    /// Allows passes over this many more sampled rows. Once the allowance is used up, the keys of
+    /// a bridging table are taken to be independent, which needs no pass.
+    pub fn allow_work(&mut self, rows: usize) {
+        self.messages.allowance += rows as isize;
+    }
+
+    /// The rows of the join of `set`. Parts that no key connects are multiplied.
+    pub fn rows(&mut self, set: RelationSet) -> f64 {
+        let forest = self.graph.forest(set);
+        let optional = forest.optional_relations(&self.graph);
+        let (mut rows, mut remaining) = (1.0, set);
+        while let Some(relation) = ones(remaining).next() {
+            let tree = forest.trees[relation];
+            remaining &= !tree;
+            let is_root = |&class: &usize| {
+                let kept = forest.kept[class];
+                kept & tree & !optional != 0
+                    && (kept.count_ones() > 1 || forest.attachments(&self.graph, class).next().is_some())
+            };
+            // With the root at the busiest class, the costly passes start from the quieter sides,
+            // which have fewer subsets.
+            rows *= match (0..self.classes.len()).filter(is_root).max_by_key(|&class| self.classes[class].weight) {
+                Some(root) => self.walk(&forest).total(root).max(LEAST_ROWS),
+                None => self.relations[relation].rows(),
+            };
+        }
+        let cycles: f64 =
+            forest.cut.iter().map(|&(relation, class)| self.share_closing_cycle(&forest, relation, class)).product();
+        (rows * cycles).clamp(LEAST_ROWS, 1e100)
+    }
+
+    /// What index probes from `outer` into a relation fetch before its filter: the rows for all
+    /// probes together, and those of an average key. Zeros if no class joins them.
+    pub fn unfiltered_matches(&mut self, outer: RelationSet, relation: usize) -> (f64, f64) {
+        let forest = self.graph.forest(outer | 1 << relation);
+        let joining =
+            forest.exits(&self.graph, relation, usize::MAX).find(|&(_, class)| forest.kept[class] & outer != 0);
+        let Some((key, class)) = joining.filter(|_| forest.cut.is_empty()) else { return (0.0, 0.0) };
+        let Selection { table, growth, .. } = self.relations[relation];
+        let (counts, held) = (table.counts(key), table.distinct(key));
+        if table.keys[key].is_unique || self.classes[class].is_pinned {
+            return (0.0, 0.0);
+        }
+        let average = growth * (table.rows - f64::from(counts[NULL_SLOT])) / kernels::sum(held).max(1.0);
+        (
+            self.walk(&forest)
+                .fan_out(class, relation)
+                .map_or(0.0, |fan_out| fan_out.dot(&Vector::stored(counts, growth))),
+            average,
+        )
+    }
+
+    /// The selectivity of an inner join of two relations that no class joins.
+    pub fn pair_selectivity(&self, domain: Domain<'a>, ports: [Port; 2]) -> f64 {
+        let [a, b] = ports.map(|port| self.relations[port.relation].by_slot(port.key, domain, self.messages.djpcd));
+        join_rows(&a, &b, domain) / (kernels::sum(&a) * kernels::sum(&b)).max(f64::MIN_POSITIVE)
+    }
+
+    /// How the rows of the join of `set` spread over the slots of one of its classes: the domain,
+    /// one of its ports, and shares that sum to 1.
+    pub fn shares_by_slot(&mut self, set: RelationSet, class: usize) -> Option<(Domain<'a>, Port, Vec<f64>)> {
+        let forest = self.graph.forest(set);
+        let relation = ones(forest.kept[class] & !forest.optional_relations(&self.graph)).next()?;
+        (forest.beyond_class(&self.graph, class, 1 << relation) != 0).then(|| {
+            let rows = self.walk(&forest).rows_by_slot(class);
+            let total = kernels::sum(&rows).max(f64::MIN_POSITIVE);
+            let port = Port { relation, key: self.graph.key_in(relation, class) };
+            (self.classes[class].domain, port, rows.iter().map(|&rows| f64::from(rows) / total).collect())
+        })
+    }
+
+    fn walk<'w>(&'w mut self, forest: &'w Forest) -> Walk<'w, 'a> {
+        Walk {
+            graph: &self.graph,
+            forest,
+            relations: &self.relations,
+            classes: &self.classes,
+            messages: &mut self.messages,
+        }
+    }
+
+    /// A cycle keeps the join that says most: one with a fixed part, or else that with most keys.
+    fn rank_classes(&mut self) {
+        let classes = &self.classes;
+        let rank = |&class: &usize| {
+            std::cmp::Reverse((classes[class].is_pinned, kernels::sum(classes[class].domain.distinct()) as u64))
+        };
+        // Only relations with two ports can form a cycle.
+        if self.graph.ports.iter().filter(|ports| ports.len() > 1).count() > 1 {
+            self.graph.by_precedence.sort_by_cached_key(rank);
+        }
+    }
+
+    /// The share of rows that pass an equality that the spanning tree left out. Where two tables
+    /// are joined on both keys, their sketches tell; otherwise it is taken as independent.
+    fn share_closing_cycle(&self, forest: &Forest, relation: usize, class: usize) -> f64 {
+        let table = |relation: usize| self.relations[relation].table;
+        let joined = forest.exits(&self.graph, relation, class).filter(|&(_, kept)| forest.kept[kept].count_ones() > 1);
+        let parts = self.classes[class].parts;
+        if parts != 0 && joined.fold(parts, |open, (_, kept)| open & !self.classes[kept].parts) == 0 {
+            return 1.0;
+        }
+        let pair_rows = |other: usize, class: usize| {
+            let [own, others] =
+                [relation, other].map(|relation| table(relation).counts(self.graph.key_in(relation, class)));
+            join_rows(own, others, self.classes[class].domain).max(1.0)
+        };
+        let on_both_keys = |other: usize, shared: usize| {
+            let sketch = |relation: usize, classes: [usize; 2]| {
+                let keys = classes.map(|class| self.graph.key_in(relation, class) as u8);
+                table(relation).description.pair_sketches.iter().find(move |sketch| sketch.keys == keys)
+            };
+            let (own, others) = [[class, shared], [shared, class]]
+                .into_iter()
+                .find_map(|order| sketch(relation, order).zip(sketch(other, order)))?;
+            Some(own.join_rows(table(relation).arrays, others, table(other).arrays) / pair_rows(other, shared))
+        };
+        let sketched = ones(forest.kept[class]).flat_map(|other| {
+            let shared = forest
+                .exits(&self.graph, relation, class)
+                .filter(move |&(_, shared)| forest.kept[shared] & 1 << other != 0);
+            shared.filter_map(move |(_, shared)| on_both_keys(other, shared))
+        });
+        let independent = || {
+            let other = forest.kept[class].trailing_zeros() as usize;
+            pair_rows(other, class) / (table(relation).rows * table(other).rows)
+        };
+        sketched.reduce(f64::min).unwrap_or_else(independent).min(1.0)
+    }
+}
+
+fn join_rows(left: &[f32], right: &[f32], domain: Domain<'_>) -> f64 {
+    let mut per_key = Buffer::dirty(right.len());
+    kernels::per_key(&mut per_key, right, domain.distinct(), None);
+    per_key[NULL_SLOT] = 0.0;
+    kernels::dot(left, &per_key)
+}

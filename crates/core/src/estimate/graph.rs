@@ -1,0 +1,124 @@
+//! Which keys a query joins, and a spanning forest of that for any set of its relations.
+
+use super::Optional;
+use crate::bits::ones;
+
+/// A bit for each relation.
+pub type RelationSet = u64;
+pub const MAX_RELATIONS: usize = 64;
+
+/// One key of one relation.
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+pub struct Port {
+    pub relation: usize,
+    pub key: usize,
+}
+
+/// An outer, semi or anti join between two classes.
+pub struct Attachment {
+    pub outer: usize,
+    pub inner: usize,
+    pub optional: Optional,
+}
+
+#[derive(Default)]
+pub struct Graph {
+    /// A class is a set of ports that inner joins make equal, at most one from each relation.
+    pub members: Vec<RelationSet>,
+    /// For each relation, the key and class of each of its ports.
+    pub ports: Vec<Vec<(usize, usize)>>,
+    pub attachments: Vec<Attachment>,
+    /// The classes in the order in which a cycle keeps them.
+    pub by_precedence: Vec<usize>,
+}
+
+impl Graph {
+    pub fn class_of(&self, port: Port) -> Option<usize> {
+        self.ports[port.relation].iter().find(|(key, _)| *key == port.key).map(|&(_, class)| class)
+    }
+
+    pub fn key_in(&self, relation: usize, class: usize) -> usize {
+        self.ports[relation].iter().find(|(_, own)| *own == class).expect("the relation is a member").0
+    }
+
+    /// Kruskal's algorithm, with classes for edges.
+    pub fn forest(&self, set: RelationSet) -> Forest {
+        let mut forest =
+            Forest { kept: vec![0; self.members.len()], attached: 0, cut: Vec::new(), trees: [0; MAX_RELATIONS] };
+        ones(set).for_each(|relation| forest.trees[relation] = 1 << relation);
+        for &class in &self.by_precedence {
+            let mut tree = 0;
+            for relation in ones(self.members[class] & set) {
+                if tree & 1 << relation == 0 {
+                    forest.kept[class] |= 1 << relation;
+                    tree |= forest.trees[relation];
+                } else {
+                    forest.cut.push((relation, class));
+                }
+            }
+            if forest.kept[class].count_ones() > 1 {
+                ones(tree).for_each(|relation| forest.trees[relation] = tree);
+            }
+        }
+        for (i, attachment) in self.attachments.iter().enumerate() {
+            let tree_of = |class: usize| ones(forest.kept[class]).next().map(|relation| forest.trees[relation]);
+            if let (Some(outer), Some(inner)) = (tree_of(attachment.outer), tree_of(attachment.inner))
+                && outer != inner
+            {
+                forest.attached |= 1 << i;
+                ones(outer | inner).for_each(|relation| forest.trees[relation] = outer | inner);
+            }
+        }
+        forest
+    }
+}
+
+pub struct Forest {
+    /// For each class, the members that are joined through it.
+    pub kept: Vec<RelationSet>,
+    /// A bit for each attachment that has both of its sides in the set.
+    attached: u64,
+    /// The relation and class of each port that would have closed a cycle.
+    pub cut: Vec<(usize, usize)>,
+    /// For each relation, all those of its tree.
+    pub trees: [RelationSet; MAX_RELATIONS],
+}
+
+impl Forest {
+    /// The attachments that hang from the class.
+    pub fn attachments<'g>(&self, graph: &'g Graph, class: usize) -> impl Iterator<Item = &'g Attachment> + use<'g> {
+        ones(self.attached).map(|i| &graph.attachments[i]).filter(move |attachment| attachment.outer == class)
+    }
+
+    /// The relations reached through the class, without passing those in `from`.
+    pub fn beyond_class(&self, graph: &Graph, class: usize, from: RelationSet) -> RelationSet {
+        let joined = ones(self.kept[class] & !from).map(|relation| self.beyond_relation(graph, relation, class));
+        let attached = self.attachments(graph, class).map(|attachment| self.beyond_class(graph, attachment.inner, 0));
+        joined.chain(attached).fold(0, |all, some| all | some)
+    }
+
+    /// The relation, and those reached through its classes other than `entry`.
+    pub fn beyond_relation(&self, graph: &Graph, relation: usize, entry: usize) -> RelationSet {
+        let beyond =
+            self.exits(graph, relation, entry).map(|(_, class)| self.beyond_class(graph, class, 1 << relation));
+        beyond.fold(1 << relation, |all, some| all | some)
+    }
+
+    /// The key and class of each of the relation's kept ports, other than `entry`.
+    pub fn exits<'f>(
+        &'f self,
+        graph: &'f Graph,
+        relation: usize,
+        entry: usize,
+    ) -> impl Iterator<Item = (usize, usize)> + 'f {
+        graph.ports[relation]
+            .iter()
+            .copied()
+            .filter(move |&(_, class)| class != entry && self.kept[class] & 1 << relation != 0)
+    }
+
+    /// The relations on the inner side of some attachment.
+    pub fn optional_relations(&self, graph: &Graph) -> RelationSet {
+        ones(self.attached).fold(0, |all, i| all | self.beyond_class(graph, graph.attachments[i].inner, 0))
+    }
+}

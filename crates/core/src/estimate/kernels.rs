@@ -1,0 +1,147 @@
+//! The loops that planning time is spent in. Each is compiled for several instruction sets, and
+//! the processor's own is chosen at run time. No kernel fuses or reorders float operations, so
+//! every processor gives the same estimates.
+
+use crate::bits::Bits;
+use crate::synopsis::LANES;
+
+macro_rules! vectorized {
+    ($($function:item)*) => {
+        $(#[multiversion::multiversion(targets("x86_64+avx2+bmi1+bmi2+popcnt"))] $function)*
+    };
+}
+
+const FULL_SHARE: f32 = u16::MAX as f32;
+
+vectorized! {
+    /// Clears the flag of each row whose code is not between `low` and `low + span`.
+    pub fn keep_narrow(flags: &mut [u8], codes: &[u8], low: u8, span: u8) {
+        flags.iter_mut().zip(codes).for_each(|(flag, code)| *flag &= u8::from(code.wrapping_sub(low) <= span));
+    }
+
+    pub fn keep_wide(flags: &mut [u8], codes: &[u16], low: u16, span: u16) {
+        flags.iter_mut().zip(codes).for_each(|(flag, code)| *flag &= u8::from(code.wrapping_sub(low) <= span));
+    }
+
+    /// The number of flagged rows, and the sum of their weights.
+    pub fn weigh(flags: &[u8], weights: &[u16]) -> (u32, u32) {
+        let (mut rows, mut ticks) = (0u32, 0u32);
+        for (&flag, &weight) in flags.iter().zip(weights) {
+            rows += u32::from(flag);
+            ticks += u32::from(weight & 0u16.wrapping_sub(flag.into()));
+        }
+        (rows, ticks)
+    }
+
+    /// Adds each row's weight to its slot.
+    pub fn sum_ticks(sums: &mut [u32], rows: &Bits, slots: &[u16], weights: &[u16]) {
+        for_each_block(rows, [slots, weights], |[slots, weights], row| {
+            sums[usize::from(slots[row])] += u32::from(weights[row]);
+        });
+    }
+
+    /// Adds each row's weight, times a factor that another of its slots has, to its slot.
+    pub fn sum_through(sums: &mut [f32], rows: &Bits, slots: &[u16], weights: &[u16], through: (&[u16], &[f32])) {
+        let factors = through.1;
+        for_each_block(rows, [slots, weights, through.0], |[slots, weights, other], row| {
+            sums[usize::from(slots[row])] += f32::from(weights[row]) * factors[usize::from(other[row])];
+        });
+    }
+
+    /// Turns the sampled weight that passed in each slot into rows of the table. The rows that the
+    /// sample does not speak for pass at the rate `prior`.
+    pub fn to_rows(passed: &mut [f32], counts: &[f32], ticks: &[u32], unseen: &[u16], prior: f32) {
+        for (((passed, &count), &ticks), &unseen) in passed.iter_mut().zip(counts).zip(ticks).zip(unseen) {
+            let unseen = f32::from(unseen) / FULL_SHARE;
+            *passed = count * ((1.0 - unseen) * (*passed / (ticks as f32).max(1.0)) + unseen * prior);
+        }
+    }
+
+    /// Replaces each sum, which lies in `sums` as the bits of a whole number, by a float: itself,
+    /// or what it leaves of `totals`.
+    pub fn ticks_to_floats(sums: &mut [f32], totals: Option<&[u32]>) {
+        match totals {
+            None => sums.iter_mut().for_each(|sum| *sum = sum.to_bits() as f32),
+            Some(totals) => {
+                sums.iter_mut().zip(totals).for_each(|(sum, total)| *sum = total.wrapping_sub(sum.to_bits()) as f32);
+            }
+        }
+    }
+
+    /// The rows of each slot that the sample does not speak for.
+    pub fn unseen_rows(out: &mut [f32], counts: &[f32], unseen: &[u16]) {
+        for ((out, count), &unseen) in out.iter_mut().zip(counts).zip(unseen) {
+            *out = count * (f32::from(unseen) / FULL_SHARE);
+        }
+    }
+
+    /// Replaces the unseen rows of each slot by the factor for one tick of its sampled weight.
+    pub fn factors_per_tick(unseen: &mut [f32], factors: &[f32], counts: &[f32], ticks: &[u32], unit: f32, base: f32) {
+        for (((unseen, factor), count), &ticks) in unseen.iter_mut().zip(factors).zip(counts).zip(ticks) {
+            *unseen = factor * unit * ((count - *unseen) / (ticks as f32).max(1.0)) + base;
+        }
+    }
+
+    pub fn multiply(out: &mut [f32], left: &[f32], right: &[f32]) {
+        out.iter_mut().zip(left).zip(right).for_each(|((out, left), right)| *out = left * right);
+    }
+
+    /// JTKH's step: the rows per key of one more table, times those of the tables so far.
+    pub fn per_key(out: &mut [f32], rows: &[f32], keys: &[f32], so_far: Option<&[f32]>) {
+        let slots = out.iter_mut().zip(rows).zip(keys);
+        match so_far {
+            None => slots.for_each(|((out, rows), keys)| *out = rows / keys.max(1.0)),
+            Some(so_far) => slots.zip(so_far).for_each(|(((out, rows), keys), so_far)| *out = rows / keys.max(1.0) * so_far),
+        }
+    }
+
+    pub fn scale(amounts: &mut [f32], factor: f32) {
+        amounts.iter_mut().for_each(|amount| *amount *= factor);
+    }
+
+    /// Floats that are not negative order as their bits do, and integer maxima vectorize.
+    pub fn peak(amounts: &[f32]) -> f32 {
+        f32::from_bits(amounts.iter().fold(0, |peak, amount| peak.max(amount.to_bits())))
+    }
+
+    pub fn sum(amounts: &[f32]) -> f64 {
+        sum_lanes(amounts, amounts, |amount, _| amount)
+    }
+
+    pub fn dot(left: &[f32], right: &[f32]) -> f64 {
+        sum_lanes(left, right, |left, right| left * right)
+    }
+
+    pub fn dot_squares(weights: &[f32], values: &[f32]) -> f64 {
+        sum_lanes(weights, values, |weight, value| weight * value * value)
+    }
+}
+
+#[inline(always)]
+fn sum_lanes(left: &[f32], right: &[f32], term: impl Fn(f32, f32) -> f32) -> f64 {
+    let mut sums = [0.0f64; LANES];
+    for (left, right) in left.as_chunks::<LANES>().0.iter().zip(right.as_chunks::<LANES>().0) {
+        for lane in 0..LANES {
+            sums[lane] += f64::from(term(left[lane], right[lane]));
+        }
+    }
+    sums.iter().sum()
+}
+
+/// Visits each of `rows` with its block of 64 in each array, where indexing needs no bounds check.
+#[inline(always)]
+fn for_each_block<const N: usize>(rows: &Bits, arrays: [&[u16]; N], mut visit: impl FnMut([&[u16; 64]; N], usize)) {
+    let chunks = arrays.map(|array| array.as_chunks::<64>());
+    let mut padded = [[0; 64]; N];
+    for (padded, (_, rest)) in padded.iter_mut().zip(&chunks) {
+        padded[..rest.len()].copy_from_slice(rest);
+    }
+    for (i, &word) in rows.words().iter().enumerate() {
+        let blocks = std::array::from_fn(|n| chunks[n].0.get(i).unwrap_or(&padded[n]));
+        let mut word = word;
+        while word != 0 {
+            visit(blocks, word.trailing_zeros() as usize % 64);
+            word &= word - 1;
+        }
+    }
+}

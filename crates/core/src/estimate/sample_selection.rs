@@ -1,0 +1,171 @@
+//! DJPCD with rows: the sampled rows that pass a filter, scaled to the exact slot counts.
+
+use super::row_flags::Rows;
+use super::vector::{Buffer, Vector};
+use super::{Filter, kernels};
+use crate::bits::Bits;
+use crate::synopsis::{Sample, Table};
+
+/// With fewer matching rows than this, the host's estimate has a say.
+const CONVINCING_MATCHES: usize = 8;
+
+pub struct SampleSelection<'a> {
+    table: Table<'a>,
+    sample: &'a Sample,
+    /// `None` if every row passes.
+    passing: Option<Bits>,
+    matches: usize,
+    /// The share of the sample's weight that passes.
+    pub share: f64,
+}
+
+impl<'a> SampleSelection<'a> {
+    pub fn new(table: Table<'a>, sample: &'a Sample, conditions: &[&Filter]) -> Self {
+        let mut selection = Self { table, sample, passing: None, matches: sample.rows(), share: 1.0 };
+        if conditions.is_empty() {
+            return selection;
+        }
+        let mut flags = vec![1; sample.rows()];
+        let rows = Rows { sample, arrays: table.arrays };
+        (0..).zip(conditions).for_each(|(salt, filter)| rows.apply(filter, &mut flags, salt));
+        let (matches, ticks) = kernels::weigh(&flags, selection.weights());
+        if matches as usize != sample.rows() {
+            selection.passing = Some(Bits::from_flags(&flags));
+            selection.matches = matches as usize;
+            selection.share = f64::from(ticks) / f64::from(sample.total_ticks);
+        }
+        selection
+    }
+
+    pub fn matches(&self) -> usize {
+        self.matches
+    }
+
+    pub fn is_filtered(&self) -> bool {
+        self.passing.is_some()
+    }
+
+    /// The rows to believe in, given the sample's own figure and the host's.
+    pub fn believed_rows(&self, own_rows: f64, host_rows: f64) -> f64 {
+        let rows_per_tick = self.table.rows / f64::from(self.sample.total_ticks);
+        let Some(passing) = self.passing.as_ref().filter(|_| self.matches < CONVINCING_MATCHES) else {
+            return own_rows;
+        };
+        if self.matches == 0 {
+            // More rows than one sampled row stands for would likely have been seen.
+            return host_rows.min(self.table.rows / self.sample.rows() as f64);
+        }
+        let weights = passing.iter().map(|row| f64::from(self.weights()[row]) * rows_per_tick);
+        let (sum, variance) =
+            weights.fold((0.0, 0.0), |(sum, variance), w| (sum + w, variance + w * (w - 1.0).max(0.0)));
+        // The host is often far off, so its pull is bounded by the sample's own uncertainty.
+        let doubt = variance / (sum * sum);
+        let pull = (host_rows / own_rows).ln() * doubt;
+        own_rows * pull.clamp(-3.0 * doubt * doubt, doubt).exp()
+    }
+
+    /// The passing rows in each slot of the key. Without a match, the shape of the rows that the
+    /// sample does not speak for, as one row in all.
+    pub fn by_slot(&self, key: usize) -> Vector<'a> {
+        let counts = self.table.counts(key);
+        let Some(passing) = &self.passing else { return Vector::stored(counts, 1.0) };
+        if self.matches == 0 {
+            let unseen = self.unseen_rows(key);
+            let total = kernels::sum(&unseen);
+            return if total >= 1.0 {
+                Vector::computed(unseen, 1.0 / total)
+            } else {
+                Vector::stored(counts, 1.0 / self.table.rows)
+            };
+        }
+        let sampled = &self.sample.keys[key];
+        let (slots, mut sums) = (self.table.arrays.get(sampled.slots), Buffer::zeroed(counts.len()));
+        // Whichever is fewer is visited: the rows that pass, or those that fail.
+        let failing = (2 * self.matches > self.sample.rows()).then(|| passing.complement());
+        kernels::sum_ticks(
+            bytemuck::cast_slice_mut(&mut sums),
+            failing.as_ref().unwrap_or(passing),
+            slots,
+            self.weights(),
+        );
+        kernels::ticks_to_floats(&mut sums, failing.map(|_| self.table.arrays.get(sampled.ticks)));
+        self.to_rows(key, sums, self.share, 1.0)
+    }
+
+    /// Like [`Self::by_slot`], with each row multiplied by what its other keys' slots hold.
+    pub fn by_slot_through(&self, key: usize, inputs: &[(usize, Vector<'a>)]) -> Vector<'a> {
+        let slots = |key: usize| self.table.arrays.get(self.sample.keys[key].slots);
+        let inputs: Vec<_> =
+            inputs.iter().map(|(key, input)| (slots(*key), self.factors_per_tick(*key, input))).collect();
+        let every_row = self.passing.is_none().then(|| Bits::all(self.sample.rows()));
+        let rows = self.passing.as_ref().or(every_row.as_ref()).expect("one of the two is set");
+        let (own_slots, weights) = (slots(key), self.weights());
+        let mut sums = Buffer::zeroed(self.table.counts(key).len());
+        if let [(slots, factors)] = &inputs[..] {
+            kernels::sum_through(&mut sums, rows, own_slots, weights, (slots, factors));
+        } else {
+            let inputs: Vec<(&[u16], &[f32])> = inputs.iter().map(|(slots, factors)| (*slots, &factors[..])).collect();
+            for row in rows.iter() {
+                let factor: f32 = inputs.iter().map(|(slots, factors)| factors[usize::from(slots[row])]).product();
+                sums[usize::from(own_slots[row])] += f32::from(weights[row]) * factor;
+            }
+        }
+        let mean = kernels::sum(&sums) / f64::from(self.sample.total_ticks);
+        self.to_rows(key, sums, mean, inputs.iter().map(|(_, factors)| factors.scale).product())
+    }
+
+    /// The passing share of the sample's weight, by the code of a column.
+    pub fn by_code(&self, column: usize) -> Vec<f64> {
+        let mut shares = vec![0.0; self.table.columns[column].codes()];
+        let mut add = |row: usize| {
+            let code = self.sample.codes[column].of_row(self.table.arrays, row);
+            shares[code] += f64::from(self.weights()[row]) / f64::from(self.sample.total_ticks);
+        };
+        match &self.passing {
+            Some(passing) => passing.iter().for_each(&mut add),
+            None => (0..self.sample.rows()).for_each(&mut add),
+        }
+        shares
+    }
+
+    fn weights(&self) -> &'a [u16] {
+        self.table.arrays.get(self.sample.weights)
+    }
+
+    fn unseen_rows(&self, key: usize) -> Buffer {
+        let counts = self.table.counts(key);
+        let mut rows = Buffer::dirty(counts.len());
+        kernels::unseen_rows(&mut rows, counts, self.table.arrays.get(self.sample.keys[key].unseen));
+        rows
+    }
+
+    /// Corrects an input so that its sum over the sample equals its exact sum over the table: each
+    /// slot's sampled rows are scaled to the rows they speak for, and the rest is spread over all.
+    fn factors_per_tick(&self, key: usize, input: &Vector<'a>) -> Vector<'a> {
+        let mut factors = self.unseen_rows(key);
+        let base = kernels::dot(&factors, input) / self.table.rows;
+        let ticks_per_row = f64::from(self.sample.total_ticks) / self.table.rows;
+        let ticks = self.table.arrays.get(self.sample.keys[key].ticks);
+        kernels::factors_per_tick(
+            &mut factors,
+            input,
+            self.table.counts(key),
+            ticks,
+            ticks_per_row as f32,
+            base as f32,
+        );
+        Vector::computed(factors, input.scale)
+    }
+
+    fn to_rows(&self, key: usize, mut sums: Buffer, prior: f64, scale: f64) -> Vector<'a> {
+        let (sampled, arrays) = (&self.sample.keys[key], self.table.arrays);
+        kernels::to_rows(
+            &mut sums,
+            self.table.counts(key),
+            arrays.get(sampled.ticks),
+            arrays.get(sampled.unseen),
+            prior as f32,
+        );
+        Vector::computed(sums, scale)
+    }
+}

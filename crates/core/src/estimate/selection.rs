@@ -1,0 +1,84 @@
+//! The rows of one table that pass its filter, under either method.
+
+use super::Filter;
+use super::histogram_selection::HistogramSelection;
+use super::sample_selection::SampleSelection;
+use super::vector::Vector;
+use crate::synopsis::{Body, Domain, Table};
+
+pub(super) enum Evidence<'a> {
+    Sample(SampleSelection<'a>),
+    Histograms(HistogramSelection<'a>),
+}
+
+pub struct Selection<'a> {
+    pub(super) table: Table<'a>,
+    pub(super) evidence: Evidence<'a>,
+    /// What the evidence's vectors are multiplied by.
+    pub(super) scale: f64,
+    /// How many times its size at the build the table has now.
+    pub(super) growth: f64,
+    rows: f64,
+}
+
+impl<'a> Selection<'a> {
+    /// `host_rows` is the host's own estimate, which has a say where the synopsis knows little.
+    pub fn new(table: Table<'a>, filter: &Filter, growth: f64, host_rows: f64) -> Self {
+        let mut conditions = Vec::new();
+        let factor = filter.flatten(&mut conditions) * growth;
+        let (evidence, share) = match &table.description.body {
+            Body::Sample(sample) => {
+                let selection = SampleSelection::new(table, sample, &conditions);
+                let share = selection.share;
+                (Evidence::Sample(selection), share)
+            }
+            Body::Histograms(histograms) => {
+                let selection = HistogramSelection::new(table, histograms, &conditions);
+                let share = selection.share;
+                (Evidence::Histograms(selection), share)
+            }
+        };
+        let own_rows = share * table.rows;
+        let rows = match &evidence {
+            Evidence::Sample(sample) => sample.believed_rows((own_rows * factor).max(1.0), host_rows),
+            Evidence::Histograms(_) => own_rows * factor,
+        };
+        // Like the host, assume that someone who asks has a row in mind.
+        let rows = rows.min(table.rows * growth).max(1.0);
+        if own_rows == 0.0 && matches!(evidence, Evidence::Histograms(_)) {
+            return Self::new(table, &Filter::opaque(rows / (table.rows * growth)), growth, host_rows);
+        }
+        Self { table, evidence, scale: if own_rows > 0.0 { rows / own_rows } else { rows }, growth, rows }
+    }
+
+    pub fn rows(&self) -> f64 {
+        self.rows
+    }
+
+    /// Replaces the number of rows, and keeps how they are spread over keys.
+    pub fn set_rows(&mut self, rows: f64) {
+        self.scale *= rows / self.rows;
+        self.rows = rows;
+    }
+
+    /// The passing rows by the code of a column, if the method can tell.
+    pub fn rows_by_code(&self, column: usize) -> Option<Vec<f64>> {
+        let Evidence::Sample(sample) = &self.evidence else { return None };
+        Some(sample.by_code(column).iter().map(|share| share * self.table.rows * self.scale).collect())
+    }
+
+    pub(super) fn is_filtered(&self) -> bool {
+        match &self.evidence {
+            Evidence::Sample(sample) => sample.is_filtered(),
+            Evidence::Histograms(histograms) => histograms.is_filtered(),
+        }
+    }
+
+    pub(super) fn by_slot(&self, key: usize, domain: Domain<'_>, djpcd: bool) -> Vector<'a> {
+        match &self.evidence {
+            Evidence::Sample(sample) if djpcd => sample.by_slot(key).scaled(self.scale),
+            Evidence::Sample(_) => Vector::stored(self.table.counts(key), self.rows / self.table.rows),
+            Evidence::Histograms(histograms) => histograms.by_slot(key, domain, djpcd).scaled(self.scale),
+        }
+    }
+}

@@ -1,0 +1,85 @@
+//! A key domain: the slots that all columns joining each other share.
+//!
+//! Slot 0 is NULL. Next come the dominant keys, one each in key order, then the groups of
+//! background keys, then empty slots up to a multiple of [`LANES`].
+
+use super::{holds, holds_amounts};
+use crate::format::{Arrays, Description, Span, Strings, Synopsis};
+use crate::key::{Bins, Key};
+use serde::{Deserialize, Serialize};
+use std::ops::Range;
+
+pub const NULL_SLOT: usize = 0;
+pub const LANES: usize = 16;
+/// A slot's number fits in 16 bits.
+pub const MAX_SLOTS: usize = 1 << 16;
+
+#[derive(Clone, Copy, Debug, PartialEq, Eq, Serialize, Deserialize)]
+pub enum Method {
+    /// Aligned containers, background by degree, and a weighted sample of rows.
+    Default,
+    /// TKHist as published: containers for each column, one background slot a bin, 2D histograms.
+    Paper,
+}
+
+#[derive(Clone, Debug, Serialize, Deserialize)]
+pub struct DomainDescription {
+    pub method: Method,
+    pub bins: Bins,
+    pub dominant: Span<Key>,
+    /// How the dominant keys print. Empty when they are whole numbers, which print as themselves.
+    pub labels: Strings,
+    /// The number of keys in each slot.
+    pub distinct: Span<f32>,
+}
+
+pub type Domain<'a> = Synopsis<'a, DomainDescription>;
+
+impl DomainDescription {
+    pub fn slots(&self) -> usize {
+        self.distinct.len()
+    }
+
+    pub fn dominant_slots(&self) -> Range<usize> {
+        1..1 + self.dominant.len()
+    }
+}
+
+impl<'a> Domain<'a> {
+    pub fn distinct(self) -> &'a [f32] {
+        self.arrays.get(self.distinct)
+    }
+
+    pub fn slot_of_dominant(self, key: Key) -> Option<usize> {
+        self.arrays.get(self.dominant).binary_search(&key).ok().map(|index| index + 1)
+    }
+
+    pub fn key_of(self, slot: usize) -> Option<Key> {
+        self.arrays.get(self.dominant).get(slot.checked_sub(1)?).copied()
+    }
+
+    pub fn label_of(self, slot: usize) -> Option<&'a [u8]> {
+        self.arrays.try_string(self.labels, slot.checked_sub(1)?)
+    }
+
+    /// The bin of each slot under [`Method::Paper`]. NULL and the padding get one past the last.
+    pub fn paper_bins(self) -> Vec<u16> {
+        let dominant = self.arrays.get(self.dominant).iter().map(|&key| self.bins.of(key) as u16);
+        let mut bins: Vec<u16> = [self.bins.count].into_iter().chain(dominant).chain(0..self.bins.count).collect();
+        bins.resize(self.slots(), self.bins.count);
+        bins
+    }
+}
+
+impl Description for DomainDescription {
+    fn fits(&self, arrays: Arrays<'_>) -> bool {
+        let background = if self.method == Method::Paper { self.bins.count.into() } else { 0 };
+        self.bins.count > 0
+            && self.bins.width > 0
+            && self.slots().is_multiple_of(LANES)
+            && (self.dominant_slots().end + background..=MAX_SLOTS).contains(&self.slots())
+            && holds(arrays, self.dominant, self.dominant.len(), |_| true)
+            && holds_amounts(arrays, self.distinct, self.slots())
+            && arrays.holds(self.labels)
+    }
+}
