@@ -1,7 +1,23 @@
 //! Which columns join which: the input of a build.
 
-use crate::pg::catalog::Schema;
+mod arguments;
+mod choices;
+mod discovery;
+mod functions;
+mod inference;
+mod query;
+mod tables;
+mod workload;
+
+pub use choices::reconcile;
+pub use discovery::discover;
+pub use tables::{root_of, roots};
+
+use crate::pg::{catalog, text};
 use pgrx::pg_sys::Oid;
+use std::fmt;
+
+pub const MAX_KEY_COLUMNS: usize = 8;
 
 /// The columns of one table that form a join key. `table` is never a partition, but its root.
 #[derive(Clone, Debug, PartialEq, Eq, Hash)]
@@ -10,6 +26,27 @@ pub struct Key {
     pub columns: Vec<i16>,
 }
 
+impl Key {
+    /// The columns' names, unquoted.
+    pub fn names(&self) -> Vec<String> {
+        self.columns.iter().map(|&column| catalog::column_name(self.table, column).unwrap_or_default()).collect()
+    }
+
+    fn sorted(&self) -> Self {
+        let mut sorted = self.clone();
+        sorted.columns.sort_unstable();
+        sorted
+    }
+}
+
+impl fmt::Display for Key {
+    fn fmt(&self, f: &mut fmt::Formatter) -> fmt::Result {
+        let names: Vec<_> = self.names().iter().map(|name| text::quote(name)).collect();
+        write!(f, "{}({})", catalog::table_name(self.table), names.join(", "))
+    }
+}
+
+/// A join that is found in several ways has the first of these origins.
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
 pub enum Origin {
     ForeignKey,
@@ -31,7 +68,7 @@ pub struct Join {
 pub struct Request {
     pub workload: Option<Vec<String>>,
     pub use_pg_stat_statements: bool,
-    /// Columns written as `table.column`.
+    /// Columns written as `table.column`. Exclusions add to earlier ones; the other lists replace them.
     pub exclude: Option<Vec<String>>,
     pub categorical: Option<Vec<String>>,
 }
@@ -44,14 +81,9 @@ pub struct Discovery {
     pub templates: Vec<Vec<Key>>,
     /// Columns that the workload filters on. They are stored first when a table is too wide.
     pub filtered: Vec<(Oid, i16)>,
+    /// Of the whole database, since joins lead into other schemas.
     pub excluded: Vec<(Oid, i16)>,
     pub categorical: Vec<(Oid, i16)>,
     /// Lines for the build's summary.
     pub notes: Vec<String>,
-}
-
-/// Finds the joins of `tables`, the roots in `schema` that the build covers, and remembers the
-/// request for later builds. A join may lead to a table of another schema.
-pub fn discover(_schema: &Schema, _tables: &[Oid], _request: &Request) -> Discovery {
-    Discovery::default()
 }

@@ -39,3 +39,21 @@ pub unsafe fn attribute<'a>(descriptor: pg_sys::TupleDesc, index: usize) -> &'a 
         &*first.add(index)
     }
 }
+
+/// MERGE's join condition, where it is not part of the join tree.
+pub fn merge_condition(_query: &pg_sys::Query) -> *mut pg_sys::Node {
+    #[cfg(any(feature = "pg15", feature = "pg16"))]
+    return std::ptr::null_mut();
+    #[cfg(not(any(feature = "pg15", feature = "pg16")))]
+    return _query.mergeJoinCondition;
+}
+
+/// The expressions that the columns of a join, or of 18's grouping step, stand for. Null for other entries.
+pub fn column_expressions(entry: &pg_sys::RangeTblEntry) -> *mut pg_sys::List {
+    match entry.rtekind {
+        pg_sys::RTEKind::RTE_JOIN => entry.joinaliasvars,
+        #[cfg(feature = "pg18")]
+        pg_sys::RTEKind::RTE_GROUP => entry.groupexprs,
+        _ => std::ptr::null_mut(),
+    }
+}

@@ -1,0 +1,215 @@
+//! Combines foreign keys, choices, the workload and inference into the joins of one build.
+
+use super::choices::{self, Choice, Kind, Meaning, Stored};
+use super::tables::{self, Roots};
+use super::{Discovery, Join, Key, MAX_KEY_COLUMNS, Origin, Request, arguments, inference, workload};
+use crate::pg::catalog::{self, Schema};
+use crate::pg::error::Report;
+use crate::pg::types;
+use hashbrown::{HashMap, HashSet};
+use pgrx::pg_sys::Oid;
+
+/// Finds the joins of `tables`, the roots in `schema` that the build covers, and remembers the
+/// request for later builds. A join may lead to a table of another schema.
+pub fn discover(schema: &Schema, tables: &[Oid], request: &Request) -> Discovery {
+    let covered: HashSet<_> = tables.iter().copied().collect();
+    let is_covered = |choice: &Choice| covered.contains(&choice.keys[0].table);
+    let columns =
+        |written: &[String]| written.iter().map(|name| arguments::qualified_column(schema, name)).collect::<Vec<_>>();
+    choices::reconcile_where(|table| covered.contains(&table));
+    if let Some(written) = &request.exclude {
+        exclude(&columns(written));
+    }
+    if let Some(written) = &request.categorical {
+        let wanted = columns(written)
+            .into_iter()
+            .filter_map(|key| Choice { kind: Kind::Categorical, keys: vec![key] }.at_root());
+        let wanted: Vec<_> = wanted.collect();
+        choices::replace(
+            |choice| choice.kind == Kind::Categorical && (is_covered(choice) || wanted.contains(choice)),
+            &wanted,
+        );
+    }
+    let (discovery, derived) = find(schema, tables, request);
+    if let Some(derived) = derived {
+        choices::replace(|choice| choice.kind.is_from_workload() && is_covered(choice), &derived);
+    }
+    discovery
+}
+
+/// What [`discover`] would find, writing nothing.
+pub fn preview(schema: &Schema, tables: &[Oid], request: &Request) -> Discovery {
+    find(schema, tables, request).0
+}
+
+/// Exclusions only accumulate, so that no build lifts one by accident. Each stays with the table that
+/// was named, and so follows a partition that is detached.
+pub fn exclude(columns: &[Key]) {
+    let stored = choices::load();
+    for key in columns {
+        let choice = Choice { kind: Kind::Excluded, keys: vec![key.clone()] };
+        if !stored.iter().any(|stored| matches!(&stored.meaning, Meaning::Valid(known) if *known == choice)) {
+            choices::insert(&choice);
+        }
+    }
+}
+
+/// The same for every way to write one join.
+pub fn identity(left: &Key, right: &Key) -> Vec<[(u32, i16); 2]> {
+    let pairs = |a: &Key, b: &Key| {
+        let pair = |(&x, &y)| [(a.table.to_u32(), x), (b.table.to_u32(), y)];
+        let mut pairs: Vec<_> = a.columns.iter().zip(&b.columns).map(pair).collect();
+        pairs.sort();
+        pairs
+    };
+    pairs(left, right).min(pairs(right, left))
+}
+
+/// Also returns what was derived from the request's workload, if it has one.
+fn find(schema: &Schema, tables: &[Oid], request: &Request) -> (Discovery, Option<Vec<Choice>>) {
+    let (roots, stored) = (Roots::load(), choices::load());
+    let covered: HashSet<_> = tables.iter().copied().collect();
+    let (remembered, chosen): (Vec<_>, Vec<_>) =
+        stored.iter().filter_map(Stored::at_root).partition(|choice| choice.kind.is_from_workload());
+
+    let mut joins = roots.foreign_keys();
+    joins.extend(joins_of(&chosen, Kind::Declared, Origin::Declared, &roots));
+    let derived = (request.workload.is_some() || request.use_pg_stat_statements)
+        .then(|| workload::derive(schema, &covered, &roots, &joins, request));
+    let mut observed = derived.clone().unwrap_or(remembered);
+    observed.retain(|choice| covered.contains(&choice.keys[0].table));
+    joins.extend(joins_of(&observed, Kind::Workload, Origin::Workload, &roots));
+
+    let mut excluded = columns_of(&chosen, Kind::Excluded, &roots);
+    excluded.extend(lost_exclusions(&stored, &covered));
+    if !joins.iter().any(|join| starts_in(join, &covered)) {
+        joins.extend(inference::infer(tables, &roots, &excluded));
+    }
+
+    let removed = chosen.iter().filter(|choice| choice.kind == Kind::Removed && choice.keys.len() == 2);
+    let removed: HashSet<_> = removed.map(|choice| identity(&choice.keys[0], &choice.keys[1])).collect();
+    let is_excluded = |key: &Key| key.columns.iter().any(|&column| excluded.contains(&(key.table, column)));
+    joins.retain(|join| {
+        !is_excluded(&join.from) && !is_excluded(&join.to) && !removed.contains(&identity(&join.from, &join.to))
+    });
+    joins.sort_by_cached_key(|join| (join.origin as u8, roots.order(&join.from), roots.order(&join.to)));
+    let (mut joins, reached) = reachable(joins, &covered);
+    let mut seen = HashSet::new();
+    joins.retain(|join| seen.insert(identity(&join.from, &join.to)));
+
+    let mut notes = Vec::new();
+    for join in joins.extract_if(.., |join| join.from.columns.len() > MAX_KEY_COLUMNS) {
+        notes.push(format!("left out {} = {}: a key has at most {MAX_KEY_COLUMNS} columns", join.from, join.to));
+    }
+    let spellings = align_columns(&mut joins);
+    let inferred = joins.iter().filter(|join| join.origin == Origin::Inferred);
+    notes.extend(inferred.map(|join| format!("inferred {} = {}", join.from, join.to)));
+
+    let mut categorical = columns_of(&chosen, Kind::Categorical, &roots);
+    let mut filtered = columns_of(&observed, Kind::Filtered, &roots);
+    for columns in [&mut categorical, &mut filtered] {
+        columns.retain(|column| reached.contains(&column.0) && !excluded.contains(column));
+    }
+    let templates = templates(&observed, &spellings, &roots);
+    (Discovery { joins, templates, filtered, excluded, categorical, notes }, derived)
+}
+
+fn joins_of(choices: &[Choice], kind: Kind, origin: Origin, roots: &Roots) -> Vec<Join> {
+    let join = |choice: &Choice| {
+        let [from, to] = &choice.keys[..] else { return None };
+        let (from, to) = if roots.is_unique(from) && !roots.is_unique(to) { (to, from) } else { (from, to) };
+        // A column's type may have changed since.
+        roots.can_join(from, to).then(|| Join { from: from.clone(), to: to.clone(), origin })
+    };
+    choices.iter().filter(|choice| choice.kind == kind).filter_map(join).collect()
+}
+
+fn columns_of(choices: &[Choice], kind: Kind, roots: &Roots) -> Vec<(Oid, i16)> {
+    let mut keys: Vec<_> = choices.iter().filter(|choice| choice.kind == kind).map(|choice| &choice.keys[0]).collect();
+    keys.sort_by_cached_key(|key| roots.order(key));
+    keys.dedup();
+    keys.iter().map(|key| (key.table, key.columns[0])).collect()
+}
+
+/// Every column of each table whose excluded column cannot be found.
+fn lost_exclusions(stored: &[Stored], covered: &HashSet<Oid>) -> Vec<(Oid, i16)> {
+    let mut columns = Vec::new();
+    for stored in stored {
+        let Meaning::LostExclusion { table, name } = &stored.meaning else { continue };
+        let table = tables::root_of(*table);
+        let count = catalog::class(table).map_or(0, |class| class.relnatts);
+        columns.extend(
+            (1..=count).filter(|&column| types::of_column(table, column).is_some()).map(|column| (table, column)),
+        );
+        if covered.contains(&table) {
+            Report::warning(format!(
+                "excluded column \"{name}\" of table {} no longer exists",
+                catalog::table_name(table)
+            ))
+            .detail("It may have been renamed before a dump, so all columns of the table are excluded.")
+            .hint("Call tkhist_exclude_column() with its new name, then tkhist_include_column() with the old one.")
+            .warn();
+        }
+    }
+    columns
+}
+
+/// A foreign key belongs to the table that declares it, and any other join to both of its tables.
+fn starts_in(join: &Join, tables: &HashSet<Oid>) -> bool {
+    tables.contains(&join.from.table) || (join.origin != Origin::ForeignKey && tables.contains(&join.to.table))
+}
+
+/// The joins of the `covered` tables and the foreign keys that lead on from them, with all their tables.
+fn reachable(mut joins: Vec<Join>, covered: &HashSet<Oid>) -> (Vec<Join>, HashSet<Oid>) {
+    let mut reached = covered.clone();
+    let is_used = |join: &Join, reached: &HashSet<Oid>| {
+        starts_in(join, if join.origin == Origin::ForeignKey { reached } else { covered })
+    };
+    loop {
+        let before = reached.len();
+        for join in &joins {
+            if is_used(join, &reached) {
+                reached.extend([join.from.table, join.to.table]);
+            }
+        }
+        if reached.len() == before {
+            joins.retain(|join| is_used(join, &reached));
+            return (joins, reached);
+        }
+    }
+}
+
+/// Orders the columns of composite joins so that one set of columns is one key wherever it appears.
+/// Returns each key by its sorted form.
+fn align_columns(joins: &mut [Join]) -> HashMap<Key, Key> {
+    let mut spellings: HashMap<Key, Key> = HashMap::new();
+    let (mut pending, single): (Vec<_>, Vec<_>) = joins.iter_mut().rev().partition(|join| join.from.columns.len() > 1);
+    while !pending.is_empty() {
+        let is_known = |key: &Key| spellings.contains_key(&key.sorted());
+        let next = pending.iter().rposition(|join| is_known(&join.to) || is_known(&join.from));
+        let join = pending.remove(next.unwrap_or(pending.len() - 1));
+        let side = if is_known(&join.from) && !is_known(&join.to) { &join.from } else { &join.to };
+        let wanted = spellings.get(&side.sorted()).cloned().unwrap_or_else(|| side.sorted());
+        let order: Vec<_> =
+            wanted.columns.iter().filter_map(|column| side.columns.iter().position(|c| c == column)).collect();
+        for key in [&mut join.from, &mut join.to] {
+            key.columns = order.iter().map(|&i| key.columns[i]).collect();
+            spellings.entry(key.sorted()).or_insert_with(|| key.clone());
+        }
+    }
+    spellings.extend(single.iter().flat_map(|join| [&join.from, &join.to]).map(|key| (key.clone(), key.clone())));
+    spellings
+}
+
+/// The workload's templates, cut down to the keys that are in use.
+fn templates(observed: &[Choice], spellings: &HashMap<Key, Key>, roots: &Roots) -> Vec<Vec<Key>> {
+    let mut templates: Vec<Vec<Key>> = observed
+        .iter()
+        .filter(|choice| choice.kind == Kind::Template)
+        .map(|choice| choice.keys.iter().filter_map(|key| spellings.get(&key.sorted()).cloned()).collect())
+        .collect();
+    templates.retain(|keys| keys.len() > 1);
+    templates.sort_by_cached_key(|keys| keys.iter().map(|key| roots.order(key)).collect::<Vec<_>>());
+    templates.dedup();
+    templates
+}

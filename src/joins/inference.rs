@@ -1,0 +1,147 @@
+//! Joins for a schema that declares none: `tkhist_core::inference` proposes, and samples decide.
+//!
+//! Each table is read as its own owner. Only built-in types take part, so sampled values pass from
+//! one owner's query to the other's without meeting user-defined code.
+
+use super::tables::Roots;
+use super::{Join, Key, Origin};
+use crate::pg::error::Report;
+use crate::pg::spi::{self, Row};
+use crate::pg::value::Value;
+use crate::pg::{catalog, role, subtransaction, text, types};
+use crate::store;
+use hashbrown::HashMap;
+use pgrx::pg_sys::{self, Oid};
+use tkhist_core::inference::{self, Column, Reference, Table, Unique};
+
+/// The sizes of sample to try in turn: a column that is mostly NULL needs the larger.
+const SAMPLE_PAGES: [f64; 2] = [32.0, 2048.0];
+const ENOUGH_VALUES: usize = 20;
+const MAX_VALUES: usize = 200;
+/// Bounds the reading of foreign partitions, which ignore TABLESAMPLE.
+const MAX_ROWS: usize = 50_000;
+
+/// The type that stands for those that a key of this type can be compared with.
+fn family(type_id: Oid) -> Option<Oid> {
+    match type_id {
+        pg_sys::INT2OID | pg_sys::INT4OID | pg_sys::INT8OID => Some(pg_sys::INT8OID),
+        pg_sys::TEXTOID | pg_sys::VARCHAROID | pg_sys::BPCHAROID => Some(pg_sys::TEXTOID),
+        pg_sys::NUMERICOID | pg_sys::UUIDOID | pg_sys::DATEOID | pg_sys::BYTEAOID => Some(type_id),
+        pg_sys::TIMESTAMPOID | pg_sys::TIMESTAMPTZOID => Some(type_id),
+        _ => None,
+    }
+}
+
+/// Infers the joins among `tables`, never reading an `excluded` column.
+pub fn infer(tables: &[Oid], roots: &Roots, excluded: &[(Oid, i16)]) -> Vec<Join> {
+    let rows = store::tables::query(
+        "WITH RECURSIVE tree (root, member) AS (
+             SELECT t, t FROM unnest($1::oid[]) t
+             UNION SELECT root, inhrelid FROM tree JOIN pg_inherits ON inhparent = member)
+         SELECT root, coalesce(sum(pg_relation_size(member)), 0)::float8 / current_setting('block_size')::int
+         FROM tree GROUP BY root",
+        &[tables.iter().copied().collect()],
+    );
+    let pages: HashMap<_, _> = rows.iter().filter_map(|row| row[0].oid().zip(row[1].float())).collect();
+    let (described, numbers): (Vec<_>, Vec<_>) = tables.iter().map(|&table| describe(table, roots, excluded)).unzip();
+    let key = |table: usize, columns: &[usize]| Key {
+        table: tables[table],
+        columns: columns.iter().map(|&column| numbers[table][column]).collect(),
+    };
+    let join = |r: &Reference| Join { from: key(r.from, &r.columns), to: key(r.to, &r.key), origin: Origin::Inferred };
+    let found = inference::infer(&described, |candidate| {
+        let join = join(candidate);
+        let pages = pages.get(&join.from.table).copied().unwrap_or_default();
+        subtransaction::attempt(|| inclusion(&join, pages)).unwrap_or_else(|error| {
+            Report::warning(format!("could not test whether {} joins {}", join.from, join.to))
+                .detail(format!("Reading the tables failed: {error}."))
+                .hint("If they join, declare it with tkhist_add_join().")
+                .warn();
+            None
+        })
+    });
+    found.iter().map(join).collect()
+}
+
+/// The table's columns that could be keys, and their numbers.
+fn describe(table: Oid, roots: &Roots, excluded: &[(Oid, i16)]) -> (Table, Vec<i16>) {
+    let column = |number| {
+        let family = family(types::of_column(table, number)?)?;
+        let is_number = matches!(family, pg_sys::INT8OID | pg_sys::NUMERICOID);
+        Some((Column { name: catalog::column_name(table, number)?, family: family.to_u32(), is_number }, number))
+    };
+    let count = catalog::class(table).map_or(0, |class| class.relnatts);
+    let (columns, numbers): (Vec<_>, Vec<_>) =
+        (1..=count).filter(|&number| !excluded.contains(&(table, number))).filter_map(column).unzip();
+    let uniques = roots.uniques(table).iter().filter_map(|unique| {
+        let columns = unique.columns.iter().map(|number| numbers.binary_search(number).ok()).collect::<Option<_>>()?;
+        Some(Unique { columns, is_primary: unique.is_primary })
+    });
+    (Table { name: catalog::table_name(table), columns, uniques: uniques.collect() }, numbers)
+}
+
+/// The share of a sample of the distinct values of `join.from` that `join.to` holds.
+fn inclusion(join: &Join, pages: f64) -> Option<f64> {
+    let mut values = Vec::new();
+    for wanted in SAMPLE_PAGES {
+        values = sample(&join.from, 100.0 * wanted / pages.max(wanted))?;
+        if values.len() >= ENOUGH_VALUES || pages <= wanted {
+            break;
+        }
+    }
+    if values.is_empty() {
+        return None;
+    }
+    Some(probe(&join.to, &values)? as f64 / values.len() as f64)
+}
+
+fn sample(key: &Key, percent: f64) -> Option<Vec<Row>> {
+    let columns: Vec<_> = key.names().iter().map(|name| text::quote(name)).collect();
+    let as_text = columns.iter().map(|column| format!("{column}::text")).collect::<Vec<_>>().join(", ");
+    let (columns, table) = (columns.join(", "), catalog::qualified_name(key.table));
+    let sql = format!(
+        "SELECT * FROM (
+             SELECT ARRAY[{as_text}] COLLATE \"C\" AS parts FROM (
+                 SELECT DISTINCT * FROM (
+                     SELECT {columns} FROM {table} TABLESAMPLE SYSTEM ($1) REPEATABLE (0)
+                     WHERE ROW({columns}) IS NOT NULL LIMIT {MAX_ROWS}) sampled) keys) texts
+         ORDER BY hash_array(parts), parts LIMIT {MAX_VALUES}"
+    );
+    let rows = as_owner(key.table, &sql, &[percent.into()])?;
+    Some(rows.iter().map(|row| row[0].list().to_vec()).collect())
+}
+
+fn probe(key: &Key, values: &[Row]) -> Option<i64> {
+    let (mut arrays, mut aliases, mut tests) = (Vec::new(), Vec::new(), Vec::new());
+    for (i, (name, &column)) in key.names().iter().zip(&key.columns).enumerate() {
+        // The cast must suit the key's index.
+        let cast = match types::of_column(key.table, column)? {
+            pg_sys::BPCHAROID => "bpchar".to_owned(),
+            other => types::name(family(other)?),
+        };
+        arrays.push(format!("unnest(${}::text[])", i + 1));
+        aliases.push(format!("v{i}"));
+        tests.push(format!("k.{} = s.v{i}::{cast}", text::quote(name)));
+    }
+    // OFFSET keeps it one index probe for each value, whatever the statistics say.
+    let sql = format!(
+        "SELECT count(*) FROM ROWS FROM ({}) s ({}) WHERE EXISTS (SELECT FROM {} k WHERE {} OFFSET 0)",
+        arrays.join(", "),
+        aliases.join(", "),
+        catalog::qualified_name(key.table),
+        tests.join(" AND ")
+    );
+    let parameters: Vec<Value> =
+        (0..key.columns.len()).map(|i| values.iter().map(|row| row[i].clone()).collect()).collect();
+    as_owner(key.table, &sql, &parameters)?.first()?[0].int()
+}
+
+fn as_owner(table: Oid, sql: &str, parameters: &[Value]) -> Option<Vec<Row>> {
+    Some(role::run_as(catalog::owner(table)?, || {
+        for setting in [c"row_security", c"jit"] {
+            role::set_inside_run_as(setting, c"off");
+        }
+        role::set_inside_run_as(c"max_parallel_workers_per_gather", c"0");
+        spi::query(sql, parameters)
+    }))
+}

@@ -1,0 +1,96 @@
+//! PostgreSQL's parser, analyzer and rewriter, on statements that are never planned or run.
+
+use super::error::Report;
+use super::{list, role, subtransaction, text};
+use pgrx::pg_guard;
+use pgrx::pg_sys::{self, Node, NodeTag};
+use std::ffi::{CStr, c_void};
+
+/// The current `search_path` with a schema put first.
+pub fn search_path_from(schema: &str) -> String {
+    // SAFETY: the setting exists, and its value is copied.
+    let path = unsafe { text::from_c(pg_sys::GetConfigOption(c"search_path".as_ptr(), false, false)) };
+    match path.as_deref().map(str::trim) {
+        None | Some("") => text::quote(schema),
+        Some(path) => format!("{}, {path}", text::quote(schema)),
+    }
+}
+
+/// Maps `read` over the rewritten queries of `sql`, leaving out utility statements. Returns the
+/// error's message if `sql` is not valid.
+pub fn analyze<T>(sql: &str, search_path: &str, read: impl Fn(&pg_sys::Query) -> T) -> Result<Vec<T>, String> {
+    let mut results = None;
+    let outcome = subtransaction::attempt(|| {
+        role::run_as(role::current(), || {
+            role::set_inside_run_as(c"search_path", &text::to_c(search_path));
+            // SAFETY: the subtransaction's context is freed by its abort, after the last use of the trees.
+            results = Some(unsafe {
+                super::memory::in_context(pg_sys::CurTransactionContext, || {
+                    rewritten(&text::to_c(sql)).into_iter().map(|query| read(&*query)).collect()
+                })
+            });
+        });
+        // Only an abort gives back the locks that analysis took, which would block DDL.
+        Report::invalid_argument("analysis is complete").raise()
+    });
+    results.ok_or_else(|| outcome.err().unwrap_or_default())
+}
+
+fn rewritten(sql: &CStr) -> Vec<*mut pg_sys::Query> {
+    use NodeTag::{T_DeleteStmt, T_InsertStmt, T_MergeStmt, T_SelectStmt, T_UpdateStmt};
+    let mut queries = Vec::new();
+    // SAFETY: each stage takes the tree that the one before it made.
+    unsafe {
+        let is_plannable = |query: &*mut pg_sys::Query| (**query).commandType != pg_sys::CmdType::CMD_UTILITY;
+        for raw in list::pointers::<pg_sys::RawStmt>(pg_sys::pg_parse_query(sql.as_ptr())) {
+            if !matches!((*(*raw).stmt).type_, T_SelectStmt | T_InsertStmt | T_UpdateStmt | T_DeleteStmt | T_MergeStmt)
+            {
+                continue;
+            }
+            blank_strings((*raw).stmt, std::ptr::null_mut());
+            let (mut types, mut count) = (std::ptr::null_mut(), 0);
+            let query =
+                pg_sys::parse_analyze_varparams(raw, sql.as_ptr(), &mut types, &mut count, std::ptr::null_mut());
+            if is_plannable(&query) {
+                queries.extend(list::pointers(pg_sys::QueryRewrite(query)).filter(is_plannable));
+            }
+        }
+    }
+    queries
+}
+
+/// Turns string literals into NULL. The analyzer would pass them to input functions, which can run
+/// a domain's checks: code chosen by the statement's author, who need not be the caller.
+#[pg_guard]
+unsafe extern "C-unwind" fn blank_strings(node: *mut Node, context: *mut c_void) -> bool {
+    // SAFETY: the walker passes null or a node of a raw tree, whose tag tells its type.
+    unsafe {
+        if !node.is_null() && (*node).type_ == NodeTag::T_A_Const {
+            let constant = &mut *node.cast::<pg_sys::A_Const>();
+            constant.isnull |= constant.val.node.type_ == NodeTag::T_String;
+        }
+        pg_sys::raw_expression_tree_walker(node, Some(blank_strings), context)
+    }
+}
+
+/// The columns and subqueries in an expression, without looking into the subqueries.
+///
+/// # Safety
+/// `expression` is null, an analyzed expression or a list of them.
+pub unsafe fn leaves(expression: *mut Node) -> Vec<*mut Node> {
+    #[pg_guard]
+    unsafe extern "C-unwind" fn collect(node: *mut Node, found: *mut c_void) -> bool {
+        // SAFETY: the walker passes null or a node, and the vector given below.
+        unsafe {
+            if !node.is_null() && matches!((*node).type_, NodeTag::T_Var | NodeTag::T_SubLink) {
+                (*found.cast::<Vec<*mut Node>>()).push(node);
+                return false;
+            }
+            pg_sys::expression_tree_walker(node, Some(collect), found)
+        }
+    }
+    let mut found = Vec::new();
+    // SAFETY: the caller's promise.
+    unsafe { collect(expression, (&raw mut found).cast()) };
+    found
+}
