@@ -41,6 +41,9 @@ SELECT jw.found('SELECT FROM a, b WHERE id = ref AND a.y = b.y', 'TABLE v', 'SEL
 
 SELECT jw.found('SELEC', NULL, 'TABLE missing', 'TABLE v');
 
+-- A query too deep to analyze is skipped promptly.
+SELECT jw.found('SELECT 1' || repeat(' + 1', 100000), 'TABLE v');
+
 -- A dry run remembers nothing and keeps no locks.
 BEGIN;
 SELECT jw.found('UPDATE a SET x = 1 FROM b WHERE id = ref');

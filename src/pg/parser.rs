@@ -2,7 +2,6 @@
 
 use super::error::Report;
 use super::{list, role, subtransaction, text};
-use pgrx::pg_guard;
 use pgrx::pg_sys::{self, Node, NodeTag};
 use std::ffi::{CStr, c_void};
 
@@ -47,7 +46,7 @@ fn rewritten(sql: &CStr) -> Vec<*mut pg_sys::Query> {
             {
                 continue;
             }
-            blank_strings((*raw).stmt, std::ptr::null_mut());
+            blank_strings((*raw).stmt);
             let (mut types, mut count) = (std::ptr::null_mut(), 0);
             let query =
                 pg_sys::parse_analyze_varparams(raw, sql.as_ptr(), &mut types, &mut count, std::ptr::null_mut());
@@ -59,17 +58,32 @@ fn rewritten(sql: &CStr) -> Vec<*mut pg_sys::Query> {
     queries
 }
 
+/// A walker's callback that queues the node instead of descending. With recursion through C, pgrx would
+/// catch and raise an error again at every level, which takes many minutes on a deep tree.
+unsafe extern "C-unwind" fn enqueue(node: *mut Node, pending: *mut c_void) -> bool {
+    if !node.is_null() {
+        // SAFETY: both callers pass their vector as the walker's context.
+        unsafe { (*pending.cast::<Vec<*mut Node>>()).push(node) };
+    }
+    false
+}
+
 /// Turns string literals into NULL. The analyzer would pass them to input functions, which can run
 /// a domain's checks: code chosen by the statement's author, who need not be the caller.
-#[pg_guard]
-unsafe extern "C-unwind" fn blank_strings(node: *mut Node, context: *mut c_void) -> bool {
-    // SAFETY: the walker passes null or a node of a raw tree, whose tag tells its type.
-    unsafe {
-        if !node.is_null() && (*node).type_ == NodeTag::T_A_Const {
-            let constant = &mut *node.cast::<pg_sys::A_Const>();
-            constant.isnull |= constant.val.node.type_ == NodeTag::T_String;
+///
+/// # Safety
+/// `statement` is a raw parse tree.
+unsafe fn blank_strings(statement: *mut Node) {
+    let mut pending = vec![statement];
+    while let Some(node) = pending.pop() {
+        // SAFETY: a node of the tree, whose tag tells its type.
+        unsafe {
+            if (*node).type_ == NodeTag::T_A_Const {
+                let constant = &mut *node.cast::<pg_sys::A_Const>();
+                constant.isnull |= constant.val.node.type_ == NodeTag::T_String;
+            }
+            pg_sys::raw_expression_tree_walker(node, Some(enqueue), (&raw mut pending).cast());
         }
-        pg_sys::raw_expression_tree_walker(node, Some(blank_strings), context)
     }
 }
 
@@ -78,19 +92,16 @@ unsafe extern "C-unwind" fn blank_strings(node: *mut Node, context: *mut c_void)
 /// # Safety
 /// `expression` is null, an analyzed expression or a list of them.
 pub unsafe fn leaves(expression: *mut Node) -> Vec<*mut Node> {
-    #[pg_guard]
-    unsafe extern "C-unwind" fn collect(node: *mut Node, found: *mut c_void) -> bool {
-        // SAFETY: the walker passes null or a node, and the vector given below.
+    let (mut pending, mut found) = (vec![expression], Vec::new());
+    while let Some(node) = pending.pop() {
+        // SAFETY: null or a node of the expression.
         unsafe {
             if !node.is_null() && matches!((*node).type_, NodeTag::T_Var | NodeTag::T_SubLink) {
-                (*found.cast::<Vec<*mut Node>>()).push(node);
-                return false;
+                found.push(node);
+            } else {
+                pg_sys::expression_tree_walker(node, Some(enqueue), (&raw mut pending).cast());
             }
-            pg_sys::expression_tree_walker(node, Some(collect), found)
         }
     }
-    let mut found = Vec::new();
-    // SAFETY: the caller's promise.
-    unsafe { collect(expression, (&raw mut found).cast()) };
     found
 }
