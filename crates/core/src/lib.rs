@@ -1,3 +1,4 @@
 #![forbid(unsafe_code)]
 
 pub mod bits;
+pub mod inference;
