@@ -9,5 +9,6 @@ pub mod bits;
 pub mod build;
 pub mod estimate;
 pub mod format;
+pub mod inference;
 pub mod key;
 pub mod synopsis;
