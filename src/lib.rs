@@ -1,12 +1,34 @@
 //! The PostgreSQL side of tkhist. The algorithms are in the `tkhist-core` crate.
 //!
-//! Data flows one way: `joins` -> `build` -> `store` -> `cache` -> `planner`.
+//! Data flows one way: `joins` -> `build` -> `store` -> `cache` -> `planner`. Beside that,
+//! `maintenance` keeps the state current and `inspect` shows it. `pg` wraps PostgreSQL's C.
 
+mod build;
+mod cache;
+mod inspect;
 mod joins;
 mod pg;
+mod planner;
+mod reason;
+mod settings;
 mod store;
 
 pgrx::pg_module_magic!();
 
 // Gives `cargo pgrx install` and `cargo pgrx package` the same script as `make install`.
 pgrx::extension_sql_file!("../sql/tkhist--0.1.0.sql", name = "install");
+
+#[pgrx::pg_guard]
+pub extern "C-unwind" fn _PG_init() {
+    // SAFETY: reads the process's own state.
+    let is_preloading = unsafe { pgrx::pg_sys::process_shared_preload_libraries_in_progress };
+    settings::define(is_preloading);
+    if is_preloading {
+        cache::shared::request();
+        cache::counters::request();
+        build::progress::request();
+    }
+    cache::lookup::listen();
+    planner::hooks::install();
+    inspect::install();
+}

@@ -2,33 +2,13 @@
 
 use super::choices::{self, Choice, Kind, Meaning};
 use super::{Key, Origin, Request, arguments, discovery, tables};
-use crate::pg::call::Call;
+use crate::pg::call::{Call, sql_function};
 use crate::pg::catalog::{self, Schema};
 use crate::pg::error::Report;
 use crate::pg::value::Value;
 use crate::pg::{role, types};
 use pgrx::PgSqlErrorCode;
 use pgrx::pg_sys::{Datum, Oid};
-
-/// As `pg::call::sql_function`, without `#[pg_extern]`, which cannot return a raw `Datum`.
-macro_rules! sql_function {
-    (fn $name:ident($call:ident) $body:block) => {
-        const _: () = {
-            #[unsafe(export_name = concat!("pg_finfo_", stringify!($name), "_wrapper"))]
-            extern "C" fn info() -> &'static pgrx::pg_sys::Pg_finfo_record {
-                &pgrx::pg_sys::Pg_finfo_record { api_version: 1 }
-            }
-
-            #[unsafe(export_name = concat!(stringify!($name), "_wrapper"))]
-            unsafe extern "C-unwind" fn wrapper(info: pgrx::pg_sys::FunctionCallInfo) -> Datum {
-                let run = |$call: Call| $body;
-                // SAFETY: the function manager passes valid call information, and the guard turns
-                // a panic into an ERROR.
-                unsafe { pgrx::pg_sys::panic::pgrx_extern_c_guard(|| run(Call::new(info))) }
-            }
-        };
-    };
-}
 
 sql_function! {
     fn tkhist_joins(call) {

@@ -5,16 +5,23 @@ use super::value::Value;
 use pgrx::PgSqlErrorCode;
 use pgrx::pg_sys::{self, Datum, Oid};
 
-/// Defines the C symbol `<name>_wrapper` for a function `fn(&Call) -> Datum`.
+/// Defines the C symbol `<name>_wrapper` for a function from a [`Call`] to a `Datum`.
 macro_rules! sql_function {
-    ($(#[$attribute:meta])* fn $name:ident($call:ident) $body:block) => {
-        $(#[$attribute])*
-        #[pgrx::pg_extern(sql = false)]
-        fn $name(fcinfo: pgrx::pg_sys::FunctionCallInfo) -> pgrx::pg_sys::Datum {
-            // SAFETY: the function manager passes valid call information.
-            let $call = unsafe { $crate::pg::call::Call::new(fcinfo) };
-            $body
-        }
+    (fn $name:ident($call:ident) $body:block) => {
+        const _: () = {
+            #[unsafe(export_name = concat!("pg_finfo_", stringify!($name), "_wrapper"))]
+            extern "C" fn info() -> &'static pgrx::pg_sys::Pg_finfo_record {
+                &pgrx::pg_sys::Pg_finfo_record { api_version: 1 }
+            }
+
+            #[unsafe(export_name = concat!(stringify!($name), "_wrapper"))]
+            unsafe extern "C-unwind" fn wrapper(info: pgrx::pg_sys::FunctionCallInfo) -> pgrx::pg_sys::Datum {
+                let run = |$call: $crate::pg::call::Call| $body;
+                // SAFETY: the function manager passes valid call information, and the guard turns
+                // a panic into an ERROR.
+                unsafe { pgrx::pg_sys::panic::pgrx_extern_c_guard(|| run($crate::pg::call::Call::new(info))) }
+            }
+        };
     };
 }
 pub(crate) use sql_function;

@@ -2,12 +2,20 @@
 
 pub mod call;
 pub mod catalog;
+pub mod cells;
 pub mod error;
+pub mod evaluate;
+pub mod expression;
 pub mod inheritance;
 pub mod list;
 pub mod memory;
+pub mod node;
 pub mod parser;
+pub mod paths;
+pub mod query;
+pub mod relation;
 pub mod role;
+pub mod shared;
 pub mod spi;
 pub mod subtransaction;
 pub mod text;

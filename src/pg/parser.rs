@@ -3,7 +3,7 @@
 use super::error::Report;
 use super::{list, role, subtransaction, text};
 use pgrx::pg_sys::{self, Node, NodeTag};
-use std::ffi::{CStr, c_void};
+use std::ffi::CStr;
 
 /// The current `search_path` with a schema put first.
 pub fn search_path_from(schema: &str) -> String {
@@ -58,16 +58,6 @@ fn rewritten(sql: &CStr) -> Vec<*mut pg_sys::Query> {
     queries
 }
 
-/// A walker's callback that queues the node instead of descending. With recursion through C, pgrx would
-/// catch and raise an error again at every level, which takes many minutes on a deep tree.
-unsafe extern "C-unwind" fn enqueue(node: *mut Node, pending: *mut c_void) -> bool {
-    if !node.is_null() {
-        // SAFETY: both callers pass their vector as the walker's context.
-        unsafe { (*pending.cast::<Vec<*mut Node>>()).push(node) };
-    }
-    false
-}
-
 /// Turns string literals into NULL. The analyzer would pass them to input functions, which can run
 /// a domain's checks: code chosen by the statement's author, who need not be the caller.
 ///
@@ -82,7 +72,7 @@ unsafe fn blank_strings(statement: *mut Node) {
                 let constant = &mut *node.cast::<pg_sys::A_Const>();
                 constant.isnull |= constant.val.node.type_ == NodeTag::T_String;
             }
-            pg_sys::raw_expression_tree_walker(node, Some(enqueue), (&raw mut pending).cast());
+            pg_sys::raw_expression_tree_walker(node, Some(super::node::enqueue), (&raw mut pending).cast());
         }
     }
 }
@@ -99,7 +89,7 @@ pub unsafe fn leaves(expression: *mut Node) -> Vec<*mut Node> {
             if !node.is_null() && matches!((*node).type_, NodeTag::T_Var | NodeTag::T_SubLink) {
                 found.push(node);
             } else {
-                pg_sys::expression_tree_walker(node, Some(enqueue), (&raw mut pending).cast());
+                pg_sys::expression_tree_walker(node, Some(super::node::enqueue), (&raw mut pending).cast());
             }
         }
     }

@@ -10,7 +10,7 @@ pub fn attempt<T>(body: impl FnOnce() -> T) -> Result<T, String> {
     // SAFETY: the sequence of a PL/pgSQL exception block. The caller's memory context and
     // resource owner outlive the subtransaction and are restored on both paths.
     unsafe {
-        if pg_sys::IsInParallelMode() {
+        if is_impossible() {
             return Err("a subtransaction cannot start during a parallel operation".to_owned());
         }
         let (context, owner) = (pg_sys::CurrentMemoryContext, pg_sys::CurrentResourceOwner);
@@ -33,6 +33,11 @@ pub fn attempt<T>(body: impl FnOnce() -> T) -> Result<T, String> {
             super::text::decode(report.message().as_bytes())
         })
     }
+}
+
+pub fn is_impossible() -> bool {
+    // SAFETY: reads the backend's own state.
+    unsafe { pg_sys::IsInParallelMode() }
 }
 
 /// Runs `body`, and returns `None` if Rust code in it panics. Errors that PostgreSQL raises pass

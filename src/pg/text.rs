@@ -27,6 +27,14 @@ pub unsafe fn from_c(pointer: *const c_char) -> Option<String> {
     (!pointer.is_null()).then(|| decode(unsafe { CStr::from_ptr(pointer) }.to_bytes()))
 }
 
+/// Cuts server text to at most `most` bytes, between two characters.
+pub fn clip(mut bytes: Vec<u8>, most: usize) -> Vec<u8> {
+    // SAFETY: reads no more than the given length.
+    let length = unsafe { pg_sys::pg_mbcliplen(bytes.as_ptr().cast(), bytes.len() as i32, most as i32) };
+    bytes.truncate(length as usize);
+    bytes
+}
+
 /// The name as it must be written in SQL.
 pub fn quote(name: &str) -> String {
     let name = to_c(name);

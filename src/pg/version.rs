@@ -57,3 +57,36 @@ pub fn column_expressions(entry: &pg_sys::RangeTblEntry) -> *mut pg_sys::List {
         _ => std::ptr::null_mut(),
     }
 }
+
+/// # Safety
+/// The arguments are those of `generate_join_implied_equalities`, for an inner join.
+pub unsafe fn implied_equalities(
+    root: *mut pg_sys::PlannerInfo,
+    join: pg_sys::Relids,
+    outer: pg_sys::Relids,
+    inner: *mut pg_sys::RelOptInfo,
+) -> *mut pg_sys::List {
+    // SAFETY: the caller's promise.
+    unsafe {
+        #[cfg(feature = "pg15")]
+        return pg_sys::generate_join_implied_equalities(root, join, outer, inner);
+        #[cfg(not(feature = "pg15"))]
+        return pg_sys::generate_join_implied_equalities(root, join, outer, inner, std::ptr::null_mut());
+    }
+}
+
+/// Whether the join search leaves gathering this join's partial paths to a later stage.
+///
+/// # Safety
+/// `join` is a join of the query that `root` plans.
+pub unsafe fn is_top_join(
+    _root: *mut pg_sys::PlannerInfo,
+    _join: *mut pg_sys::RelOptInfo,
+    _is_last_level: bool,
+) -> bool {
+    #[cfg(feature = "pg15")]
+    return _is_last_level;
+    #[cfg(not(feature = "pg15"))]
+    // SAFETY: the caller's promise.
+    return unsafe { pg_sys::bms_equal((*_join).relids, (*_root).all_query_rels) };
+}

@@ -20,7 +20,7 @@ use std::ops::Deref;
 
 const MAGIC: u32 = u32::from_le_bytes(*b"TKH\0");
 pub const VERSION: u32 = 1;
-const HEADER_BYTES: usize = 16;
+pub const HEADER_BYTES: usize = 16;
 const CHECKED_FROM: usize = 12;
 
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
@@ -111,10 +111,15 @@ impl Deref for Blob {
     }
 }
 
+/// The length of the description, from the start of a blob. The description is its end.
+pub fn description_bytes(start: &[u8]) -> Result<usize, Damage> {
+    let [_, _, _, length] = header(start)?;
+    if length as usize <= codec::LIMIT { Ok(length as usize) } else { Err(Damage::Malformed) }
+}
+
 /// Reads the description of a blob that passed [`verify`] before, without touching its arrays.
 pub fn describe<D: Description>(blob: &[u8]) -> Result<D, Damage> {
-    let [_, _, _, length] = header(blob)?;
-    let start = blob.len().checked_sub(length as usize).filter(|&start| start >= HEADER_BYTES);
+    let start = blob.len().checked_sub(description_bytes(blob)?).filter(|&start| start >= HEADER_BYTES);
     codec::decode(&blob[start.ok_or(Damage::Malformed)?..])
 }
 

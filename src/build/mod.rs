@@ -1,0 +1,131 @@
+//! Builds a schema's state from its tables, within the caller's transaction.
+//!
+//! Locks: one on the schema's state, so that builds of a schema take turns, and ACCESS SHARE on
+//! each table, which blocks neither reads nor writes. All tables are read under one snapshot.
+//! Code that users define runs as the owner of the table whose values it sees.
+
+mod components;
+mod functions;
+pub mod options;
+pub mod progress;
+mod scan;
+pub mod shape;
+mod source;
+mod summary;
+
+use crate::joins::{self, Discovery, Request};
+use crate::pg::catalog::{self, Schema};
+use crate::pg::error::Report;
+use crate::pg::memory::Scratch;
+use crate::pg::role;
+use crate::store::{builds, write};
+use hashbrown::HashSet;
+use options::BuildOptions;
+use pgrx::PgSqlErrorCode;
+use pgrx::pg_sys::Oid;
+use progress::Progress;
+use shape::Shape;
+use summary::Summary;
+
+/// Builds the tables that the current role may maintain, and returns a summary.
+pub fn run(schema: &Schema, options: &BuildOptions, request: &Request) -> String {
+    let tables = maintainable(joins::roots(schema));
+    if tables.is_empty() {
+        Report::new(
+            PgSqlErrorCode::ERRCODE_OBJECT_NOT_IN_PREREQUISITE_STATE,
+            format!("schema \"{}\" has no tables to build", schema.name),
+        )
+        .hint("Name a schema with tables that you own.")
+        .raise();
+    }
+    builds::lock(schema);
+    let progress = Progress::start(schema.id);
+    let discovery = joins::discover(schema, &tables, request);
+    let homes = tables.iter().filter_map(|&table| Shape::open(table, true));
+    let guests = maintainable(referenced_elsewhere(schema, &discovery))
+        .into_iter()
+        .filter_map(|table| Shape::open(table, false));
+    let shapes: Vec<Shape> = homes.chain(guests).collect();
+    progress.set_tables(shapes.len());
+
+    let mut summary = Summary::default();
+    summary.notes.clone_from(&discovery.notes);
+    let components = components::split(shapes, &discovery, &mut summary.notes);
+    if components.iter().all(|component| component.schema.labelled.is_empty()) {
+        Report::new(
+            PgSqlErrorCode::ERRCODE_OBJECT_NOT_IN_PREREQUISITE_STATE,
+            format!("schema \"{}\" has no join keys", schema.name),
+        )
+        .detail(
+            [
+                "No usable foreign key connects its tables, and no join could be inferred.".to_owned(),
+                summary.notes.join(" "),
+            ]
+            .join(" ")
+            .trim_end(),
+        )
+        .hint("Add foreign keys (NOT VALID is enough), call tkhist_add_join, or pass queries as workload.")
+        .raise();
+    }
+
+    let earlier = builds::of_schema(schema);
+    let build = builds::save(schema, role::current(), options.given.clone());
+    write::clear_build(build);
+    write::clear_tables(&earlier, &tables);
+    for component in &components {
+        Scratch::new().run(|| {
+            let source =
+                source::Tables::new(&component.shapes, build, summary.domains as u32, options.scan_percent, &progress);
+            summary.add(component, &tkhist_core::build::build(&component.schema, &options.core, &source));
+            summary.rows += source.rows.get();
+            summary.bytes += source.bytes.get();
+        });
+    }
+    builds::delete_emptied(&earlier);
+    summary.text(options)
+}
+
+/// Drops the state of the tables that the current role may maintain, and returns their number.
+pub fn drop_state(schema: &Schema) -> usize {
+    let may_maintain_any = joins::roots(schema).into_iter().any(|table| role::may_maintain(role::current(), table));
+    if may_maintain_any {
+        builds::lock(schema);
+    }
+    let ids = builds::of_schema(schema);
+    let (existing, dropped): (Vec<Oid>, Vec<Oid>) =
+        builds::home_tables(&ids).into_iter().partition(|&table| catalog::class(table).is_some());
+    let tables = maintainable(existing);
+    write::clear_tables(&ids, &[&tables[..], &dropped].concat());
+    if may_maintain_any || !dropped.is_empty() {
+        builds::delete_emptied(&ids);
+    }
+    tables.len()
+}
+
+/// Skips the other tables with a warning, as ANALYZE does.
+pub fn maintainable(mut tables: Vec<Oid>) -> Vec<Oid> {
+    tables.retain(|&table| {
+        let is_allowed = catalog::class(table).is_none() || role::may_maintain(role::current(), table);
+        if !is_allowed {
+            Report::warning(format!(
+                "skipping {}: only its owner or the database's can maintain its state",
+                catalog::table_name(table)
+            ))
+            .warn();
+        }
+        is_allowed
+    });
+    tables
+}
+
+fn referenced_elsewhere(schema: &Schema, discovery: &Discovery) -> Vec<Oid> {
+    let mut seen = HashSet::new();
+    let is_elsewhere = |&table: &Oid| catalog::class(table).is_some_and(|class| class.relnamespace != schema.id);
+    discovery
+        .joins
+        .iter()
+        .flat_map(|join| [join.from.table, join.to.table])
+        .filter(|&table| seen.insert(table))
+        .filter(is_elsewhere)
+        .collect()
+}

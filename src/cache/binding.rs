@@ -1,0 +1,59 @@
+//! Which of a table's columns, as they are now, its state still describes.
+
+use crate::pg::catalog;
+use crate::store::origin::{Attribute, Described, PART_COLUMN};
+use pgrx::pg_sys::Oid;
+
+pub struct Binding {
+    /// For each column of the synopsis, its number in this table, unless it was dropped or changed.
+    columns: Vec<Option<i16>>,
+    /// For each key of the synopsis, its columns in this table, unless one was dropped or changed.
+    pub keys: Vec<Option<Vec<i16>>>,
+    /// For each column that is still described, its number in this table and in the root.
+    numbers: Vec<(i16, i16)>,
+    pub part_column: Option<usize>,
+    pub is_whole: bool,
+}
+
+impl Binding {
+    /// `table` is `root`, whose state is described, or inherits from it.
+    pub fn new(table: Oid, root: Oid, described: &Described) -> Option<Self> {
+        let origin = &described.origin;
+        if catalog::class(root)?.reltype.to_u32() != origin.row_type {
+            return None;
+        }
+        // ALTER COLUMN TYPE ... USING can change every value and keep the type.
+        let first_part = origin.parts.iter().find_map(|part| Some((part, catalog::class(part.table.into())?)));
+        let is_rewritten = first_part.is_some_and(|(part, class)| class.relfilenode.to_u32() != part.activity.file);
+        let bind = |stored: &Attribute| {
+            let own = if table == root {
+                stored.number
+            } else {
+                catalog::column_number(table, &catalog::column_name(root, stored.number)?)?
+            };
+            let (in_root, in_table) = (Attribute::current(root, stored.number)?, Attribute::current(table, own)?);
+            let has_type = |now: Attribute| (now.type_id, now.collation) == (stored.type_id, stored.collation);
+            (has_type(in_root) && has_type(in_table) && (!is_rewritten || in_root == *stored))
+                .then_some((own, stored.number))
+        };
+        let numbers: Vec<(i16, i16)> = origin.attributes.iter().filter_map(bind).collect();
+        let own_number = |number: i16| numbers.iter().find(|(_, in_root)| *in_root == number).map(|&(own, _)| own);
+        let sources = described.table.columns.iter().map(|column| origin.columns[usize::from(column.source)]);
+        Some(Self {
+            columns: sources.clone().map(own_number).collect(),
+            keys: origin.keys.iter().map(|key| key.iter().copied().map(own_number).collect()).collect(),
+            part_column: sources.into_iter().position(|number| number == PART_COLUMN),
+            is_whole: numbers.len() == origin.attributes.len(),
+            numbers,
+        })
+    }
+
+    /// The column of the synopsis that describes this attribute.
+    pub fn column(&self, number: i16) -> Option<usize> {
+        self.columns.iter().position(|&own| own == Some(number))
+    }
+
+    pub fn number_in_root(&self, number: i16) -> Option<i16> {
+        self.numbers.iter().find(|(own, _)| *own == number).map(|&(_, in_root)| in_root)
+    }
+}

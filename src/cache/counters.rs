@@ -1,0 +1,59 @@
+//! How many estimates were served and declined, over the whole server.
+
+use crate::pg::shared::Segment;
+use crate::reason::Reason;
+use std::sync::atomic::{AtomicU64, Ordering::Relaxed};
+
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+pub enum Counter {
+    ScansServed,
+    JoinsServed,
+    Declined(Reason),
+}
+
+/// Room for more reasons than there are.
+const COUNTERS: usize = 64;
+/// Backends count in different copies, so that they seldom share a cache line.
+const COPIES: usize = 16;
+type Counters = [[AtomicU64; COUNTERS]; COPIES];
+
+static SEGMENT: Segment = Segment::new(c"tkhist counters");
+/// Stands in where the library is not preloaded.
+static PRIVATE: Counters = [const { [const { AtomicU64::new(0) }; COUNTERS] }; COPIES];
+
+pub fn request() {
+    SEGMENT.request(size_of::<Counters>(), size_of::<Counters>());
+}
+
+fn copies() -> &'static Counters {
+    // SAFETY: the segment holds the atomics, which start as zeros.
+    SEGMENT.base().map_or(&PRIVATE, |base| unsafe { &*base.cast() })
+}
+
+impl Counter {
+    pub fn all() -> impl Iterator<Item = Self> {
+        [Self::ScansServed, Self::JoinsServed].into_iter().chain(Reason::ALL.iter().copied().map(Self::Declined))
+    }
+
+    pub fn increment(self) {
+        // SAFETY: set once, when the backend starts.
+        let process = unsafe { pgrx::pg_sys::MyProcPid } as usize;
+        copies()[process % COPIES][self.index()].fetch_add(1, Relaxed);
+    }
+
+    pub fn read(self) -> u64 {
+        copies().iter().map(|copy| copy[self.index()].load(Relaxed)).sum()
+    }
+
+    pub fn reset(self) {
+        copies().iter().for_each(|copy| copy[self.index()].store(0, Relaxed));
+    }
+
+    fn index(self) -> usize {
+        match self {
+            Self::ScansServed => 0,
+            Self::JoinsServed => 1,
+            Self::Declined(reason) => 2 + reason as usize,
+        }
+    }
+}

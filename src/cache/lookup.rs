@@ -1,0 +1,119 @@
+//! What this backend has learnt about each table from the catalogs, until they change.
+//!
+//! A build or a drop invalidates its tables' relation cache entries, as DDL does by itself.
+
+use super::TableState;
+use super::binding::Binding;
+use crate::reason::Reason;
+use crate::store::origin::Activity;
+use crate::store::{Address, Membership, read, tables};
+use hashbrown::HashMap;
+use parking_lot::Mutex;
+use pgrx::pg_guard;
+use pgrx::pg_sys::{self, Datum, Oid};
+use std::sync::{Arc, LazyLock};
+
+const MOST_TABLES: usize = 4096;
+
+#[derive(Default)]
+struct Known {
+    memberships: Option<Arc<[Membership]>>,
+    binding: Option<(Address, Option<Arc<Binding>>)>,
+    /// With the number of ANALYZE messages that had come when it was read.
+    activity: Option<(u64, Activity)>,
+}
+
+#[derive(Default)]
+struct Tables {
+    known: HashMap<Oid, Known>,
+    /// Counts invalidations, to notice one that arrives during a lookup.
+    generation: u64,
+    analyzes: u64,
+    /// DROP EXTENSION is announced for this table only.
+    members_table: Option<Oid>,
+}
+
+/// Never held across a call into PostgreSQL, which may run the callbacks below.
+static TABLES: LazyLock<Mutex<Tables>> = LazyLock::new(Mutex::default);
+
+pub fn listen() {
+    #[pg_guard]
+    unsafe extern "C-unwind" fn on_table_change(_argument: Datum, table: Oid) {
+        let mut tables = TABLES.lock();
+        tables.generation += 1;
+        if table == pg_sys::InvalidOid || Some(table) == tables.members_table {
+            tables.known.clear();
+        } else {
+            tables.known.remove(&table);
+        }
+    }
+    // The counters of changes matter from the moment that PostgreSQL's statistics are the fresher.
+    #[pg_guard]
+    unsafe extern "C-unwind" fn on_analyze(_argument: Datum, _cache: i32, _hash: u32) {
+        TABLES.lock().analyzes += 1;
+    }
+    // SAFETY: registers callbacks that live as long as the process.
+    unsafe {
+        pg_sys::CacheRegisterRelcacheCallback(Some(on_table_change), Datum::null());
+        pg_sys::CacheRegisterSyscacheCallback(
+            pg_sys::SysCacheIdentifier::STATRELATTINH as i32,
+            Some(on_analyze),
+            Datum::null(),
+        );
+    }
+}
+
+fn cached<T: Clone>(
+    table: Oid,
+    recall: impl FnOnce(&Known) -> Option<T>,
+    look_up: impl FnOnce() -> Option<T>,
+    note: impl FnOnce(&mut Known, T),
+) -> Option<T> {
+    let generation = {
+        let tables = TABLES.lock();
+        if let Some(value) = tables.known.get(&table).and_then(recall) {
+            return Some(value);
+        }
+        tables.generation
+    };
+    let value = look_up()?;
+    let mut tables = TABLES.lock();
+    if tables.generation == generation {
+        if tables.known.len() >= MOST_TABLES {
+            tables.known.clear();
+        }
+        note(tables.known.entry(table).or_default(), value.clone());
+    }
+    Some(value)
+}
+
+/// The builds that cover the table.
+pub fn memberships(table: Oid) -> Result<Arc<[Membership]>, Reason> {
+    let look_up = || {
+        let members_table = tables::find(c"members");
+        TABLES.lock().members_table = members_table;
+        read::memberships(table).ok().map(Arc::from)
+    };
+    cached(table, |known| known.memberships.clone(), look_up, |known, found| known.memberships = Some(found))
+        .ok_or(Reason::Busy)
+}
+
+/// `None` if the state is not this table's.
+pub fn binding(table: Oid, state: &TableState) -> Option<Arc<Binding>> {
+    cached(
+        table,
+        |known| known.binding.clone().filter(|(address, _)| *address == state.address).map(|(_, binding)| binding),
+        || Some(Binding::new(table, state.address.object.into(), &state.described).map(Arc::new)),
+        |known, binding| known.binding = Some((state.address, binding)),
+    )?
+}
+
+pub fn activity(table: Oid) -> Option<Activity> {
+    let analyzes = TABLES.lock().analyzes;
+    cached(
+        table,
+        |known| known.activity.filter(|(read_at, _)| *read_at == analyzes).map(|(_, activity)| activity),
+        || Activity::current(table),
+        |known, activity| known.activity = Some((analyzes, activity)),
+    )
+}

@@ -1,0 +1,230 @@
+//! The state as the planner reads it: in shared memory, once for all backends.
+//!
+//! A blob never changes, and its address changes with its content, so shared memory needs no
+//! invalidation. Only each backend's note of which address is current does (`lookup`).
+
+pub mod binding;
+pub mod counters;
+mod directory;
+pub mod freshness;
+pub mod health;
+pub mod lookup;
+pub mod shared;
+
+use crate::pg::error::Report;
+use crate::pg::{catalog, subtransaction};
+use crate::reason::Reason;
+use crate::store::origin::{Described, Origin};
+use crate::store::{Address, Kind, read};
+use hashbrown::HashMap;
+use parking_lot::Mutex;
+use pgrx::PgSqlErrorCode;
+use pgrx::pg_sys::Oid;
+use std::sync::{Arc, LazyLock};
+use std::time::{Duration, Instant};
+use tkhist_core::format::{self, Blob, Damage};
+use tkhist_core::synopsis::{Domain, DomainDescription, Table};
+
+/// A backend keeps the small descriptions of this many tables.
+const MOST_DESCRIPTIONS: usize = 256;
+/// Without shared memory, a backend keeps this many bytes of blobs.
+const MOST_PRIVATE_BYTES: usize = 64 << 20;
+const RETRY_WHEN_FULL: Duration = Duration::from_secs(10);
+
+#[derive(Default)]
+struct Local {
+    /// Blobs that are not committed yet, or all of them if the library is not preloaded.
+    private: HashMap<Address, Arc<Blob>>,
+    described: HashMap<Address, Arc<Described>>,
+    /// Blobs that could not be had, so that the user is warned once.
+    failed: HashMap<Address, (Reason, Instant)>,
+}
+
+/// Never held across a call into PostgreSQL.
+static LOCAL: LazyLock<Mutex<Local>> = LazyLock::new(Mutex::default);
+
+/// Keeps a blob in place.
+enum Held {
+    Shared(shared::Pin),
+    Private(Arc<Blob>),
+}
+
+impl Held {
+    fn bytes(&self) -> &[u8] {
+        match self {
+            Self::Shared(pin) => pin.bytes(),
+            Self::Private(blob) => blob,
+        }
+    }
+}
+
+pub struct TableState {
+    pub address: Address,
+    pub described: Arc<Described>,
+    held: Held,
+}
+
+impl TableState {
+    pub fn open(address: Address) -> Result<Self, Reason> {
+        let held = fetch(address, address.object.into())?;
+        let known = LOCAL.lock().described.get(&address).cloned();
+        let described = match known {
+            Some(described) => described,
+            None => {
+                let described =
+                    Arc::new(format::describe(held.bytes()).and_then(Described::new).map_err(|_| Reason::Unreadable)?);
+                let mut local = LOCAL.lock();
+                if local.described.len() >= MOST_DESCRIPTIONS {
+                    local.described.clear();
+                }
+                local.described.retain(|other, _| (other.build, other.object) != (address.build, address.object));
+                local.described.insert(address, described.clone());
+                described
+            }
+        };
+        Ok(Self { address, described, held })
+    }
+
+    pub fn table(&self) -> Table<'_> {
+        Table::new(&self.described.table, self.held.bytes())
+    }
+
+    pub fn origin(&self) -> &Origin {
+        &self.described.origin
+    }
+
+    pub fn domain_address(&self, key: usize) -> Address {
+        let object = self.origin().first_domain.wrapping_add(self.described.table.keys[key].domain);
+        Address { kind: Kind::Domain, object, ..self.address }
+    }
+
+    pub fn open_domain(&self, key: usize) -> Result<DomainState, Reason> {
+        let held = fetch(self.domain_address(key), self.address.object.into())?;
+        let state = DomainState { description: format::describe(held.bytes()).map_err(|_| Reason::Unreadable)?, held };
+        if self.table().lines_up(key, state.domain()) { Ok(state) } else { Err(Reason::Unreadable) }
+    }
+}
+
+pub struct DomainState {
+    description: DomainDescription,
+    held: Held,
+}
+
+impl DomainState {
+    pub fn domain(&self) -> Domain<'_> {
+        Domain::new(&self.description, self.held.bytes())
+    }
+}
+
+/// Lets go of the blobs that an ended transaction had written.
+pub fn forget_uncommitted() {
+    if shared::exists() {
+        LOCAL.lock().private.clear();
+    }
+}
+
+/// `table` is named in warnings.
+fn fetch(address: Address, table: Oid) -> Result<Held, Reason> {
+    if let Some(pin) = shared::pin(address) {
+        return Ok(Held::Shared(pin));
+    }
+    let has_warned = {
+        let local = LOCAL.lock();
+        if let Some(blob) = local.private.get(&address) {
+            return Ok(Held::Private(blob.clone()));
+        }
+        match local.failed.get(&address) {
+            Some(&(Reason::MemoryFull, since)) if since.elapsed() >= RETRY_WHEN_FULL => true,
+            Some(&(reason, _)) => return Err(reason),
+            None => false,
+        }
+    };
+    let (reason, report) = match load(address) {
+        Ok(held) => return Ok(held),
+        Err(Failure::Busy) => return Err(Reason::Busy),
+        Err(Failure::Unreadable(why)) => (Reason::Unreadable, unreadable(table, &why)),
+        Err(Failure::Full(bytes)) => (Reason::MemoryFull, full(table, bytes)),
+    };
+    // One warning speaks for all the blobs of a build.
+    let is_news = {
+        let failed = &mut LOCAL.lock().failed;
+        let is_news =
+            !has_warned && !failed.iter().any(|(other, (why, _))| other.stamp == address.stamp && *why == reason);
+        failed.retain(|other, _| {
+            (other.build, other.kind, other.object) != (address.build, address.kind, address.object)
+        });
+        failed.insert(address, (reason, Instant::now()));
+        is_news
+    };
+    if is_news {
+        report.warn();
+    }
+    Err(reason)
+}
+
+enum Failure {
+    Busy,
+    Unreadable(String),
+    Full(usize),
+}
+
+fn load(address: Address) -> Result<Held, Failure> {
+    if subtransaction::is_impossible() {
+        return Err(Failure::Busy);
+    }
+    let take = |stored: read::Stored<'_>| {
+        let is_shared = stored.is_committed && shared::exists();
+        if is_shared && !shared::has_room(address, stored.bytes) {
+            return Err(Failure::Full(stored.bytes));
+        }
+        let blob = stored.blob();
+        verify(address.kind, &blob).map_err(|damage| Failure::Unreadable(damage.to_string()))?;
+        if is_shared {
+            shared::publish(address, &blob).map(Held::Shared).ok_or(Failure::Full(blob.len()))
+        } else {
+            Ok(keep_private(address, blob))
+        }
+    };
+    match subtransaction::attempt(|| read::blob(address, take)) {
+        Ok(Ok(Some(outcome))) => outcome,
+        Ok(Ok(None) | Err(read::Busy)) => Err(Failure::Busy),
+        Err(message) => Err(Failure::Unreadable(message)),
+    }
+}
+
+fn verify(kind: Kind, blob: &Blob) -> Result<(), Damage> {
+    match kind {
+        Kind::Table => Described::new(format::verify(blob)?).map(drop),
+        Kind::Domain => format::verify::<DomainDescription>(blob).map(drop),
+    }
+}
+
+fn keep_private(address: Address, blob: Blob) -> Held {
+    let blob = Arc::new(blob);
+    let private = &mut LOCAL.lock().private;
+    private.retain(|other, _| (other.build, other.kind, other.object) != (address.build, address.kind, address.object));
+    if private.values().map(|blob| blob.len()).sum::<usize>() > MOST_PRIVATE_BYTES {
+        private.clear();
+    }
+    private.insert(address, blob.clone());
+    Held::Private(blob)
+}
+
+fn unreadable(table: Oid, why: &str) -> Report {
+    Report::new(
+        PgSqlErrorCode::ERRCODE_DATA_CORRUPTED,
+        format!("tkhist cannot read its state for table {}", catalog::table_name(table)),
+    )
+    .detail(format!("PostgreSQL's own estimates are used, because {why}."))
+    .hint("Rebuild the table's schema with tkhist_build.")
+}
+
+fn full(table: Oid, bytes: usize) -> Report {
+    Report::new(PgSqlErrorCode::ERRCODE_CONFIGURATION_LIMIT_EXCEEDED, "tkhist's shared memory is full")
+        .detail(format!(
+            "PostgreSQL's own estimates are used where state does not fit, such as {} kB for table {}.",
+            bytes.div_ceil(1024),
+            catalog::table_name(table)
+        ))
+        .hint("Raise tkhist.shared_memory and restart, or build with a smaller sample_rows.")
+}

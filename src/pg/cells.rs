@@ -1,0 +1,254 @@
+//! Values of any type as the core's cells and keys, and back.
+
+use pgrx::pg_sys::{self, Datum, Oid};
+use pgrx::varlena;
+use std::cmp::Ordering;
+use tkhist_core::build::Field;
+use tkhist_core::key::{self, Key};
+use tkhist_core::synopsis::Cell;
+
+/// A wider value is not stored, and a wider text key is hashed by its start and its length.
+pub const MAX_VALUE_BYTES: usize = 1024;
+const MICROSECONDS_PER_DAY: i64 = 86_400_000_000;
+
+/// How a column's values are stored and ordered.
+#[derive(Clone, Copy)]
+pub struct ColumnType {
+    /// The type under any domains.
+    pub base: Oid,
+    pub collation: Oid,
+    /// The default B-tree operator family, if the type has one.
+    pub family: Option<Oid>,
+    cache: *mut pg_sys::TypeCacheEntry,
+    length: i16,
+    by_value: bool,
+}
+
+impl ColumnType {
+    pub fn new(type_id: Oid, collation: Oid) -> Self {
+        // SAFETY: entries of the type cache live as long as the backend.
+        unsafe {
+            let base = pg_sys::getBaseType(type_id);
+            let cache = pg_sys::lookup_type_cache(
+                base,
+                (pg_sys::TYPECACHE_BTREE_OPFAMILY | pg_sys::TYPECACHE_CMP_PROC_FINFO) as i32,
+            );
+            let family = ((*cache).cmp_proc != pg_sys::InvalidOid).then_some((*cache).btree_opf);
+            Self { base, collation, family, cache, length: (*cache).typlen, by_value: (*cache).typbyval }
+        }
+    }
+
+    /// Whether values are signed integers that order as such.
+    pub fn is_ordinal(&self) -> bool {
+        use pg_sys::*;
+        matches!(self.base, BOOLOID | INT2OID | INT4OID | INT8OID | DATEOID | TIMEOID | TIMESTAMPOID | TIMESTAMPTZOID)
+    }
+
+    /// Whether values are made of values of other types, whose own functions they call.
+    pub fn is_container(&self) -> bool {
+        // SAFETY: entries of the type cache live as long as the backend.
+        let cache = unsafe { &*self.cache };
+        cache.typelem != pg_sys::InvalidOid
+            || !matches!(cache.typtype as u8, pg_sys::TYPTYPE_BASE | pg_sys::TYPTYPE_ENUM)
+    }
+
+    /// The value in its stored form: a word, or bytes that are a plain datum. `buffer` holds them.
+    ///
+    /// # Safety
+    /// `datum` is a value of this type that lives for `'a`.
+    pub unsafe fn field<'a>(&self, datum: Datum, buffer: &'a mut Vec<u64>) -> Field<'a> {
+        if self.by_value {
+            return Field::Value(Cell::Word(self.word(datum)));
+        }
+        // SAFETY: a value that is not passed by value has a fixed length or a varlena header.
+        unsafe {
+            if let Ok(length) = usize::try_from(self.length) {
+                return aligned(buffer, &[], std::slice::from_raw_parts(datum.cast_mut_ptr(), length), length);
+            }
+            let (bytes, length) = varlena_start(datum);
+            aligned(buffer, &varlena_header(bytes.len() + pg_sys::VARHDRSZ), bytes, length)
+        }
+    }
+
+    /// A datum that points into the cell, if the cell has this type's form and is aligned.
+    pub fn datum(&self, cell: Cell<'_>) -> Option<Datum> {
+        match cell {
+            Cell::Word(word) => self.by_value.then(|| Datum::from(word)),
+            Cell::Bytes(bytes) => {
+                let is_whole = match usize::try_from(self.length) {
+                    Ok(length) => bytes.len() == length,
+                    Err(_) => bytes.starts_with(&varlena_header(bytes.len())),
+                };
+                (!self.by_value && is_whole && bytes.as_ptr().cast::<u64>().is_aligned())
+                    .then(|| Datum::from(bytes.as_ptr()))
+            }
+        }
+    }
+
+    /// # Safety
+    /// The type has a `family`, and both are values of it.
+    pub unsafe fn compare(&self, left: Datum, right: Datum) -> Ordering {
+        // SAFETY: the caller's promise.
+        let order =
+            unsafe { pg_sys::FunctionCall2Coll(&raw mut (*self.cache).cmp_proc_finfo, self.collation, left, right) };
+        (order.value() as i32).cmp(&0)
+    }
+
+    pub fn word(&self, datum: Datum) -> i64 {
+        match self.length {
+            1 => (datum.value() as u8).into(),
+            2 => (datum.value() as i16).into(),
+            4 => (datum.value() as i32).into(),
+            _ => datum.value() as i64,
+        }
+    }
+}
+
+/// Types of one family give equal values the same key.
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+pub enum KeyFamily {
+    Number,
+    Time,
+    Text,
+    /// By hash operator family and collation.
+    Hashed(Oid, Oid),
+}
+
+/// One column of a join key.
+#[derive(Clone, Copy)]
+pub struct KeyType {
+    pub column: ColumnType,
+    pub family: KeyFamily,
+}
+
+impl KeyType {
+    /// `None` for a type that cannot be hashed.
+    pub fn new(type_id: Oid, collation: Oid) -> Option<Self> {
+        use pg_sys::*;
+        let column = ColumnType::new(type_id, collation);
+        // SAFETY: catalog lookups.
+        let family = unsafe {
+            match column.base {
+                INT2OID | INT4OID | INT8OID => KeyFamily::Number,
+                DATEOID | TIMESTAMPOID | TIMESTAMPTZOID => KeyFamily::Time,
+                TEXTOID | VARCHAROID | BPCHAROID
+                    if collation == InvalidOid || get_collation_isdeterministic(collation) =>
+                {
+                    KeyFamily::Text
+                }
+                base => {
+                    let cache = &*lookup_type_cache(
+                        base,
+                        (TYPECACHE_HASH_OPFAMILY | TYPECACHE_HASH_EXTENDED_PROC_FINFO) as i32,
+                    );
+                    (cache.hash_extended_proc != InvalidOid).then_some(())?;
+                    if base == NUMERICOID { KeyFamily::Number } else { KeyFamily::Hashed(cache.hash_opf, collation) }
+                }
+            }
+        };
+        Some(Self { column, family })
+    }
+
+    pub fn is_integer(&self) -> bool {
+        self.family == KeyFamily::Number && self.column.by_value
+    }
+
+    /// # Safety
+    /// `datum` is a value of this type.
+    #[inline]
+    pub unsafe fn key(&self, datum: Datum) -> Key {
+        // SAFETY: the caller's promise.
+        if self.is_integer() { key::from_ordinal(self.column.word(datum)) } else { unsafe { self.other_key(datum) } }
+    }
+
+    /// # Safety
+    /// `datum` is a value of this type.
+    unsafe fn other_key(&self, datum: Datum) -> Key {
+        let ColumnType { base, collation, cache, .. } = self.column;
+        // SAFETY: each arm reads the datum as the type that its family implies.
+        unsafe {
+            let hashed = || {
+                pg_sys::FunctionCall2Coll(
+                    &raw mut (*cache).hash_extended_proc_finfo,
+                    collation,
+                    datum,
+                    Datum::from(0i64),
+                )
+            };
+            match self.family {
+                KeyFamily::Time => {
+                    let unit = if base == pg_sys::DATEOID { MICROSECONDS_PER_DAY } else { 1 };
+                    key::from_ordinal(self.column.word(datum).saturating_mul(unit))
+                }
+                KeyFamily::Text => {
+                    let (mut bytes, mut length) = varlena_start(datum);
+                    while base == pg_sys::BPCHAROID && length <= MAX_VALUE_BYTES && bytes.last() == Some(&b' ') {
+                        length -= 1;
+                        bytes = &bytes[..length];
+                    }
+                    key::from_bytes(bytes).wrapping_add(length as u64)
+                }
+                // A whole numeric must meet the integer that it equals.
+                KeyFamily::Number => whole_number(datum).map_or_else(|| hashed().value() as u64, key::from_ordinal),
+                KeyFamily::Hashed(..) => key::mix(hashed().value() as u64),
+            }
+        }
+    }
+}
+
+/// The header of a plain varlena that has this many bytes in all.
+fn varlena_header(bytes: usize) -> [u8; 4] {
+    (if cfg!(target_endian = "little") { bytes << 2 } else { bytes } as u32).to_ne_bytes()
+}
+
+/// `content` is the start of a value of `length` bytes.
+fn aligned<'a>(buffer: &'a mut Vec<u64>, header: &[u8], content: &[u8], length: usize) -> Field<'a> {
+    if length > MAX_VALUE_BYTES {
+        return Field::TooWide;
+    }
+    buffer.resize((MAX_VALUE_BYTES + pg_sys::VARHDRSZ).div_ceil(size_of::<u64>()), 0);
+    let bytes = &mut bytemuck::cast_slice_mut(buffer)[..header.len() + length];
+    bytes[..header.len()].copy_from_slice(header);
+    bytes[header.len()..].copy_from_slice(content);
+    Field::Value(Cell::Bytes(bytes))
+}
+
+/// # Safety
+/// `datum` is a numeric.
+unsafe fn whole_number(datum: Datum) -> Option<i64> {
+    // SAFETY: the caller's promise; the result is a new C string.
+    unsafe {
+        let text = pg_sys::numeric_normalize(pg_sys::pg_detoast_datum(datum.cast_mut_ptr()).cast());
+        std::ffi::CStr::from_ptr(text).to_str().ok()?.parse().ok()
+    }
+}
+
+/// Up to [`MAX_VALUE_BYTES`] of a varlena's content, and its whole length.
+///
+/// # Safety
+/// `datum` is a varlena that lives for `'a`, as does the current memory context.
+unsafe fn varlena_start<'a>(datum: Datum) -> (&'a [u8], usize) {
+    let mut pointer = datum.cast_mut_ptr::<pg_sys::varlena>();
+    // SAFETY: a value that is compressed or stored elsewhere is expanded before it is read.
+    unsafe {
+        let is_plain =
+            varlena::varatt_is_4b_u(pointer) || varlena::varatt_is_1b(pointer) && !varlena::varatt_is_1b_e(pointer);
+        let length = if is_plain {
+            varlena::varsize_any_exhdr(pointer)
+        } else {
+            pg_sys::toast_raw_datum_size(datum) - pg_sys::VARHDRSZ
+        };
+        if !is_plain {
+            pointer = pg_sys::pg_detoast_datum_slice(pointer, 0, MAX_VALUE_BYTES as i32);
+        }
+        let kept = varlena::varsize_any_exhdr(pointer).min(MAX_VALUE_BYTES);
+        (std::slice::from_raw_parts(varlena::vardata_any(pointer).cast(), kept), length)
+    }
+}
+
+/// The key of a row whose parts have these keys.
+pub fn composite_key(parts: impl IntoIterator<Item = Option<Key>>) -> Option<Key> {
+    let mut parts = parts.into_iter();
+    let first = parts.next()??;
+    parts.try_fold(first, |leading, part| Some(key::combine(leading, part?)))
+}

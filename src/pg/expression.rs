@@ -1,0 +1,243 @@
+//! Expressions and clauses of a query that is being planned.
+//!
+//! These handles are valid for as long as the planner's own data is, which the hooks guarantee.
+
+use super::{list, node, value};
+use pgrx::pg_sys::{self, Datum, Oid};
+
+#[derive(Clone, Copy, PartialEq, Eq)]
+pub struct Expression(*mut pg_sys::Node);
+
+/// A column of a base relation, by range table index and attribute number.
+#[derive(Clone, Copy, Debug, PartialEq, Eq, Hash)]
+pub struct ColumnRef {
+    pub relation: usize,
+    pub number: i16,
+}
+
+#[derive(Clone, Copy)]
+pub struct Constant {
+    /// `None` for NULL.
+    pub datum: Option<Datum>,
+    pub type_id: Oid,
+}
+
+#[derive(Clone, Copy)]
+pub struct Operation {
+    pub operator: Oid,
+    pub collation: Oid,
+    pub operands: [Expression; 2],
+}
+
+pub enum Form {
+    And(Vec<Expression>),
+    Or(Vec<Expression>),
+    NullTest {
+        operand: Expression,
+        is_null: bool,
+    },
+    Operation(Operation),
+    /// The operation against any, or else all, of an array's elements.
+    ArrayOperation {
+        operation: Operation,
+        is_any: bool,
+    },
+    Other,
+}
+
+impl Expression {
+    /// # Safety
+    /// `node` is an expression, or a `RestrictInfo`, of the query being planned.
+    pub unsafe fn new<T>(node: *mut T) -> Self {
+        Self(node.cast())
+    }
+
+    /// The node as it was given: a `RestrictInfo` remembers its selectivity.
+    pub fn pointer(self) -> *mut pg_sys::Node {
+        self.0
+    }
+
+    /// The expression itself.
+    pub fn bare(self) -> *mut pg_sys::Node {
+        // SAFETY: a valid node.
+        unsafe { list::cast::<pg_sys::RestrictInfo>(self.0) }.map_or(self.0, |info| info.clause.cast())
+    }
+
+    pub fn form(self) -> Form {
+        let node = self.bare();
+        // SAFETY: a valid node, whose arguments are expressions.
+        unsafe {
+            let operation = |operator, collation, arguments| {
+                Some(Operation { operator, collation, operands: node::operands(arguments)?.map(Self) })
+            };
+            if let Some(call) = list::cast::<pg_sys::OpExpr>(node) {
+                operation(call.opno, call.inputcollid, call.args).map_or(Form::Other, Form::Operation)
+            } else if let Some(call) = list::cast::<pg_sys::ScalarArrayOpExpr>(node) {
+                let operation = operation(call.opno, call.inputcollid, call.args);
+                operation.map_or(Form::Other, |operation| Form::ArrayOperation { operation, is_any: call.useOr })
+            } else if let Some(test) = list::cast::<pg_sys::NullTest>(node).filter(|test| !test.argisrow) {
+                Form::NullTest {
+                    operand: Self(test.arg.cast()),
+                    is_null: test.nulltesttype == pg_sys::NullTestType::IS_NULL,
+                }
+            } else if let Some(logic) = list::cast::<pg_sys::BoolExpr>(node) {
+                let operands = list::pointers(logic.args).map(Self).collect();
+                match logic.boolop {
+                    pg_sys::BoolExprType::AND_EXPR => Form::And(operands),
+                    pg_sys::BoolExprType::OR_EXPR => Form::Or(operands),
+                    _ => Form::Other,
+                }
+            } else {
+                Form::Other
+            }
+        }
+    }
+
+    pub fn column(self) -> Option<ColumnRef> {
+        // SAFETY: a valid node.
+        unsafe { node::column(self.bare()) }.map(column_ref)
+    }
+
+    /// The column, also through a cast that keeps a key the same.
+    pub fn key_column(self) -> Option<ColumnRef> {
+        // SAFETY: a valid node.
+        unsafe { node::key_column(self.bare()) }.map(column_ref)
+    }
+
+    pub fn constant(self) -> Option<Constant> {
+        // SAFETY: a valid node.
+        let constant = unsafe { list::cast::<pg_sys::Const>(node::unwrapped(self.bare())) }?;
+        Some(Constant { datum: (!constant.constisnull).then_some(constant.constvalue), type_id: constant.consttype })
+    }
+
+    /// The elements of a constant array.
+    pub fn constants(self) -> Option<Vec<Constant>> {
+        let array = self.constant()?;
+        // SAFETY: a type with an element type is an array.
+        unsafe {
+            let type_id = Some(pg_sys::get_base_element_type(array.type_id)).filter(|&id| id != pg_sys::InvalidOid)?;
+            Some(value::array_elements(array.datum?).into_iter().map(|datum| Constant { datum, type_id }).collect())
+        }
+    }
+
+    pub fn is_volatile(self) -> bool {
+        // SAFETY: a valid node.
+        unsafe { pg_sys::contain_volatile_functions(self.bare()) }
+    }
+
+    /// Whether it has parameters or stable functions, whose present values would simplify it.
+    pub fn can_fold(self) -> bool {
+        // SAFETY: a valid node.
+        unsafe {
+            node::any(self.bare(), &mut |node| node.type_ == pg_sys::NodeTag::T_Param)
+                || pg_sys::contain_mutable_functions(self.bare())
+        }
+    }
+
+    /// Whether no function in it could reveal the value of a column.
+    pub fn is_leakproof(self) -> bool {
+        // SAFETY: a valid node.
+        !unsafe { pg_sys::contain_leaked_vars(self.bare()) }
+    }
+
+    /// The columns that it reads, if those of `relation` are all that it needs to be evaluated.
+    pub fn inputs(self, relation: usize) -> Option<Vec<i16>> {
+        use pg_sys::NodeTag::*;
+        let mut numbers = Vec::new();
+        let mut needs_more = |node: &pg_sys::Node| match node.type_ {
+            // SAFETY: the node is a `Var`.
+            T_Var => match unsafe { node::column(std::ptr::from_ref(node).cast_mut()) }.map(column_ref) {
+                Some(column) if column.relation == relation => {
+                    numbers.push(column.number);
+                    false
+                }
+                _ => true,
+            },
+            // A domain's constraints may be volatile, which nothing else would tell.
+            T_Param | T_SubLink | T_SubPlan | T_AlternativeSubPlan | T_PlaceHolderVar | T_CurrentOfExpr
+            | T_CoerceToDomain => true,
+            T_Aggref | T_WindowFunc | T_GroupingFunc => true,
+            _ => false,
+        };
+        // SAFETY: a valid node.
+        (!unsafe { node::any(self.bare(), &mut needs_more) }).then_some(numbers)
+    }
+}
+
+fn column_ref(var: &pg_sys::Var) -> ColumnRef {
+    ColumnRef { relation: var.varno as usize, number: var.varattno }
+}
+
+/// A `RestrictInfo`.
+#[derive(Clone, Copy, PartialEq, Eq)]
+pub struct Clause(*mut pg_sys::RestrictInfo);
+
+/// Identifies an equivalence class: expressions that the query's inner joins make equal.
+#[derive(Clone, Copy, Debug, PartialEq, Eq, Hash)]
+pub struct EqualityId(pub(super) *mut pg_sys::EquivalenceClass);
+
+impl Clause {
+    /// # Safety
+    /// `list` holds `RestrictInfo`s of the query being planned.
+    pub unsafe fn list(list: *mut pg_sys::List) -> Vec<Self> {
+        // SAFETY: the caller's promise.
+        unsafe { list::pointers(list) }.map(Self).collect()
+    }
+
+    fn info<'a>(self) -> &'a pg_sys::RestrictInfo {
+        // SAFETY: a valid node; the reference is used at once.
+        unsafe { &*self.0 }
+    }
+
+    pub fn expression(self) -> Expression {
+        Expression(self.0.cast())
+    }
+
+    /// Whether it reads no row, and so only gates the whole plan.
+    pub fn is_gate(self) -> bool {
+        self.info().pseudoconstant
+    }
+
+    /// The equivalence class that the clause enforces.
+    pub fn equality(self) -> Option<EqualityId> {
+        let info = self.info();
+        let class =
+            if info.parent_ec.is_null() && info.left_ec == info.right_ec { info.left_ec } else { info.parent_ec };
+        (!class.is_null()).then_some(EqualityId(class))
+    }
+
+    /// The two columns that it equates.
+    pub fn equated_columns(self) -> Option<[ColumnRef; 2]> {
+        let Form::Operation(Operation { operands: [left, right], .. }) = self.expression().form() else { return None };
+        (!self.info().mergeopfamilies.is_null()).then(|| Some([left.key_column()?, right.key_column()?]))?
+    }
+
+    /// Whether it reads only these relations.
+    pub fn is_within(self, relations: pg_sys::Relids) -> bool {
+        // SAFETY: both are valid sets.
+        unsafe { pg_sys::bms_is_subset(self.info().clause_relids, relations) }
+    }
+
+    /// Whether it filters the result of the outer join that forms `join`, rather than being a
+    /// part of its condition.
+    pub fn is_after_join(self, join: pg_sys::Relids) -> bool {
+        // SAFETY: both are valid sets.
+        self.info().is_pushed_down || !unsafe { pg_sys::bms_is_subset(self.info().required_relids, join) }
+    }
+
+    /// Sets the selectivity that the cost model uses, and spares PostgreSQL computing its own.
+    pub fn set_selectivity(self, selectivity: f64) {
+        self.set_inner_selectivity(selectivity);
+        // SAFETY: the field is a cache that any value from 0 to 1 is valid for.
+        unsafe { (*self.0).outer_selec = self.info().norm_selec };
+    }
+
+    /// Like [`Self::set_selectivity`], but only for what the clause would keep in an inner join.
+    pub fn set_inner_selectivity(self, selectivity: f64) {
+        // Above 1 marks a clause that constants made redundant.
+        if self.info().norm_selec <= 1.0 && !selectivity.is_nan() {
+            // SAFETY: the field is a cache that any value from 0 to 1 is valid for.
+            unsafe { (*self.0).norm_selec = selectivity.clamp(0.0, 1.0) };
+        }
+    }
+}

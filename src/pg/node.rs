@@ -1,0 +1,95 @@
+//! Looking into expression trees.
+
+use super::list;
+use pgrx::pg_sys;
+use std::ffi::c_void;
+
+/// A walker's callback that queues the node instead of descending. With recursion through C, pgrx would
+/// catch and raise an error again at every level, which takes many minutes on a deep tree.
+pub unsafe extern "C-unwind" fn enqueue(node: *mut pg_sys::Node, pending: *mut c_void) -> bool {
+    if !node.is_null() {
+        // SAFETY: every caller passes its vector as the walker's context.
+        unsafe { (*pending.cast::<Vec<*mut pg_sys::Node>>()).push(node) };
+    }
+    false
+}
+
+/// Whether `test` holds for the expression or for any node in it.
+///
+/// # Safety
+/// `node` is a valid expression.
+pub unsafe fn any(node: *mut pg_sys::Node, test: &mut dyn FnMut(&pg_sys::Node) -> bool) -> bool {
+    let mut pending = vec![node];
+    while let Some(node) = pending.pop() {
+        // SAFETY: a node of the expression.
+        unsafe {
+            if test(&*node) {
+                return true;
+            }
+            pg_sys::expression_tree_walker(node, Some(enqueue), (&raw mut pending).cast());
+        }
+    }
+    false
+}
+
+/// The expression without the relabelings that only rename its type.
+///
+/// # Safety
+/// `node` is a valid expression.
+pub unsafe fn unwrapped(mut node: *mut pg_sys::Node) -> *mut pg_sys::Node {
+    // SAFETY: the caller's promise.
+    while let Some(relabel) = unsafe { list::cast::<pg_sys::RelabelType>(node) } {
+        node = relabel.arg.cast();
+    }
+    node
+}
+
+/// The column of this query level that the expression is, if it is one.
+///
+/// # Safety
+/// `node` is an expression that is valid for `'a`.
+pub unsafe fn column<'a>(node: *mut pg_sys::Node) -> Option<&'a pg_sys::Var> {
+    // SAFETY: the caller's promise.
+    unsafe { list::cast::<pg_sys::Var>(unwrapped(node)) }.filter(|var| var.varlevelsup == 0 && var.varattno > 0)
+}
+
+/// Like [`column`], and also through a cast that keeps a key the same.
+///
+/// # Safety
+/// As for [`column`].
+pub unsafe fn key_column<'a>(node: *mut pg_sys::Node) -> Option<&'a pg_sys::Var> {
+    use pg_sys::*;
+    // SAFETY: the caller's promise; each of these functions has one argument.
+    unsafe {
+        match list::cast::<FuncExpr>(unwrapped(node)) {
+            Some(cast) => {
+                let keeps_key = [
+                    F_NUMERIC_INT2,
+                    F_NUMERIC_INT4,
+                    F_NUMERIC_INT8,
+                    F_INT8_INT2,
+                    F_INT8_INT4,
+                    F_INT4_INT2,
+                    F_TEXT_BPCHAR,
+                ];
+                keeps_key.contains(&cast.funcid.to_u32()).then(|| column(list::pointers(cast.args).next()?))?
+            }
+            None => column(node),
+        }
+    }
+}
+
+/// The two operands of an operator.
+///
+/// # Safety
+/// `arguments` is a list of expressions.
+pub unsafe fn operands(arguments: *mut pg_sys::List) -> Option<[*mut pg_sys::Node; 2]> {
+    // SAFETY: the caller's promise.
+    unsafe {
+        if let [left, right] = list::cells(arguments) {
+            Some([left.ptr_value.cast(), right.ptr_value.cast()])
+        } else {
+            None
+        }
+    }
+}

@@ -1,0 +1,124 @@
+//! Open tables, their columns, and their size and activity.
+
+use super::version;
+use pgrx::pg_sys::{self, Oid};
+
+/// An open table. Its lock is kept until the transaction ends, unless it was opened briefly.
+pub struct Relation {
+    pointer: pg_sys::Relation,
+    release: pg_sys::LOCKMODE,
+}
+
+const READ_LOCK: pg_sys::LOCKMODE = pg_sys::AccessShareLock as pg_sys::LOCKMODE;
+const NO_LOCK: pg_sys::LOCKMODE = pg_sys::NoLock as pg_sys::LOCKMODE;
+
+impl Relation {
+    /// Waits for the lock. `None` if the table was dropped.
+    pub fn open(table: Oid) -> Option<Self> {
+        // SAFETY: returns null for a table that does not exist.
+        let pointer = unsafe { pg_sys::try_relation_open(table, READ_LOCK) };
+        (!pointer.is_null()).then(|| Self { pointer, release: NO_LOCK })
+    }
+
+    /// Never waits, and unlocks on drop. `None` if the table was dropped or is locked.
+    pub fn open_briefly(table: Oid) -> Option<Self> {
+        // SAFETY: the table is locked before it is opened, and unlocked if it is gone.
+        unsafe {
+            if !pg_sys::ConditionalLockRelationOid(table, READ_LOCK) {
+                return None;
+            }
+            let pointer = pg_sys::try_relation_open(table, NO_LOCK);
+            if pointer.is_null() {
+                pg_sys::UnlockRelationOid(table, READ_LOCK);
+            }
+            (!pointer.is_null()).then(|| Self { pointer, release: READ_LOCK })
+        }
+    }
+
+    pub fn pointer(&self) -> pg_sys::Relation {
+        self.pointer
+    }
+
+    pub fn id(&self) -> Oid {
+        self.class().oid
+    }
+
+    pub fn class(&self) -> pg_sys::FormData_pg_class {
+        // SAFETY: an open relation has its catalog row.
+        unsafe { *(*self.pointer).rd_rel }
+    }
+
+    pub fn kind(&self) -> u8 {
+        self.class().relkind as u8
+    }
+
+    /// Every attribute, dropped ones included.
+    pub fn attributes(&self) -> Vec<pg_sys::FormData_pg_attribute> {
+        // SAFETY: an open relation has a descriptor of `natts` attributes.
+        unsafe {
+            let descriptor = (*self.pointer).rd_att;
+            (0..(*descriptor).natts as usize).map(|i| *version::attribute(descriptor, i)).collect()
+        }
+    }
+
+    /// The pages and rows that the planner would assume now.
+    pub fn planner_size(&self) -> (u32, f64) {
+        let (mut pages, mut rows, mut visible) = (0, 0.0, 0.0);
+        // SAFETY: works for every kind of relation.
+        unsafe { pg_sys::estimate_rel_size(self.pointer, std::ptr::null_mut(), &mut pages, &mut rows, &mut visible) };
+        (pages, rows)
+    }
+}
+
+impl Drop for Relation {
+    fn drop(&mut self) {
+        // SAFETY: the relation is open. While an error unwinds, the abort closes it instead.
+        unsafe {
+            if !std::thread::panicking() {
+                pg_sys::relation_close(self.pointer, self.release);
+            }
+        }
+    }
+}
+
+/// A copy of the column's catalog row, and the transaction that wrote it.
+pub fn attribute(table: Oid, number: i16) -> Option<(pg_sys::FormData_pg_attribute, u32)> {
+    // SAFETY: the tuple is copied before it is released.
+    unsafe {
+        let tuple = pg_sys::SearchSysCacheAttNum(table, number);
+        (!tuple.is_null()).then(|| {
+            let form = *pg_sys::heap_tuple_get_struct::<pg_sys::FormData_pg_attribute>(tuple);
+            let written_by = (*(*tuple).t_data).t_choice.t_heap.t_xmin.into_inner();
+            pg_sys::ReleaseSysCache(tuple);
+            (form, written_by)
+        })
+    }
+}
+
+/// The rows ever inserted, updated, updated in place (HOT) and deleted, this session's unreported
+/// work included.
+pub fn change_counters(table: Oid) -> [i64; 4] {
+    use pg_sys::*;
+    struct Restore(i32);
+    impl Drop for Restore {
+        fn drop(&mut self) {
+            // SAFETY: the backend's own setting.
+            unsafe { pgstat_fetch_consistency = self.0 }
+        }
+    }
+    let functions = [
+        [F_PG_STAT_GET_TUPLES_INSERTED, F_PG_STAT_GET_XACT_TUPLES_INSERTED],
+        [F_PG_STAT_GET_TUPLES_UPDATED, F_PG_STAT_GET_XACT_TUPLES_UPDATED],
+        [F_PG_STAT_GET_TUPLES_HOT_UPDATED, F_PG_STAT_GET_XACT_TUPLES_HOT_UPDATED],
+        [F_PG_STAT_GET_TUPLES_DELETED, F_PG_STAT_GET_XACT_TUPLES_DELETED],
+    ];
+    // SAFETY: each function takes an OID and returns a bigint. The setting is changed so that the
+    // read neither uses nor starts the transaction's snapshot of the statistics.
+    unsafe {
+        let uncached = PgStat_FetchConsistency::PGSTAT_FETCH_CONSISTENCY_NONE as i32;
+        let _restore = Restore(std::ptr::replace(&raw mut pgstat_fetch_consistency, uncached));
+        functions.map(|pair| {
+            pair.iter().map(|&id| OidFunctionCall1Coll(id.into(), InvalidOid, table.into()).value() as i64).sum()
+        })
+    }
+}

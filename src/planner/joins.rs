@@ -1,0 +1,123 @@
+//! Sizes a join when the planner first forms it.
+//!
+//! The rows of a set of relations are the estimator's figure for the part that it knows, times a
+//! *residual*: the rows of relations without state, and PostgreSQL's selectivity for every other
+//! clause. A join's residual follows from those of its two sides.
+
+use super::trace::{self, Verdict};
+use super::{Planning, Set, covered};
+use crate::pg::expression::Clause;
+use crate::pg::paths;
+use crate::pg::query::{Rel, SpecialJoin};
+use crate::reason::Reason;
+use pgrx::pg_sys::JoinType;
+use tkhist_core::bits::ones;
+
+/// One way to form a join.
+pub struct Pair<'p> {
+    pub join: Rel,
+    pub outer: Rel,
+    pub inner: Rel,
+    pub special: SpecialJoin,
+    pub clauses: &'p dyn Fn() -> Vec<Clause>,
+}
+
+/// The planner's own work on a pair takes about as long as a pass over this many sampled rows.
+const WORK_PER_PAIR: usize = 1000;
+
+impl Planning {
+    /// Called once the pair's paths exist.
+    pub(super) fn on_join(&mut self, pair: &Pair<'_>) {
+        let set = self.set_of(pair.join);
+        self.estimator.allow_work(WORK_PER_PAIR);
+        let rows = match self.joins.get(&set) {
+            _ if pair.join.is_empty() => None,
+            _ if pair.join.is_child_join() => self.size_child_join(pair, set),
+            Some(&known) => known,
+            None => self.size_join(pair, set),
+        };
+        // GEQO forms the same join again and again, each time with PostgreSQL's size.
+        if let Some(rows) = rows.filter(|&rows| paths::clamp(rows) != pair.join.rows()) {
+            paths::resize(self.root, pair.join, rows);
+        }
+    }
+
+    fn size_join(&mut self, pair: &Pair<'_>, set: Set) -> Option<f64> {
+        let rows = match pair.special.kind() {
+            _ if self.has_too_many_tables => None,
+            JoinType::JOIN_INNER => self.size_inner_join(pair),
+            _ => self.size_outer_join(pair),
+        };
+        let rows = rows.filter(|rows| rows.is_finite());
+        let has_state = |rel: Rel| covered(self.set_of(rel)) != 0;
+        let reason = match rows {
+            Some(_) => None,
+            None if self.has_too_many_tables => Some(Reason::TooManyTables),
+            None if has_state(pair.outer) && has_state(pair.inner) => Some(Reason::UnknownJoin),
+            None => Some(Reason::NoState),
+        };
+        trace::record(self.root, pair.join, Verdict { is_served: rows.is_some(), reason });
+        if !self.has_too_many_tables {
+            self.joins.insert(set, rows);
+        }
+        rows
+    }
+
+    fn size_inner_join(&mut self, pair: &Pair<'_>) -> Option<f64> {
+        let (outer, inner) = (self.set_of(pair.outer), self.set_of(pair.inner));
+        let classes = || self.keys.between(outer, inner);
+        classes().next()?;
+        let is_modelled =
+            |clause: &Clause| clause.equality().is_some_and(|id| classes().any(|class| class.equalities.contains(&id)));
+        let others: Vec<_> =
+            (pair.clauses)().into_iter().filter(|clause| !is_modelled(clause)).map(Clause::expression).collect();
+        let selectivity = self.root.join_selectivity(&others, pair.outer, pair.inner);
+        Some(self.model(outer | inner) * self.residual(pair.outer) * self.residual(pair.inner) * selectivity)
+    }
+
+    /// A partition-wise join gets the share of its parent's rows that its sides have of theirs.
+    fn size_child_join(&mut self, pair: &Pair<'_>, set: Set) -> Option<f64> {
+        let parent_rows = (*self.joins.get(&set)?)?;
+        let members: Vec<usize> = pair.join.indexes().collect();
+        if let Some(&known) = self.child_joins.get(&members) {
+            return Some(known);
+        }
+        let side = |rel: Rel| {
+            let set = self.set_of(rel);
+            let rows = match rel.base_indexes().collect::<Vec<_>>()[..] {
+                [index] => self.scans[index].rows,
+                _ => *self.joins.get(&set)?,
+            };
+            Some((
+                rel.rows() / paths::clamp(rows?),
+                ones(covered(set)).map(|number| self.covered[number].live_parts).min()?,
+            ))
+        };
+        let is_reversed = pair.special.kind() != JoinType::JOIN_INNER && pair.special.has_inner(pair.outer);
+        let (outer, inner) = if is_reversed { (pair.inner, pair.outer) } else { (pair.outer, pair.inner) };
+        let ((outer_share, outer_parts), (inner_share, inner_parts)) = (side(outer)?, side(inner)?);
+        // Where pruning left one side fewer parts, only those are joined.
+        let share = match outer_parts.cmp(&inner_parts) {
+            _ if pair.special.kind() != JoinType::JOIN_INNER => outer_share,
+            std::cmp::Ordering::Less => outer_share,
+            std::cmp::Ordering::Equal => (outer_share + inner_share) / 2.0,
+            std::cmp::Ordering::Greater => inner_share,
+        };
+        trace::record(self.root, pair.join, Verdict { is_served: true, reason: None });
+        Some(*self.child_joins.entry(members).or_insert(parent_rows * share))
+    }
+
+    /// The relation's rows before they were rounded.
+    pub(super) fn exact_rows(&mut self, rel: Rel) -> f64 {
+        let set = self.set_of(rel);
+        match self.joins.get(&set) {
+            Some(&Some(rows)) => rows,
+            None if set.is_power_of_two() && covered(set) != 0 => self.model(set),
+            _ => rel.rows(),
+        }
+    }
+
+    fn residual(&mut self, rel: Rel) -> f64 {
+        self.exact_rows(rel) / self.model(self.set_of(rel))
+    }
+}

@@ -1,0 +1,110 @@
+//! Finds the keys that a query joins, from its equivalence classes.
+//!
+//! Classes rather than clauses, because they also show the equalities that a constant has made
+//! redundant, and those that hold only through a third table.
+
+use super::{Planning, Set, covered};
+use crate::pg::expression::{Clause, ColumnRef, EqualityId};
+use crate::pg::query::{Equality, SpecialJoin};
+use crate::store::Address;
+use pgrx::pg_sys::JoinType;
+use tkhist_core::estimate::{Filter, Port, RelationSet};
+
+/// Keys that inner joins make equal.
+pub struct Class {
+    pub members: RelationSet,
+    /// The equalities that need a join clause: one for each column of the key without a constant.
+    pub equalities: Vec<EqualityId>,
+    /// Those clauses, for each pair of members.
+    pub clauses: Vec<(RelationSet, Clause)>,
+}
+
+#[derive(Default)]
+pub struct Keys {
+    equalities: Vec<Equality>,
+    pub classes: Vec<Class>,
+    /// The outer, semi and anti joins that the estimator knows.
+    pub attached: Vec<SpecialJoin>,
+    pub has_clauses: bool,
+}
+
+impl Keys {
+    /// The classes that join one set to the other.
+    pub fn between(&self, outer: Set, inner: Set) -> impl Iterator<Item = &Class> {
+        self.classes
+            .iter()
+            .filter(move |class| class.members & covered(outer) != 0 && class.members & covered(inner) != 0)
+    }
+
+    pub fn equality_of(&self, column: ColumnRef) -> Option<&Equality> {
+        self.equalities.iter().find(|equality| equality.columns.contains(&column))
+    }
+
+    fn index_of(&self, column: ColumnRef) -> Option<usize> {
+        self.equalities.iter().position(|equality| equality.columns.contains(&column))
+    }
+}
+
+/// What the ports of one class have in common.
+#[derive(PartialEq)]
+struct Signature {
+    domain: Address,
+    equalities: Vec<usize>,
+    /// A semi join's equalities are in the same classes as inner joins', but mean something else.
+    semi_join: Option<SpecialJoin>,
+}
+
+impl Planning {
+    pub(super) fn find_classes(&mut self) {
+        self.keys.equalities = self.root.equalities();
+        let mut groups: Vec<(Signature, Vec<Port>)> = Vec::new();
+        for (relation, own) in self.covered.iter().enumerate() {
+            let index = own.rel.index();
+            let semi_joins = self.root.special_joins().filter(|join| join.kind() == JoinType::JOIN_SEMI);
+            let semi_join = semi_joins
+                .filter(|join| join.inner_indexes().any(|own| own == index))
+                .min_by_key(|join| join.inner_indexes().count());
+            for (key, columns) in own.binding.keys.iter().enumerate() {
+                let equality = |&number: &i16| self.keys.index_of(ColumnRef { relation: index, number });
+                let Some(equalities) = columns.as_ref().and_then(|columns| columns.iter().map(equality).collect())
+                else {
+                    continue;
+                };
+                let signature = Signature { domain: own.state.domain_address(key), equalities, semi_join };
+                match groups.iter_mut().find(|(other, _)| *other == signature) {
+                    Some((_, ports)) => ports.push(Port { relation, key }),
+                    None => groups.push((signature, vec![Port { relation, key }])),
+                }
+            }
+        }
+        for (signature, ports) in groups {
+            self.add_class(&signature, &ports);
+        }
+    }
+
+    fn add_class(&mut self, signature: &Signature, ports: &[Port]) {
+        let equalities = signature.equalities.iter().map(|&index| &self.keys.equalities[index]);
+        let free: Vec<EqualityId> =
+            equalities.clone().filter(|equality| !equality.has_constant).map(|equality| equality.id).collect();
+        let members = ports.iter().fold(0, |members: RelationSet, port| members | 1 << port.relation);
+        // With a constant for the whole key, each table is filtered to it, and nothing is left to join.
+        if free.is_empty() || members.count_ones() < 2 {
+            return;
+        }
+        let first = ports[0];
+        let own = &self.covered[first.relation];
+        let Ok(domain) = self.shelf.domain(own.state, first.key) else { return };
+        let parts = signature.equalities.iter().fold(0, |parts, index| parts | 1 << (index % 64));
+        let class = self.estimator.add_class(domain, ports, parts);
+
+        let columns = own.binding.keys[first.key].iter().flatten().zip(equalities);
+        let fixed = columns
+            .filter(|(_, equality)| equality.has_constant)
+            .filter_map(|(number, _)| own.fixed.iter().find(|(own, _)| own == number));
+        let fixed: Vec<Filter> = fixed.map(|(_, filter)| filter.clone()).collect();
+        if !fixed.is_empty() {
+            self.estimator.pin(class, first, &Filter::All(fixed));
+        }
+        self.keys.classes.push(Class { members, equalities: free, clauses: Vec::new() });
+    }
+}

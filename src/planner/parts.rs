@@ -1,0 +1,153 @@
+//! The tables that a base relation reads, after pruning, matched with those that its state knows.
+//! A plain table is its own one part.
+
+use crate::cache::binding::Binding;
+use crate::cache::freshness::Freshness;
+use crate::cache::{TableState, lookup};
+use crate::pg::paths;
+use crate::pg::query::{Rel, Root};
+use crate::reason::Reason;
+use tkhist_core::bits::Bits;
+use tkhist_core::estimate::{Filter, Selection};
+
+/// With fewer sampled rows than this, the parts' own statistics tell more about a filter.
+const TELLING_SAMPLE_ROWS: f64 = 500.0;
+/// PostgreSQL's way of sharing rows among parts counts as much as this many sampled rows.
+const HOST_SAY: f64 = 5.0;
+
+struct Leaf {
+    rel: Rel,
+    /// `None` unless the state describes this part. Else its code, if there are several parts.
+    code: Option<usize>,
+    freshness: Freshness,
+}
+
+pub struct Parts {
+    top: Rel,
+    leaves: Vec<Leaf>,
+    part_column: Option<usize>,
+    /// Of the parts that the state describes.
+    pub freshness: Freshness,
+    pub growth: f64,
+    /// Keeps the rows of those parts.
+    pub filter: Filter,
+    pub is_thinly_sampled: bool,
+    rows_per_sample: f64,
+}
+
+impl Parts {
+    pub fn new(root: Root, top: Rel, state: &TableState, binding: &Binding) -> Result<Self, Reason> {
+        let table = state.table();
+        let mut leaves = Vec::new();
+        for_each_leaf(root, top, &mut |rel| leaves.push(Leaf::new(root, rel, state, binding)));
+        let described = || leaves.iter().filter(|leaf| leaf.code.is_some());
+        let freshness: Freshness = described().map(|leaf| leaf.freshness).sum();
+        let others = leaves.iter().filter(|leaf| leaf.code.is_none()).map(|leaf| Freshness::of_new(leaf.freshness.now));
+        if freshness.built == 0.0 {
+            return Err(if others.sum::<Freshness>().now > 0.0 && table.rows > 0.0 {
+                Reason::Stale
+            } else {
+                Reason::NothingToAdd
+            });
+        } else if others.chain([freshness]).sum::<Freshness>().is_too_stale() {
+            return Err(Reason::Stale);
+        }
+
+        let mut filter = Filter::EVERYTHING;
+        let mut share = 1.0;
+        if let Some(column) = binding.part_column {
+            let mut codes = Bits::none(table.columns[column].codes());
+            described().filter_map(|leaf| leaf.code).for_each(|code| codes.insert(code));
+            share = table.columns[column].share(table.arrays, &codes);
+            if codes.count() + 1 < codes.universe() {
+                filter =
+                    Filter::Share(freshness.built / (share * table.rows), Box::new(Filter::Codes { column, codes }));
+            }
+        }
+        let sampled = table.sample().map_or(table.rows, |sample| sample.rows() as f64);
+        Ok(Self {
+            top,
+            leaves,
+            part_column: binding.part_column,
+            freshness,
+            growth: freshness.now.max(1.0) / freshness.built,
+            filter,
+            is_thinly_sampled: share < 0.5 && sampled < table.rows && share * sampled < TELLING_SAMPLE_ROWS,
+            rows_per_sample: table.rows / sampled,
+        })
+    }
+
+    pub fn count(&self) -> usize {
+        self.leaves.len()
+    }
+
+    /// PostgreSQL's estimate for the parts that the state describes.
+    pub fn host_rows(&self) -> f64 {
+        self.described().map(|leaf| leaf.rel.rows()).sum()
+    }
+
+    pub fn is_unique_lookup(&self, root: Root) -> bool {
+        self.leaves.iter().all(|leaf| root.is_unique_lookup(leaf.rel))
+    }
+
+    /// The rows of each part and of each parent, the top one last. A parent has the sum of its
+    /// children's, and a part that the state does not describe keeps PostgreSQL's.
+    pub fn share_out(&self, root: Root, selection: &Selection<'_>, is_filtered: bool) -> Vec<(Rel, f64)> {
+        let by_code = self
+            .part_column
+            .filter(|_| is_filtered && self.leaves.len() > 1)
+            .and_then(|column| selection.rows_by_code(column));
+        let host_say = HOST_SAY * self.rows_per_sample / self.host_rows();
+        let weight = |leaf: &Leaf| match (&by_code, leaf.code) {
+            _ if !is_filtered => leaf.freshness.now.max(1.0),
+            (Some(rows), Some(code)) => {
+                rows[code] * leaf.freshness.now / leaf.freshness.built + host_say * leaf.rel.rows()
+            }
+            _ => leaf.rel.rows(),
+        };
+        let unit = selection.rows() / self.described().map(weight).sum::<f64>();
+        let mut rows =
+            self.leaves.iter().map(|leaf| if leaf.code.is_some() { unit * weight(leaf) } else { leaf.rel.rows() });
+        let mut sizes = Vec::with_capacity(self.leaves.len() + 1);
+        add_up(root, self.top, &mut rows, &mut sizes);
+        sizes
+    }
+
+    fn described(&self) -> impl Iterator<Item = &Leaf> {
+        self.leaves.iter().filter(|leaf| leaf.code.is_some())
+    }
+}
+
+impl Leaf {
+    fn new(root: Root, rel: Rel, state: &TableState, binding: &Binding) -> Self {
+        let (id, table, rows) = (root.entry(rel).relid, state.table(), rel.info().tuples.max(0.0));
+        let Some((index, activity)) = state.origin().part_index(id).zip(lookup::activity(id)) else {
+            return Self { rel, code: None, freshness: Freshness::of_new(rows) };
+        };
+        let freshness = Freshness::of(&state.origin().parts[index], &activity, (rel.info().pages, rows));
+        let code = match binding.part_column {
+            Some(column) => table.columns[column].code_of_word(table.arrays, index as i64),
+            None => Some(0),
+        };
+        Self { rel, code: code.filter(|_| freshness.built > 0.0 && !freshness.is_too_stale()), freshness }
+    }
+}
+
+fn for_each_leaf(root: Root, rel: Rel, visit: &mut dyn FnMut(Rel)) {
+    if root.entry(rel).inh {
+        root.children(rel).into_iter().for_each(|child| for_each_leaf(root, child, visit))
+    } else {
+        visit(rel)
+    }
+}
+
+/// Takes the leaves' rows in the order of [`for_each_leaf`].
+fn add_up(root: Root, rel: Rel, leaves: &mut dyn Iterator<Item = f64>, sizes: &mut Vec<(Rel, f64)>) -> f64 {
+    let rows = if root.entry(rel).inh {
+        root.children(rel).into_iter().map(|child| add_up(root, child, leaves, sizes)).sum()
+    } else {
+        paths::clamp(leaves.next().unwrap_or(1.0))
+    };
+    sizes.push((rel, rows));
+    rows
+}

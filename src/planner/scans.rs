@@ -1,0 +1,100 @@
+//! Sizes the base relations, and their partitions.
+
+use super::Planning;
+use super::filters::{Clock, Target, Translation};
+use super::parts::Parts;
+use crate::cache::binding::Binding;
+use crate::cache::{TableState, lookup};
+use crate::pg::paths;
+use crate::pg::query::Rel;
+use crate::reason::Reason;
+use crate::store::Membership;
+use std::sync::Arc;
+use tkhist_core::estimate::{Filter, Selection};
+
+/// A base relation that the estimator knows.
+pub struct Covered {
+    pub rel: Rel,
+    pub state: &'static TableState,
+    pub binding: Arc<Binding>,
+    /// The filters that fix one column to a constant.
+    pub(super) fixed: Vec<(i16, Filter)>,
+    pub(super) live_parts: usize,
+}
+
+#[derive(Clone, Copy)]
+pub struct Scan {
+    pub rows: Option<f64>,
+    pub reason: Option<Reason>,
+}
+
+impl Default for Scan {
+    fn default() -> Self {
+        Self { rows: None, reason: Some(Reason::NoState) }
+    }
+}
+
+impl Planning {
+    /// All at once, before most have their paths: the cost of an index probe depends on the rows
+    /// of the relation that drives it.
+    pub(super) fn size_scans(&mut self) {
+        let root = self.root;
+        let tables = root
+            .base_rels()
+            .filter(|rel| !rel.is_empty())
+            .filter_map(|rel| Some((rel, lookup::memberships(root.table(rel)?))));
+        let tables: Vec<_> = tables.collect();
+        // Only tables of one build can be joined, so each takes the build that covers most.
+        let all = || tables.iter().filter_map(|(_, memberships)| memberships.as_deref().ok()).flatten();
+        let merit =
+            |own: &&Membership| (all().filter(|other| other.address.stamp == own.address.stamp).count(), own.is_home);
+        let clock = Clock::default();
+        for (rel, memberships) in &tables {
+            let chosen = memberships.as_deref().map_err(|&reason| reason).and_then(|memberships| match memberships {
+                [only] => Ok(only),
+                several => several.iter().max_by_key(merit).ok_or(Reason::NoState),
+            });
+            if let Err(reason) = chosen.and_then(|membership| self.cover(*rel, membership, &clock)) {
+                self.scans[rel.index()].reason = Some(reason);
+            }
+        }
+    }
+
+    fn cover(&mut self, rel: Rel, membership: &Membership, clock: &Clock) -> Result<(), Reason> {
+        let (root, entry) = (self.root, self.root.entry(rel));
+        if !entry.tablesample.is_null() {
+            return Err(Reason::TableSample);
+        }
+        let state = self.shelf.table(membership.address)?;
+        let binding = lookup::binding(entry.relid, state).ok_or(Reason::NoState)?;
+        let parts = Parts::new(root, rel, state, &binding)?;
+        let (table, conditions, host_rows) = (state.table(), rel.filters(), rel.rows());
+        let changed = parts.freshness.changed_share();
+
+        let target =
+            Target { root, rel, state, binding: &binding, shelf: &self.shelf, clock, changed, is_parent: entry.inh };
+        let Translation { filter, fixed, reason, needs_host_rows } = target.translate(&conditions);
+        let mut selection =
+            Selection::new(table, &Filter::All(vec![filter, parts.filter.clone()]), parts.growth, host_rows);
+        if conditions.is_empty() {
+            selection.set_rows(parts.freshness.now.max(1.0));
+        } else if needs_host_rows || parts.is_thinly_sampled || parts.is_unique_lookup(root) {
+            selection.set_rows(parts.host_rows().max(1.0));
+        } else if entry.inh {
+            // A parent has no statistics to correct each filter by, but its children have.
+            let slack = parts.freshness.changed_rows();
+            selection.set_rows(parts.host_rows().clamp(selection.rows() - slack, selection.rows() + slack).max(1.0));
+        }
+
+        let sizes = parts.share_out(root, &selection, !conditions.is_empty());
+        let rows = sizes.last().map_or(host_rows, |&(_, rows)| rows);
+        selection.set_rows(if entry.inh { rows } else { selection.rows() });
+        self.estimator.add_relation(selection).ok_or(Reason::TooManyTables)?;
+        for (member, rows) in sizes {
+            self.scans[member.index()] = Scan { rows: Some(rows), reason };
+            paths::resize(root, member, rows);
+        }
+        self.covered.push(Covered { rel, state, binding, fixed, live_parts: parts.count() });
+        Ok(())
+    }
+}

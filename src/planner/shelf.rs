@@ -1,0 +1,47 @@
+//! Keeps the state that a planning reads in place until the planning ends.
+
+use crate::cache::{DomainState, TableState};
+use crate::reason::Reason;
+use crate::store::Address;
+use std::cell::RefCell;
+use std::rc::Rc;
+use tkhist_core::synopsis::Domain;
+
+/// What it lends is marked `'static` so that the planning can hold it beside the shelf. It must
+/// not leave that planning, which drops its shelf last.
+#[derive(Default)]
+pub struct Shelf {
+    tables: RefCell<Vec<Rc<TableState>>>,
+    domains: RefCell<Vec<(Address, Rc<DomainState>)>>,
+}
+
+impl Shelf {
+    pub fn table(&self, address: Address) -> Result<&'static TableState, Reason> {
+        let known = self.tables.borrow().iter().find(|state| state.address == address).map(Rc::as_ptr);
+        let state = known.map_or_else(
+            || {
+                let state = Rc::new(TableState::open(address)?);
+                self.tables.borrow_mut().push(state.clone());
+                Ok(Rc::as_ptr(&state))
+            },
+            Ok,
+        )?;
+        // SAFETY: the shelf keeps the state, where it is, until it is dropped.
+        Ok(unsafe { &*state })
+    }
+
+    pub fn domain(&self, table: &TableState, key: usize) -> Result<Domain<'static>, Reason> {
+        let address = table.domain_address(key);
+        let known = self.domains.borrow().iter().find(|(own, _)| *own == address).map(|(_, state)| Rc::as_ptr(state));
+        let state = known.map_or_else(
+            || {
+                let state = Rc::new(table.open_domain(key)?);
+                self.domains.borrow_mut().push((address, state.clone()));
+                Ok(Rc::as_ptr(&state))
+            },
+            Ok,
+        )?;
+        // SAFETY: the shelf keeps the state, where it is, until it is dropped.
+        Ok(unsafe { &*state }.domain())
+    }
+}

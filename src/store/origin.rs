@@ -1,0 +1,113 @@
+//! What a table was like when its synopsis was made. This is part of the stored format.
+
+use crate::pg::relation::{self, Relation};
+use pgrx::pg_sys::Oid;
+use serde::{Deserialize, Serialize};
+use tkhist_core::format::{Damage, codec};
+use tkhist_core::synopsis::TableDescription;
+
+/// Stands among the columns for the one that tells which part a row is in.
+pub const PART_COLUMN: i16 = 0;
+
+#[derive(Clone, Debug, Serialize, Deserialize)]
+pub struct Origin {
+    /// The table's row type, which tells it from a later table with the same OID.
+    pub row_type: u32,
+    /// Every column that is used, by number.
+    pub attributes: Vec<Attribute>,
+    /// The attribute number of each column that the build was given.
+    pub columns: Vec<i16>,
+    /// The attribute numbers of each key, in its domain's order.
+    pub keys: Vec<Vec<i16>>,
+    /// What to add to the domain of a key to get that domain's number within the build.
+    pub first_domain: u32,
+    /// The tables that hold the rows, by OID: the table itself, its partitions or its children.
+    pub parts: Vec<Part>,
+    /// The share of rows whose keys are known from tracking, but whose other values are not.
+    pub tracked_share: f64,
+}
+
+#[derive(Clone, Copy, Debug, PartialEq, Eq, Serialize, Deserialize)]
+pub struct Attribute {
+    pub number: i16,
+    pub type_id: u32,
+    pub collation: u32,
+    /// The transaction that last wrote the column's catalog row.
+    pub written_by: u32,
+}
+
+impl Attribute {
+    pub fn current(table: Oid, number: i16) -> Option<Self> {
+        let (form, written_by) = relation::attribute(table, number)?;
+        Some(Self { number, type_id: form.atttypid.to_u32(), collation: form.attcollation.to_u32(), written_by })
+    }
+}
+
+#[derive(Clone, Copy, Debug, Serialize, Deserialize)]
+pub struct Part {
+    pub table: u32,
+    pub rows: f64,
+    /// The pages and rows that the planner would have assumed.
+    pub planner_size: (u32, f64),
+    pub activity: Activity,
+}
+
+impl Part {
+    /// The part as it is now, known to hold `rows`.
+    pub fn observe(relation: &Relation, rows: f64) -> Self {
+        let activity = Activity::current(relation.id()).expect("an open table exists");
+        Self { table: relation.id().to_u32(), rows, planner_size: relation.planner_size(), activity }
+    }
+}
+
+/// What the catalog and the statistics say about a table's changes.
+#[derive(Clone, Copy, Debug, Serialize, Deserialize)]
+pub struct Activity {
+    /// Changes with TRUNCATE and every rewrite.
+    pub file: u32,
+    pub reltuples: f32,
+    pub inserted: i64,
+    pub updated: i64,
+    pub updated_in_place: i64,
+    pub deleted: i64,
+}
+
+impl Activity {
+    pub fn current(table: Oid) -> Option<Self> {
+        let class = crate::pg::catalog::class(table)?;
+        let [inserted, updated, updated_in_place, deleted] = relation::change_counters(table);
+        Some(Self {
+            file: class.relfilenode.to_u32(),
+            reltuples: class.reltuples,
+            inserted,
+            updated,
+            updated_in_place,
+            deleted,
+        })
+    }
+}
+
+/// All that a table's blob says about itself.
+pub struct Described {
+    pub table: TableDescription,
+    pub origin: Origin,
+}
+
+impl Described {
+    pub fn new(table: TableDescription) -> Result<Self, Damage> {
+        let origin: Origin = codec::decode(&table.origin)?;
+        let fits = origin.keys.len() == table.keys.len()
+            && table.columns.iter().all(|column| usize::from(column.source) < origin.columns.len());
+        if fits { Ok(Self { table, origin }) } else { Err(Damage::Malformed) }
+    }
+}
+
+impl Origin {
+    pub fn encode(&self) -> Vec<u8> {
+        codec::encode(self)
+    }
+
+    pub fn part_index(&self, table: Oid) -> Option<usize> {
+        self.parts.binary_search_by_key(&table.to_u32(), |part| part.table).ok()
+    }
+}
