@@ -1,0 +1,87 @@
+"""Fixtures for the tests that need a server."""
+
+import itertools
+import re
+import signal
+
+import pytest
+
+from harness import Cluster, Installation
+
+CRASH = re.compile(r"terminated by signal (?!9:)|PANIC:|TRAP:")
+database_numbers = itertools.count()
+
+
+def pytest_configure():
+    # pytest tears fixtures down after Ctrl-C, so let termination look like one.
+    for number in (signal.SIGTERM, signal.SIGHUP):
+        signal.signal(number, signal.default_int_handler)
+
+
+def check_log(log):
+    print(log[-5000:])  # pytest shows this only for a test that fails
+    assert not CRASH.search(log), "a server process crashed"
+
+
+@pytest.fixture(scope="session")
+def installation():
+    """A private PostgreSQL with this checkout's tkhist."""
+    with Installation() as installation:
+        yield installation.install_checkout()
+
+
+@pytest.fixture(scope="session")
+def shared_cluster(installation):
+    """The server behind `db`. A test that restarts or configures a server takes `cluster`."""
+    with Cluster(installation) as cluster:
+        yield cluster
+
+
+@pytest.fixture
+def db(shared_cluster):
+    """A session in a new database that has the extension."""
+    name = f"test_{next(database_numbers)}"
+    logged = len(shared_cluster.log())
+    session = shared_cluster.create_database(name)
+    yield session
+    session.close()
+    check_log(shared_cluster.log()[logged:])
+    shared_cluster.drop_database(name)
+
+
+@pytest.fixture
+def new_cluster(installation):
+    """Makes clusters that last for one test. Takes the arguments of `Cluster`, and `start`."""
+    clusters = []
+
+    def make(settings=None, *, start=True, **options):
+        cluster = Cluster(installation, settings, **options)
+        clusters.append(cluster)
+        return cluster.start() if start else cluster
+
+    yield make
+    logs = [cluster.log() for cluster in clusters]
+    for cluster in reversed(clusters):
+        cluster.remove()
+    for log in logs:
+        check_log(log)
+
+
+@pytest.fixture
+def cluster(new_cluster):
+    """A server of the test's own, with the extension in the database postgres."""
+    cluster = new_cluster()
+    cluster.psql("CREATE EXTENSION tkhist")
+    return cluster
+
+
+@pytest.fixture
+def require_module(installation):
+    """Skips the test unless the named contrib modules are installed."""
+
+    def require(*names):
+        for name in names:
+            if not installation.has_module(name):
+                pytest.skip(f"this PostgreSQL has no {name}")
+
+    return require
