@@ -1,0 +1,1 @@
+"""A before-and-after on a generated shop."""
