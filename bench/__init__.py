@@ -1,0 +1,1 @@
+"""Measures tkhist beside stock PostgreSQL. docs/development.md describes each section."""

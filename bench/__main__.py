@@ -1,0 +1,58 @@
+"""Measures tkhist beside stock PostgreSQL in a scratch cluster."""
+
+import argparse
+
+from bench.options import assignment, common_parser, start_bench
+from bench.sections import building, copies, estimates, execution, growth, memory, planning, throughput
+
+SECTIONS = {
+    "accuracy": estimates.accuracy,
+    "build": building.build,
+    "run": execution.run,
+    "wide-joins": planning.wide_joins,
+    "first-plan": planning.first_plan,
+    "many-tables": planning.many_tables,
+    "backend-memory": memory.backend_memory,
+    "build-memory": memory.build_memory,
+    "select-only": throughput.select_only,
+    "tracking": throughput.tracking,
+    "copies": copies.copies,
+    "sampling": estimates.sampling,
+    "growth": growth.growth,
+}
+
+
+def section_names(text: str) -> list[str]:
+    names = list(SECTIONS) if text == "all" else text.split(",")
+    if unknown := [name for name in names if name not in SECTIONS]:
+        raise argparse.ArgumentTypeError(f"no section {unknown[0]}; choose from all, {', '.join(SECTIONS)}")
+    return names
+
+
+def main() -> None:
+    parser = common_parser("bench", __doc__)
+    add = parser.add_argument
+    add("--only", type=section_names, default="accuracy,build,run", help=f"all, or some of {', '.join(SECTIONS)}")
+    add("--rounds", type=int, default=5, help="repetitions of each timing; the median is shown")
+    add(
+        "--build",
+        type=assignment,
+        action="append",
+        default=[],
+        metavar="NAME=VALUE",
+        help="accuracy, build, run: an argument for tkhist_build",
+    )
+    add("--profiles", nargs="+", choices=execution.PROFILES, default=list(execution.PROFILES), help="run: settings")
+    add("--timeout", type=float, default=30, help="run: seconds allowed to a query, and counted if it needs more")
+    add("--tables", type=int, default=1000, help="many-tables: size of the schema")
+    add("--keys", type=int, default=50_000_000, help="build-memory: distinct keys")
+    add("--seconds", type=int, default=10, help="select-only, tracking: length of each pgbench run")
+    add("--copies", type=int, default=10, help="copies: their number")
+    args = parser.parse_args()
+    with start_bench(args) as bench:
+        for name in args.only:
+            SECTIONS[name](bench)
+
+
+if __name__ == "__main__":
+    main()
