@@ -3,7 +3,6 @@
 //! The lock guards the directory. A reader pins an entry under it, and then reads the blob without
 //! it: a pinned blob is neither moved nor overwritten.
 
-use super::directory::{self, Entry, Name};
 use crate::pg::shared::Segment;
 use crate::settings;
 use crate::store::Address;
@@ -12,6 +11,7 @@ use parking_lot::Mutex;
 use pgrx::{pg_guard, pg_sys};
 use std::sync::atomic::Ordering::{Acquire, Relaxed, Release};
 use std::sync::{LazyLock, Once};
+use tkhist_core::directory::{self, Entry, Name};
 
 static SEGMENT: Segment = Segment::new(c"tkhist state");
 
@@ -148,7 +148,8 @@ pub fn used_bytes() -> Option<usize> {
 
 fn name(address: Address) -> Name {
     // SAFETY: set once, when the backend starts.
-    Name::new(unsafe { pg_sys::MyDatabaseId }.to_u32(), address)
+    let database = unsafe { pg_sys::MyDatabaseId }.to_u32();
+    Name { build: address.build, database, object: address.object, kind: address.kind as u64, stamp: address.stamp }
 }
 
 fn now() -> i64 {
