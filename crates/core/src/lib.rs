@@ -7,6 +7,7 @@
 
 pub mod bits;
 pub mod build;
+pub mod directory;
 pub mod estimate;
 pub mod format;
 pub mod inference;
