@@ -1,7 +1,8 @@
 //! Which of a table's columns, as they are now, its state still describes.
 
-use crate::pg::catalog;
-use crate::store::origin::{Attribute, Described, PART_COLUMN};
+use super::lookup;
+use crate::pg::{catalog, inheritance, relation};
+use crate::store::origin::{Activity, Attribute, Described, Origin, PART_COLUMN, Part};
 use pgrx::pg_sys::Oid;
 
 pub struct Binding {
@@ -16,15 +17,21 @@ pub struct Binding {
 }
 
 impl Binding {
-    /// `table` is `root`, whose state is described, or inherits from it.
+    /// `None` unless `table` is `root`, whose state is described, or still inherits from it.
     pub fn new(table: Oid, root: Oid, described: &Described) -> Option<Self> {
         let origin = &described.origin;
-        if catalog::class(root)?.reltype.to_u32() != origin.row_type {
+        if catalog::class(root)?.reltype.to_u32() != origin.row_type || !belongs_to(table, root) {
             return None;
         }
-        // ALTER COLUMN TYPE ... USING can change every value and keep the type.
-        let first_part = origin.parts.iter().find_map(|part| Some((part, catalog::class(part.table.into())?)));
-        let is_rewritten = first_part.is_some_and(|(part, class)| class.relfilenode.to_u32() != part.activity.file);
+        // ALTER COLUMN TYPE ... USING can change every value and keep the type. It leaves a newer
+        // definition of the column, and none of the old rows.
+        let rewritten = rewritten_part(origin, root);
+        let is_converted = |number: i16| {
+            rewritten.is_some_and(|(part, now)| {
+                relation::attribute_writer(root, number).is_none_or(part.horizon.newer())
+                    && lookup::turnover(part, &now).is_none_or(|turnover| turnover.older == 0.0)
+            })
+        };
         let bind = |stored: &Attribute| {
             let own = if table == root {
                 stored.number
@@ -33,8 +40,7 @@ impl Binding {
             };
             let (in_root, in_table) = (Attribute::current(root, stored.number)?, Attribute::current(table, own)?);
             let has_type = |now: Attribute| (now.type_id, now.collation) == (stored.type_id, stored.collation);
-            (has_type(in_root) && has_type(in_table) && (!is_rewritten || in_root == *stored))
-                .then_some((own, stored.number))
+            (has_type(in_root) && has_type(in_table) && !is_converted(stored.number)).then_some((own, stored.number))
         };
         let numbers: Vec<(i16, i16)> = origin.attributes.iter().filter_map(bind).collect();
         let own_number = |number: i16| numbers.iter().find(|(_, in_root)| *in_root == number).map(|&(own, _)| own);
@@ -56,4 +62,16 @@ impl Binding {
     pub fn number_in_root(&self, number: i16) -> Option<i16> {
         self.numbers.iter().find(|(own, _)| *own == number).map(|&(_, in_root)| in_root)
     }
+}
+
+fn belongs_to(table: Oid, root: Oid) -> bool {
+    std::iter::successors(Some(table), |&table| inheritance::parent(table)).any(|ancestor| ancestor == root)
+}
+
+/// ALTER TABLE rewrites all parts or none, so the first that has rows speaks for them.
+fn rewritten_part(origin: &Origin, root: Oid) -> Option<(&Part, Activity)> {
+    let mut parts = origin.parts.iter().filter(|part| part.rows > 0.0 && part.activity.file != 0);
+    let part = parts.find(|part| belongs_to(part.table.into(), root))?;
+    let is_rewritten = catalog::class(part.table.into())?.relfilenode.to_u32() != part.activity.file;
+    is_rewritten.then(|| Some((part, Activity::current(part.table.into())?)))?
 }

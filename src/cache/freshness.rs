@@ -1,10 +1,15 @@
 //! How far a table has moved from its state.
 
+use super::lookup;
 use crate::settings;
 use crate::store::origin::{Activity, Part};
 
 /// ANALYZE's count of an unchanged table is off by up to about this share.
 const COUNTING_NOISE: f64 = 0.03;
+/// Signs that a larger share of the rows changed are checked against the table's pages.
+const CHECKED_SHARE: f64 = 0.1;
+/// The planner assumes this many pages of a smaller table that was never counted.
+const LEAST_UNCOUNTED_PAGES: u32 = 10;
 
 /// All in rows. The figures of several parts add up.
 #[derive(Clone, Copy, Debug, Default)]
@@ -20,33 +25,36 @@ pub struct Freshness {
 impl Freshness {
     /// `planner_size` is the pages and rows that the planner assumes now.
     pub fn of(part: &Part, now: &Activity, planner_size: (u32, f64)) -> Self {
-        let (then, (pages, planner_rows)) = (&part.activity, planner_size);
+        let (then, rows) = (&part.activity, current_rows(part, now, planner_size));
+        let kept = rows.min(part.rows);
+        let replacing =
+            |replaced: f64, touched| Self { built: part.rows, now: rows, replaced: replaced.min(kept), touched };
+        let is_rewritten = now.file != then.file;
+        let is_truncated = is_rewritten && now.reltuples < 0.0;
+
         // Counters start again from zero after a crash, and do not run on a standby.
         let since = |now: i64, then: i64| (if now >= then { now - then } else { now }) as f64;
-        let (inserted, deleted) = (since(now.inserted, then.inserted), since(now.deleted, then.deleted));
         let touched = since(now.updated_in_place, then.updated_in_place);
         let moved = (since(now.updated, then.updated) - touched).max(0.0);
+        // To the counters, a TRUNCATE removes nothing.
+        let removed = if is_rewritten { part.rows } else { since(now.deleted, then.deleted) };
+        let replaced = if is_truncated { part.rows } else { since(now.inserted, then.inserted).min(removed) + moved };
 
-        let (is_foreign, is_rewritten) = (now.file == 0, now.file != then.file);
-        let is_counted_since = now.reltuples != then.reltuples;
-        let is_same_size = pages == part.planner_size.0
-            && deleted == 0.0
-            && (planner_rows - part.rows).abs() <= COUNTING_NOISE * part.rows;
-        let rows = match (is_foreign, is_counted_since) {
-            (true, false) => part.rows,
-            (true, true) => f64::from(now.reltuples).max(0.0),
-            _ if is_same_size && part.rows > 30_000.0 => part.rows,
-            (false, false) if part.planner_size.1 > 0.0 && part.rows > 0.0 => {
-                part.rows * planner_rows / part.planner_size.1
+        // New versions of rows take room, whether or not the counters have heard of them.
+        let room_for_rows = f64::from(part.planner_size.0) * (rows / part.rows).max(1.0);
+        let is_bloated = f64::from(planner_size.0) > (1.0 + CHECKED_SHARE) * room_for_rows;
+        let is_in_doubt = is_rewritten || is_bloated || replaced + touched > CHECKED_SHARE * kept;
+        let turnover = (is_in_doubt && kept > 0.0 && now.file != 0).then(|| lookup::turnover(part, now)).flatten();
+        match turnover.filter(|seen| seen.older > 0.0 || !(is_truncated || is_rewritten && seen.is_altered)) {
+            Some(seen) => {
+                // The pages tell how many rows changed, and the counters in which way.
+                let is_all_new = seen.older == 0.0 && seen.newer > 0.0;
+                let changed = if is_all_new { kept } else { seen.newer.min(kept - seen.older).max(0.0) };
+                let touched = touched * changed / (replaced + touched).max(changed).max(1.0);
+                replacing(changed - touched, touched)
             }
-            (false, false) if pages == part.planner_size.0 => part.rows,
-            (false, _) => planner_rows,
-        };
-        let is_truncated = is_rewritten && now.reltuples < 0.0;
-        // After a rewrite, TRUNCATE cannot be told from VACUUM FULL but by the rows put in since.
-        let removed = if is_rewritten { part.rows } else { deleted };
-        let replaced = if is_truncated { part.rows } else { inserted.min(removed) + moved };
-        Self { built: part.rows, now: rows, replaced: replaced.min(rows.min(part.rows)), touched }
+            None => replacing(replaced, touched),
+        }
     }
 
     /// A part that the state does not know.
@@ -68,6 +76,31 @@ impl Freshness {
 
     fn size(&self) -> f64 {
         self.now.max(self.built).max(1.0)
+    }
+}
+
+fn current_rows(part: &Part, now: &Activity, (pages, planner_rows): (u32, f64)) -> f64 {
+    let (then, built_pages) = (&part.activity, part.planner_size.0);
+    // pg_upgrade forgets the counts, and leaves the rows alone.
+    let is_counted_since = now.reltuples >= 0.0 && (now.reltuples, now.relpages) != (then.reltuples, then.relpages);
+    let is_foreign = now.file == 0;
+    if is_foreign {
+        return if is_counted_since { now.reltuples.into() } else { part.rows };
+    }
+    if is_counted_since || now.file != then.file {
+        let is_within_noise = pages == built_pages
+            && now.deleted == then.deleted
+            && part.rows > 30_000.0
+            && (planner_rows - part.rows).abs() <= COUNTING_NOISE * part.rows;
+        return if is_within_noise { part.rows } else { planner_rows };
+    }
+    let built_pages = if now.reltuples < 0.0 { built_pages.max(LEAST_UNCOUNTED_PAGES) } else { built_pages };
+    if pages == built_pages || pages == part.planner_size.0 {
+        part.rows
+    } else if built_pages > 0 && part.rows > 0.0 {
+        part.rows * f64::from(pages) / f64::from(built_pages)
+    } else {
+        planner_rows
     }
 }
 

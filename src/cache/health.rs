@@ -20,8 +20,8 @@ impl Health {
         let family = crate::build::shape::descendants(table);
         let current = family.iter().map(|&member| {
             let part = origin.part_index(member).map(|index| &origin.parts[index]);
-            let relation =
-                Relation::open_briefly(member).filter(|relation| relation.kind() != pg_sys::RELKIND_PARTITIONED_TABLE);
+            let relation = Relation::open_briefly(member)
+                .filter(|relation| relation.kind() != pg_sys::RELKIND_PARTITIONED_TABLE && relation.is_readable());
             match (part, relation.map(|relation| relation.planner_size()).zip(Activity::current(member))) {
                 (Some(part), Some((size, activity))) => Freshness::of(part, &activity, size),
                 (Some(part), None) => Freshness { built: part.rows, now: part.rows, ..Freshness::default() },

@@ -4,8 +4,11 @@
 
 use super::TableState;
 use super::binding::Binding;
+use super::turnover::Turnover;
+use crate::pg::subtransaction;
 use crate::reason::Reason;
-use crate::store::origin::Activity;
+use crate::store::horizon::Horizon;
+use crate::store::origin::{Activity, Part};
 use crate::store::{Address, Membership, read, tables};
 use hashbrown::HashMap;
 use parking_lot::Mutex;
@@ -17,10 +20,11 @@ const MOST_TABLES: usize = 4096;
 
 #[derive(Default)]
 struct Known {
-    memberships: Option<Arc<[Membership]>>,
+    memberships: Option<Result<Arc<[Membership]>, Reason>>,
     binding: Option<(Address, Option<Arc<Binding>>)>,
     /// With the number of ANALYZE messages that had come when it was read.
     activity: Option<(u64, Activity)>,
+    turnover: Option<((Horizon, Activity), Turnover)>,
 }
 
 #[derive(Default)]
@@ -31,6 +35,7 @@ struct Tables {
     analyzes: u64,
     /// DROP EXTENSION is announced for this table only.
     members_table: Option<Oid>,
+    has_warned: bool,
 }
 
 /// Never held across a call into PostgreSQL, which may run the callbacks below.
@@ -92,10 +97,22 @@ pub fn memberships(table: Oid) -> Result<Arc<[Membership]>, Reason> {
     let look_up = || {
         let members_table = tables::find(c"members");
         TABLES.lock().members_table = members_table;
-        read::memberships(table).ok().map(Arc::from)
+        if members_table.is_none() {
+            return Some(Ok(Arc::default()));
+        }
+        let read = || read::memberships(table);
+        match if subtransaction::is_impossible() { Ok(read()) } else { subtransaction::attempt(read) } {
+            Ok(found) => found.ok().map(|found| Ok(Arc::from(found))),
+            Err(why) => {
+                if !std::mem::replace(&mut TABLES.lock().has_warned, true) {
+                    super::unreadable(table, &why).hint("Drop and create the extension, and build again.").warn();
+                }
+                Some(Err(Reason::Unreadable))
+            }
+        }
     };
     cached(table, |known| known.memberships.clone(), look_up, |known, found| known.memberships = Some(found))
-        .ok_or(Reason::Busy)
+        .unwrap_or(Err(Reason::Busy))
 }
 
 /// `None` if the state is not this table's.
@@ -115,5 +132,16 @@ pub fn activity(table: Oid) -> Option<Activity> {
         |known| known.activity.filter(|(read_at, _)| *read_at == analyzes).map(|(_, activity)| activity),
         || Activity::current(table),
         |known, activity| known.activity = Some((analyzes, activity)),
+    )
+}
+
+/// Measured again whenever the table's activity is no longer `now`.
+pub fn turnover(part: &Part, now: &Activity) -> Option<Turnover> {
+    let occasion = (part.horizon, *now);
+    cached(
+        part.table.into(),
+        |known| known.turnover.filter(|(measured_at, _)| *measured_at == occasion).map(|(_, turnover)| turnover),
+        || Turnover::measure(part),
+        |known, turnover| known.turnover = Some((occasion, turnover)),
     )
 }

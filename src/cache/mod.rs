@@ -5,11 +5,11 @@
 
 pub mod binding;
 pub mod counters;
-mod directory;
 pub mod freshness;
 pub mod health;
 pub mod lookup;
 pub mod shared;
+mod turnover;
 
 use crate::pg::error::Report;
 use crate::pg::{catalog, subtransaction};
@@ -29,7 +29,8 @@ use tkhist_core::synopsis::{Domain, DomainDescription, Table};
 const MOST_DESCRIPTIONS: usize = 256;
 /// Without shared memory, a backend keeps this many bytes of blobs.
 const MOST_PRIVATE_BYTES: usize = 64 << 20;
-const RETRY_WHEN_FULL: Duration = Duration::from_secs(10);
+/// Memory can come free, and an error in reading can pass.
+const RETRY_AFTER: Duration = Duration::from_secs(10);
 
 #[derive(Default)]
 struct Local {
@@ -128,31 +129,30 @@ fn fetch(address: Address, table: Oid) -> Result<Held, Reason> {
     if let Some(pin) = shared::pin(address) {
         return Ok(Held::Shared(pin));
     }
-    let has_warned = {
+    {
         let local = LOCAL.lock();
         if let Some(blob) = local.private.get(&address) {
             return Ok(Held::Private(blob.clone()));
         }
         match local.failed.get(&address) {
-            Some(&(Reason::MemoryFull, since)) if since.elapsed() >= RETRY_WHEN_FULL => true,
-            Some(&(reason, _)) => return Err(reason),
-            None => false,
+            Some(&(reason, since)) if since.elapsed() < RETRY_AFTER => return Err(reason),
+            _ => {}
         }
-    };
+    }
     let (reason, report) = match load(address) {
         Ok(held) => return Ok(held),
         Err(Failure::Busy) => return Err(Reason::Busy),
         Err(Failure::Unreadable(why)) => (Reason::Unreadable, unreadable(table, &why)),
         Err(Failure::Full(bytes)) => (Reason::MemoryFull, full(table, bytes)),
     };
+    let is_same_object = |other: &Address| Address { stamp: address.stamp, ..*other } == address;
     // One warning speaks for all the blobs of a build.
     let is_news = {
         let failed = &mut LOCAL.lock().failed;
-        let is_news =
-            !has_warned && !failed.iter().any(|(other, (why, _))| other.stamp == address.stamp && *why == reason);
-        failed.retain(|other, _| {
-            (other.build, other.kind, other.object) != (address.build, address.kind, address.object)
+        let is_news = !failed.iter().any(|(other, (why, _))| {
+            *why == reason && (other.stamp == address.stamp || other.build == address.build && !is_same_object(other))
         });
+        failed.retain(|other, _| !is_same_object(other));
         failed.insert(address, (reason, Instant::now()));
         is_news
     };
@@ -169,7 +169,8 @@ enum Failure {
 }
 
 fn load(address: Address) -> Result<Held, Failure> {
-    if subtransaction::is_impossible() {
+    // SAFETY: reads the backend's own state. Reading a wide value needs a snapshot.
+    if subtransaction::is_impossible() || !unsafe { pgrx::pg_sys::ActiveSnapshotSet() } {
         return Err(Failure::Busy);
     }
     let take = |stored: read::Stored<'_>| {

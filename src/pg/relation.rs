@@ -68,6 +68,50 @@ impl Relation {
         unsafe { pg_sys::estimate_rel_size(self.pointer, std::ptr::null_mut(), &mut pages, &mut rows, &mut visible) };
         (pages, rows)
     }
+
+    /// False for an unlogged table on a standby, which has no file for it.
+    pub fn is_readable(&self) -> bool {
+        // SAFETY: reads the server's state.
+        self.class().relpersistence as u8 != pg_sys::RELPERSISTENCE_UNLOGGED || !unsafe { pg_sys::RecoveryInProgress() }
+    }
+
+    /// Visits the writer of each live row on at most `most_pages` evenly spaced pages, and returns
+    /// how many pages each of those stands for. `None` unless the table is a heap.
+    pub fn sample_writers(&self, most_pages: u32, mut visit: impl FnMut(Writer)) -> Option<f64> {
+        // SAFETY: the pages of a heap hold heap tuples, which are read under the buffer's lock.
+        // After an error, the abort releases the buffer.
+        unsafe {
+            if (*self.pointer).rd_tableam != pg_sys::GetHeapamTableAmRoutine() {
+                return None;
+            }
+            let pages = pg_sys::RelationGetNumberOfBlocksInFork(self.pointer, pg_sys::ForkNumber::MAIN_FORKNUM);
+            let sampled = pages.min(most_pages);
+            let stride = f64::from(pages) / f64::from(sampled.max(1));
+            for block in (0..sampled).map(|i| ((f64::from(i) + 0.5) * stride) as u32) {
+                let buffer = pg_sys::ReadBuffer(self.pointer, block);
+                pg_sys::LockBuffer(buffer, pg_sys::BUFFER_LOCK_SHARE as i32);
+                let page = pg_sys::BufferGetPage(buffer);
+                for offset in 1..=pg_sys::PageGetMaxOffsetNumber(page) {
+                    let item = pg_sys::PageGetItemId(page, offset);
+                    if (*item).lp_flags() != pg_sys::LP_NORMAL {
+                        continue;
+                    }
+                    let mut tuple = pg_sys::HeapTupleData {
+                        t_len: (*item).lp_len(),
+                        t_tableOid: (*self.pointer).rd_id,
+                        t_data: pg_sys::PageGetItem(page, item).cast(),
+                        ..Default::default()
+                    };
+                    pgrx::itemptr::item_pointer_set_all(&mut tuple.t_self, block, offset);
+                    if pg_sys::HeapTupleSatisfiesVisibility(&mut tuple, &raw mut pg_sys::SnapshotSelfData, buffer) {
+                        visit(Writer::of(&tuple));
+                    }
+                }
+                pg_sys::UnlockReleaseBuffer(buffer);
+            }
+            Some(stride)
+        }
+    }
 }
 
 impl Drop for Relation {
@@ -81,16 +125,43 @@ impl Drop for Relation {
     }
 }
 
+/// Who wrote a row. Freezing, VACUUM FULL, CLUSTER and pg_upgrade leave this as it was.
+#[derive(Clone, Copy, PartialEq, Eq)]
+pub struct Writer {
+    pub transaction: u32,
+    pub command: u32,
+}
+
+impl Writer {
+    /// # Safety
+    /// `tuple` is a row of a heap.
+    unsafe fn of(tuple: &pg_sys::HeapTupleData) -> Self {
+        // SAFETY: the caller's promise.
+        unsafe {
+            let header = &(*tuple.t_data).t_choice.t_heap;
+            Self { transaction: header.t_xmin.into_inner(), command: header.t_field3.t_cid }
+        }
+    }
+}
+
 /// A copy of the column's catalog row, and the transaction that wrote it.
 pub fn attribute(table: Oid, number: i16) -> Option<(pg_sys::FormData_pg_attribute, u32)> {
+    attribute_row(table, number).map(|(form, writer)| (form, writer.transaction))
+}
+
+/// Who last changed the column's definition in any way.
+pub fn attribute_writer(table: Oid, number: i16) -> Option<Writer> {
+    attribute_row(table, number).map(|(_, writer)| writer)
+}
+
+fn attribute_row(table: Oid, number: i16) -> Option<(pg_sys::FormData_pg_attribute, Writer)> {
     // SAFETY: the tuple is copied before it is released.
     unsafe {
         let tuple = pg_sys::SearchSysCacheAttNum(table, number);
         (!tuple.is_null()).then(|| {
-            let form = *pg_sys::heap_tuple_get_struct::<pg_sys::FormData_pg_attribute>(tuple);
-            let written_by = (*(*tuple).t_data).t_choice.t_heap.t_xmin.into_inner();
+            let row = (*pg_sys::heap_tuple_get_struct::<pg_sys::FormData_pg_attribute>(tuple), Writer::of(&*tuple));
             pg_sys::ReleaseSysCache(tuple);
-            (form, written_by)
+            row
         })
     }
 }

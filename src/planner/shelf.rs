@@ -42,6 +42,8 @@ impl Shelf {
             Ok,
         )?;
         // SAFETY: the shelf keeps the state, where it is, until it is dropped.
-        Ok(unsafe { &*state }.domain())
+        let domain = unsafe { &*state }.domain();
+        // Opening checked this only for the first table that asked.
+        if table.table().lines_up(key, domain) { Ok(domain) } else { Err(Reason::Unreadable) }
     }
 }

@@ -4,6 +4,7 @@
 //! a table. A build or a drop is therefore as transactional and as replicated as any other write.
 
 pub mod builds;
+pub mod horizon;
 pub mod origin;
 pub mod read;
 pub mod survey;

@@ -1,5 +1,6 @@
 //! What a table was like when its synopsis was made. This is part of the stored format.
 
+use super::horizon::Horizon;
 use crate::pg::relation::{self, Relation};
 use pgrx::pg_sys::Oid;
 use serde::{Deserialize, Serialize};
@@ -32,14 +33,12 @@ pub struct Attribute {
     pub number: i16,
     pub type_id: u32,
     pub collation: u32,
-    /// The transaction that last wrote the column's catalog row.
-    pub written_by: u32,
 }
 
 impl Attribute {
     pub fn current(table: Oid, number: i16) -> Option<Self> {
-        let (form, written_by) = relation::attribute(table, number)?;
-        Some(Self { number, type_id: form.atttypid.to_u32(), collation: form.attcollation.to_u32(), written_by })
+        let (form, _) = relation::attribute(table, number)?;
+        Some(Self { number, type_id: form.atttypid.to_u32(), collation: form.attcollation.to_u32() })
     }
 }
 
@@ -50,22 +49,30 @@ pub struct Part {
     /// The pages and rows that the planner would have assumed.
     pub planner_size: (u32, f64),
     pub activity: Activity,
+    pub horizon: Horizon,
 }
 
 impl Part {
     /// The part as it is now, known to hold `rows`.
     pub fn observe(relation: &Relation, rows: f64) -> Self {
         let activity = Activity::current(relation.id()).expect("an open table exists");
-        Self { table: relation.id().to_u32(), rows, planner_size: relation.planner_size(), activity }
+        Self {
+            table: relation.id().to_u32(),
+            rows,
+            planner_size: relation.planner_size(),
+            activity,
+            horizon: Horizon::current(),
+        }
     }
 }
 
 /// What the catalog and the statistics say about a table's changes.
-#[derive(Clone, Copy, Debug, Serialize, Deserialize)]
+#[derive(Clone, Copy, Debug, PartialEq, Serialize, Deserialize)]
 pub struct Activity {
     /// Changes with TRUNCATE and every rewrite.
     pub file: u32,
     pub reltuples: f32,
+    pub relpages: i32,
     pub inserted: i64,
     pub updated: i64,
     pub updated_in_place: i64,
@@ -79,6 +86,7 @@ impl Activity {
         Some(Self {
             file: class.relfilenode.to_u32(),
             reltuples: class.reltuples,
+            relpages: class.relpages,
             inserted,
             updated,
             updated_in_place,

@@ -46,7 +46,7 @@ pub fn blob<T>(address: Address, mut take: impl FnMut(Stored<'_>) -> T) -> Resul
         if row.field(4).int() == Some(address.stamp) {
             result = Some(take(Stored {
                 row,
-                bytes: row.field(6).int().unwrap_or(0) as usize,
+                bytes: row.field(6).int().unwrap_or(0).max(0) as usize,
                 is_committed: row.is_committed(),
             }));
         }

@@ -41,7 +41,14 @@ pub fn describe(address: Address) -> Result<Described, Damage> {
             tables::query(sql, &[address.build.into(), i64::from(address.object).into(), start.into(), length.into()]);
         rows.first().and_then(|row| row[0].bytes()).unwrap_or_default().to_vec()
     };
-    let header = slice(1, format::HEADER_BYTES);
-    let length = format::description_bytes(&header)?;
-    Described::new(format::describe(&[header, slice(-(length as i64), length)].concat())?)
+    let mut header = slice(1, format::HEADER_BYTES);
+    loop {
+        let length = format::description_bytes(&header)?;
+        let end = slice(-(length as i64), length);
+        // A rebuild that commits between the two reads changes the header's checksum.
+        let earlier = std::mem::replace(&mut header, slice(1, format::HEADER_BYTES));
+        if earlier == header {
+            return Described::new(format::describe(&[header, end].concat())?);
+        }
+    }
 }

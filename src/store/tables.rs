@@ -28,7 +28,7 @@ pub fn is_genuine(table: Oid) -> bool {
 }
 
 pub fn state_table() -> Oid {
-    find(c"state").unwrap_or_else(|| {
+    find(c"state").filter(|&table| is_genuine(table)).unwrap_or_else(|| {
         Report::new(PgSqlErrorCode::ERRCODE_UNDEFINED_TABLE, "the tables of extension \"tkhist\" are missing")
             .detail("Schema \"tkhist_internal\" or a table in it was renamed.")
             .hint("Rename it back, or drop and create the extension.")
