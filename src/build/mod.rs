@@ -1,7 +1,8 @@
 //! Builds a schema's state from its tables, within the caller's transaction.
 //!
 //! Locks: one on the schema's state, so that builds of a schema take turns, and ACCESS SHARE on
-//! each table, which blocks neither reads nor writes. All tables are read under one snapshot.
+//! each table, which blocks neither reads nor writes. All tables are read under one snapshot,
+//! taken once they are locked.
 //! Code that users define runs as the owner of the table whose values it sees.
 
 mod components;
@@ -17,12 +18,12 @@ use crate::joins::{self, Discovery, Request};
 use crate::pg::catalog::{self, Schema};
 use crate::pg::error::Report;
 use crate::pg::memory::Scratch;
-use crate::pg::role;
+use crate::pg::{role, version};
 use crate::store::{builds, write};
 use hashbrown::HashSet;
 use options::BuildOptions;
 use pgrx::PgSqlErrorCode;
-use pgrx::pg_sys::Oid;
+use pgrx::pg_sys::{self, Oid};
 use progress::Progress;
 use shape::Shape;
 use summary::Summary;
@@ -68,35 +69,53 @@ pub fn run(schema: &Schema, options: &BuildOptions, request: &Request) -> String
         .raise();
     }
 
-    let earlier = builds::of_schema(schema);
     let build = builds::save(schema, role::current(), options.given.clone());
+    let earlier = builds::replaceable(&builds::of_schema(schema), role::current());
     write::clear_build(build);
     write::clear_tables(&earlier, &tables);
-    for component in &components {
-        Scratch::new().run(|| {
-            let source =
-                source::Tables::new(&component.shapes, build, summary.domains as u32, options.scan_percent, &progress);
-            summary.add(component, &tkhist_core::build::build(&component.schema, &options.core, &source));
-            summary.rows += source.rows.get();
-            summary.bytes += source.bytes.get();
-        });
-    }
+    with_latest_snapshot(|| {
+        for component in &components {
+            Scratch::new().run(|| {
+                let first_domain = summary.domains as u32;
+                let source =
+                    source::Tables::new(&component.shapes, build, first_domain, options.scan_percent, &progress);
+                summary.add(component, &tkhist_core::build::build(&component.schema, &options.core, &source));
+                summary.rows += source.rows.get();
+                summary.bytes += source.bytes.get();
+            });
+        }
+    });
     builds::delete_emptied(&earlier);
     summary.text(options)
 }
 
+/// The statement's own snapshot is older than the locks. To it, a table that was rewritten in
+/// between looks empty.
+fn with_latest_snapshot(work: impl FnOnce()) {
+    // SAFETY: pushes a copy of the snapshot.
+    unsafe { pg_sys::PushActiveSnapshot(pg_sys::GetLatestSnapshot()) };
+    work();
+    // SAFETY: pops that copy. After an error, the abort does.
+    unsafe { pg_sys::PopActiveSnapshot() };
+}
+
 /// Drops the state of the tables that the current role may maintain, and returns their number.
 pub fn drop_state(schema: &Schema) -> usize {
-    let may_maintain_any = joins::roots(schema).into_iter().any(|table| role::may_maintain(role::current(), table));
-    if may_maintain_any {
+    let role = role::current();
+    let roots = joins::roots(schema);
+    let has_rights = version::owns_database(role) || roots.iter().any(|&table| role::may_maintain(role, table));
+    if has_rights {
         builds::lock(schema);
     }
-    let ids = builds::of_schema(schema);
-    let (existing, dropped): (Vec<Oid>, Vec<Oid>) =
+    let ids = builds::replaceable(&builds::of_schema(schema), role);
+    let (mut existing, dropped): (Vec<Oid>, Vec<Oid>) =
         builds::home_tables(&ids).into_iter().partition(|&table| catalog::class(table).is_some());
+    // A table that moved has its state in its new schema.
+    existing.retain(|&table| catalog::class(table).is_some_and(|class| class.relnamespace == schema.id));
     let tables = maintainable(existing);
-    write::clear_tables(&ids, &[&tables[..], &dropped].concat());
-    if may_maintain_any || !dropped.is_empty() {
+    // Deleting even a dropped table's rows would lock them against its schema's next build.
+    if has_rights || !tables.is_empty() {
+        write::clear_tables(&ids, &[&tables[..], &dropped].concat());
         builds::delete_emptied(&ids);
     }
     tables.len()

@@ -3,6 +3,7 @@
 use crate::pg::shared::Segment;
 use pgrx::pg_sys::{self, Oid};
 use std::cell::Cell;
+use std::sync::Once;
 use std::sync::atomic::{AtomicI64, Ordering::Relaxed};
 use tkhist_core::build::Pass;
 
@@ -36,10 +37,17 @@ fn slots() -> &'static [Slot] {
     SEGMENT.base().map_or(&[], |base| unsafe { &*base.cast::<[Slot; SLOTS]>() })
 }
 
-/// A terminated backend leaves its slot behind.
-fn is_running(process: i64) -> bool {
-    // SAFETY: a lookup in the process array.
-    process != 0 && !unsafe { pg_sys::BackendPidGetProc(process as i32) }.is_null()
+/// A terminated backend drops nothing.
+fn free_slots_at_exit() {
+    #[pgrx::pg_guard]
+    unsafe extern "C-unwind" fn on_exit(_code: i32, _argument: pg_sys::Datum) {
+        // SAFETY: set once, when the backend starts.
+        let process = unsafe { pg_sys::MyProcPid }.into();
+        slots().iter().for_each(|slot| _ = slot.process.compare_exchange(process, 0, Relaxed, Relaxed));
+    }
+    static REGISTERED: Once = Once::new();
+    // SAFETY: registers a callback that lives as long as the process.
+    REGISTERED.call_once(|| unsafe { pg_sys::on_shmem_exit(Some(on_exit), pg_sys::Datum::null()) });
 }
 
 pub struct Progress {
@@ -51,10 +59,8 @@ impl Progress {
     pub fn start(schema: Oid) -> Self {
         // SAFETY: set once, when the backend starts.
         let (process, database) = unsafe { (pg_sys::MyProcPid.into(), pg_sys::MyDatabaseId) };
-        let claim = |slot: &&Slot| {
-            let holder = slot.process.load(Relaxed);
-            !is_running(holder) && slot.process.compare_exchange(holder, process, Relaxed, Relaxed).is_ok()
-        };
+        free_slots_at_exit();
+        let claim = |slot: &&Slot| slot.process.compare_exchange(0, process, Relaxed, Relaxed).is_ok();
         let progress = Self { slot: slots().iter().find(claim), rows_read: Cell::new(0) };
         if let Some(slot) = progress.slot {
             slot.database.store(database.to_u32().into(), Relaxed);
@@ -106,6 +112,6 @@ crate::pg::call::sql_function! {
                 [process, database, schema, table, tables_done, tables_total, rows_read].map(number);
             vec![process, database, schema, phase, table, done, total, rows]
         };
-        call.returns_rows(slots().iter().filter(|slot| is_running(slot.process.load(Relaxed))).map(row))
+        call.returns_rows(slots().iter().filter(|slot| slot.process.load(Relaxed) != 0).map(row))
     }
 }

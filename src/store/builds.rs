@@ -5,10 +5,12 @@
 use super::{random_id, tables, write};
 use crate::pg::catalog::Schema;
 use crate::pg::value::Value;
+use crate::pg::version;
 use pgrx::pg_sys::{self, Oid};
 
 /// Saves a role's options for a schema, in the order of `tkhist_build`, and returns the build's id.
 pub fn save(schema: &Schema, role: Oid, options: Vec<Value>) -> i64 {
+    give_up_name(schema, role);
     let parameters = [vec![random_id().into(), schema.name.as_str().into(), role.into()], options].concat();
     let rows = tables::query(
         "INSERT INTO tkhist_internal.builds VALUES ($1, $2, pg_get_userbyid($3), $4, $5, $6, $7, $8, $9, $10)
@@ -18,6 +20,36 @@ pub fn save(schema: &Schema, role: Oid, options: Vec<Value>) -> i64 {
         &parameters,
     );
     rows[0][0].int().expect("the id is not null")
+}
+
+/// After a schema was renamed, a new one can take its name. The role's build of the first must not
+/// pass for a build of the second, so it takes the name of where its tables are, or else its id.
+fn give_up_name(schema: &Schema, role: Oid) {
+    tables::query(
+        "UPDATE tkhist_internal.builds b
+         SET schema_name = CASE WHEN EXISTS (SELECT FROM tkhist_internal.builds o
+                                             WHERE (o.schema_name, o.built_by) = (moved.name, b.built_by))
+                                THEN b.id::text ELSE moved.name END
+         FROM (SELECT m.build, mode() WITHIN GROUP (ORDER BY n.nspname) AS name
+               FROM tkhist_internal.builds own JOIN tkhist_internal.members m ON m.build = own.id
+               JOIN pg_class c ON c.oid = m.root JOIN pg_namespace n ON n.oid = c.relnamespace
+               WHERE own.schema_name = $1 AND own.built_by = pg_get_userbyid($2) AND m.is_home
+               GROUP BY m.build HAVING bool_and(n.nspname <> $1)) moved
+         WHERE b.id = moved.build",
+        &[schema.name.as_str().into(), role.into()],
+    );
+}
+
+/// Those of the builds that the role may replace. A restored build has no state yet, and keeps its
+/// options for the role that made it.
+pub fn replaceable(builds: &[i64], role: Oid) -> Vec<i64> {
+    let rows = tables::query(
+        "SELECT id FROM tkhist_internal.builds b LEFT JOIN pg_roles r ON r.rolname = b.built_by
+         WHERE id = ANY ($1) AND ($3::bool OR coalesce(pg_has_role($2::oid, r.oid, 'USAGE'), true)
+                                  OR EXISTS (SELECT FROM tkhist_internal.members m WHERE m.build = b.id))",
+        &[builds.iter().copied().collect(), role.into(), version::owns_database(role).into()],
+    );
+    rows.iter().filter_map(|row| row[0].int()).collect()
 }
 
 /// The builds of a schema: those under its name, and those whose tables it holds now.
