@@ -1,7 +1,8 @@
 //! Recovery from errors that must not fail the user's statement.
 
-use pgrx::pg_sys::{self, panic::CaughtError};
-use pgrx::{PgSqlErrorCode, PgTryBuilder};
+use pgrx::pg_sys;
+use pgrx::pg_sys::panic::{CaughtError, ErrorReportWithLevel};
+use pgrx::{PgLogLevel, PgSqlErrorCode, PgTryBuilder};
 use std::panic::AssertUnwindSafe;
 
 /// Runs `body` in a subtransaction, and returns its error's message if it fails. Cancels,
@@ -54,6 +55,65 @@ pub fn contain_panic<T>(body: impl FnOnce() -> T) -> Option<T> {
             None
         }
         Err(error) => error.rethrow(),
+    }
+}
+
+/// Stands between PostgreSQL and Rust code that it calls. Unlike pgrx's guard, it raises an error
+/// of PostgreSQL's again as it was: with any SQLSTATE, its context and its encoding.
+///
+/// # Safety
+/// The frames between this and PostgreSQL have nothing to drop, and the current memory context
+/// outlives the call.
+pub unsafe fn guard<T>(body: impl FnOnce() -> T) -> T {
+    struct Latest {
+        context: pg_sys::MemoryContext,
+        error: *mut pg_sys::ErrorData,
+    }
+    unsafe extern "C-unwind" {
+        // Declared again without pgrx's guard, which must not run while an error is being raised.
+        fn CopyErrorData() -> *mut pg_sys::ErrorData;
+        fn FreeErrorData(error: *mut pg_sys::ErrorData);
+        fn ThrowErrorData(error: *mut pg_sys::ErrorData);
+    }
+    // Runs for each message, once the callbacks further in have added their context.
+    unsafe extern "C-unwind" fn keep_copy(latest: *mut std::ffi::c_void) {
+        // SAFETY: the argument is the `Latest` below, and the copy is made outside the error's context.
+        unsafe {
+            let latest = latest.cast::<Latest>();
+            let context = std::ptr::replace(&raw mut pg_sys::CurrentMemoryContext, (*latest).context);
+            let mut spare = CopyErrorData();
+            if (*spare).elevel == PgLogLevel::ERROR as i32 {
+                spare = std::ptr::replace(&raw mut (*latest).error, spare);
+            }
+            if !spare.is_null() {
+                FreeErrorData(spare);
+            }
+            pg_sys::CurrentMemoryContext = context;
+        }
+    }
+    // SAFETY: the callback is off the stack before its frame ends, and the caller's promise lets an
+    // error be raised from here.
+    unsafe {
+        let mut latest = Latest { context: pg_sys::CurrentMemoryContext, error: std::ptr::null_mut() };
+        let (latest, previous) = (&raw mut latest, pg_sys::error_context_stack);
+        let mut callback = pg_sys::ErrorContextCallback { previous, callback: Some(keep_copy), arg: latest.cast() };
+        pg_sys::error_context_stack = &raw mut callback;
+        let outcome = catch(body);
+        pg_sys::error_context_stack = previous;
+        let error = match outcome {
+            Ok(result) => return result,
+            Err(error) => error,
+        };
+        let original = (*latest).error;
+        let is_original = |report: &ErrorReportWithLevel| {
+            original.as_ref().is_some_and(|original| original.lineno as u32 == report.line_number())
+        };
+        if matches!(&*error, CaughtError::PostgresError(report) if is_original(report)) {
+            drop(error);
+            ThrowErrorData(original);
+            unreachable!("an ERROR does not return");
+        }
+        pg_sys::panic::pgrx_extern_c_guard(|| (*error).rethrow())
     }
 }
 
