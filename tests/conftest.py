@@ -6,9 +6,11 @@ import signal
 
 import pytest
 
-from harness import Cluster, Installation
+from harness import Cluster, Installation, skewed
 
 CRASH = re.compile(r"terminated by signal (?!9:)|PANIC:|TRAP:")
+# A panic that the planner contained, or something that a transaction did not release.
+BUG = re.compile(r"tkhist failed at|reference leak|was not closed|still active|non-empty SPI stack")
 database_numbers = itertools.count()
 
 
@@ -21,6 +23,7 @@ def pytest_configure():
 def check_log(log):
     print(log[-5000:])  # pytest shows this only for a test that fails
     assert not CRASH.search(log), "a server process crashed"
+    assert not BUG.search(log), "the server logged a bug"
 
 
 @pytest.fixture(scope="session")
@@ -33,7 +36,7 @@ def installation():
 @pytest.fixture(scope="session")
 def shared_cluster(installation):
     """The server behind `db`. A test that restarts or configures a server takes `cluster`."""
-    with Cluster(installation) as cluster:
+    with Cluster(installation, {"max_prepared_transactions": 2}) as cluster:
         yield cluster
 
 
@@ -47,6 +50,41 @@ def db(shared_cluster):
     session.close()
     check_log(shared_cluster.log()[logged:])
     shared_cluster.drop_database(name)
+
+
+@pytest.fixture
+def built(db):
+    """`db`, with the tables of `harness.skewed` and their state."""
+    skewed.create(db)
+    db.build()
+    skewed.assert_served(db)
+    return db
+
+
+@pytest.fixture
+def connect(db, shared_cluster):
+    """Opens more sessions in the database of `db`. Takes libpq's parameters."""
+    sessions = []
+
+    def open_session(**parameters):
+        sessions.append(shared_cluster.connect(db.info.dbname, **parameters))
+        return sessions[-1]
+
+    yield open_session
+    for session in sessions:
+        session.close()
+
+
+@pytest.fixture
+def new_role(db):
+    """Makes roles that can log in, and returns their names."""
+
+    def make(name):
+        role = f"{name}_{db.info.dbname}"
+        db.execute(f"CREATE ROLE {role} LOGIN")
+        return role
+
+    return make
 
 
 @pytest.fixture

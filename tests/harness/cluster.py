@@ -132,6 +132,8 @@ class Cluster:
     def environment(self, database: str = "postgres") -> dict[str, str]:
         """Variables that lead clients here. Inherited PG* ones could lead them to a real cluster."""
         inherited = {name: value for name, value in os.environ.items() if not name.startswith("PG")}
+        # With this, pgrx adds a backtrace to the detail of errors.
+        inherited.pop("RUST_BACKTRACE", None)
         return inherited | {
             "PG_CONFIG": self.installation.pg_config,
             "PGHOST": str(self.folder),
@@ -192,6 +194,12 @@ class Cluster:
         """Wait until this standby has applied all that `primary` has committed."""
         position = primary.value("SELECT pg_current_wal_lsn()")
         wait_until(lambda: self.value(f"SELECT pg_last_wal_replay_lsn() >= '{position}'"), "the standby")
+
+    def wait_for_lock(self, session: Session) -> None:
+        """Wait until `session` is waiting for a lock."""
+        with self.connect() as observer:
+            blockers = f"SELECT pg_blocking_pids({session.info.backend_pid})"
+            wait_until(lambda: observer.value(blockers), "the session to block")
 
     def _accepts_connections(self) -> bool:
         if self._postmaster is None or self._postmaster.poll() is not None:

@@ -1,6 +1,7 @@
 """A database connection with shorthands for asking the planner."""
 
 from collections.abc import Iterator, Sequence
+from concurrent.futures import Future, ThreadPoolExecutor
 from contextlib import contextmanager
 from typing import Any
 
@@ -40,6 +41,13 @@ class Session(psycopg.Connection[TupleRow]):
     def count(self, query: str) -> int:
         """The number of rows that `query` does return."""
         return int(self.value(f"SELECT count(*) FROM ({query}) counted"))
+
+    def start(self, query: str) -> Future[list[TupleRow]]:
+        """Run `query` in the background. Ending the session or its server ends the thread."""
+        pool = ThreadPoolExecutor(1)
+        rows = pool.submit(self.rows, query)
+        pool.shutdown(wait=False)
+        return rows
 
     def set(self, name: str, value: object) -> None:
         self.execute("SELECT set_config(%s, %s, false)", [name, str(value)])

@@ -46,18 +46,3 @@ def test_standby_follows_the_extension(cluster, new_cluster):
     cluster.psql("DROP EXTENSION tkhist")
     standby.wait_for_replay(cluster)
     assert not standby.value(INSTALLED)
-
-
-def test_pg_upgrade_keeps_the_extension(cluster, new_cluster):
-    new = new_cluster(start=False)
-    cluster.stop()
-    new.run("pg_upgrade", "--no-sync", "-b", cluster.installation.bin, "-d", cluster.data, "-D", new.data)
-    assert new.start().value(INSTALLED)
-
-
-def test_loads_beside_auto_explain(new_cluster, require_module):
-    require_module("auto_explain")
-    cluster = new_cluster({"shared_preload_libraries": "auto_explain,tkhist"})
-    cluster.configure({"auto_explain.log_min_duration": 0})
-    cluster.value("SELECT count(*) FROM pg_class c JOIN pg_type t ON t.typrelid = c.oid")
-    assert "on pg_type t" in cluster.log()

@@ -1,0 +1,93 @@
+"""Shared memory is only a cache: it can be lost or too small."""
+
+import psycopg
+import pytest
+
+from harness import skewed, wait_until
+from harness.skewed import JOIN, JOIN_ROWS, assert_served, assert_stock, join_in, statuses
+
+FULL = "WARNING: tkhist's shared memory is full"
+MEMORY_KB = 128
+
+
+@pytest.fixture
+def tight(new_cluster):
+    """A server with room for one copy of the state, and not for two."""
+    cluster = new_cluster({"tkhist.shared_memory": f"{MEMORY_KB}kB"})
+    cluster.psql("CREATE EXTENSION tkhist")
+    return cluster
+
+
+def create_padded(session, schema="public"):
+    skewed.create(session, schema)
+    session.execute(f"""
+        ALTER TABLE {schema}.customers ADD note text;
+        UPDATE {schema}.customers SET note = md5(id::text) || md5(tier);
+        ANALYZE {schema}.customers""")
+    session.build(schema)
+    size = session.value("SELECT sum(bytes) FROM tkhist_internal.state GROUP BY build ORDER BY 1 LIMIT 1")
+    assert MEMORY_KB / 2 < size / 1024 < MEMORY_KB
+
+
+def test_state_is_there_after_a_restart_and_after_crashes(cluster):
+    with cluster.connect() as session:
+        skewed.create(session)
+        session.build()
+        assert_served(session)
+    for event in (
+        cluster.restart,
+        lambda: (cluster.crash(), cluster.start()),
+        lambda: cluster.kill_backend(cluster.connect()),
+    ):
+        event()
+        with cluster.connect() as session:
+            assert_served(session)
+            assert set(statuses(session).values()) == {"ready"}
+            session.build()
+
+
+def test_state_that_does_not_fit_waits_for_idle_state_to_be_evicted(tight):
+    session = tight.connect()
+    create_padded(session)
+    assert_served(session)
+    create_padded(session, "second")
+    for _ in range(3):
+        assert_served(session)
+        assert session.estimate(join_in("second")) == pytest.approx(skewed.stock_estimate(session), rel=0.05)
+    assert session.notices[-1:] == [FULL] == [notice for notice in session.notices if "WARNING" in notice]
+    assert "memory full" in statuses(session).values()
+    wait_until(lambda: session.estimate(join_in("second")) == JOIN_ROWS, "the idle state to be evicted")
+    assert session.notices.count(FULL) == 1
+
+
+def test_state_larger_than_the_memory(tight):
+    session = tight.connect()
+    skewed.create(session)
+    session.execute("ALTER TABLE orders ADD note text DEFAULT repeat(md5(random()::text), 30); ANALYZE orders")
+    session.build()
+    assert_stock(session)
+    assert_stock(session)
+    assert session.notices.count(FULL) == 1
+    assert statuses(session) == {"customers": "ready", "orders": "memory full"}
+
+
+@pytest.mark.parametrize("signal", ["pg_cancel_backend", "pg_terminate_backend"])
+def test_an_interrupted_planning_leaves_no_pin(tight, signal):
+    session, planner = tight.connect(), tight.connect()
+    create_padded(session)
+    session.execute("""
+        CREATE FUNCTION waits(text) RETURNS bool STABLE LANGUAGE plpgsql
+            AS 'BEGIN PERFORM pg_advisory_xact_lock_shared(1); RETURN true; END';
+        SELECT pg_advisory_lock(1)""")
+    plan = planner.start(f"EXPLAIN {JOIN} AND waits(c.tier)")
+    tight.wait_for_lock(planner)
+
+    # The new version needs the room of the old one, which the planning pins.
+    session.build()
+    with tight.connect() as late:
+        assert "memory full" in statuses(late).values()
+    session.execute(f"SELECT {signal}({planner.info.backend_pid})")
+    assert isinstance(plan.exception(60), psycopg.errors.OperatorIntervention | psycopg.OperationalError)
+    active = f"SELECT FROM pg_stat_activity WHERE pid = {planner.info.backend_pid} AND state <> 'idle'"
+    wait_until(lambda: session.count(active) == 0, "the planning to end")
+    wait_until(lambda: tight.value(f"EXPLAIN (FORMAT JSON) {JOIN}")[0]["Plan"]["Plan Rows"] == JOIN_ROWS, "room")
