@@ -10,7 +10,7 @@ use std::ops::Range;
 /// Feature steps for a count that grows by a factor of e.
 const STEPS_PER_LOG: f32 = 12.0;
 /// The oldest and the newest key differ as much as counts do that differ by this many factors of e.
-const AGE_SPAN_IN_LOGS: f32 = 8.0;
+const AGE_SPAN_IN_LOGS: f32 = 6.0;
 
 /// Features are this many bytes: the counts in the largest columns, then the age.
 const FEATURES: usize = 16;
@@ -89,9 +89,14 @@ fn points(counts: &KeyCounts, entries: &[u32], columns: &[usize], weights: &[f32
         let own_age = age(entry);
         let rank = landmarks.partition_point(|landmark| *landmark < own_age) as f32 / landmarks.len() as f32;
         features[MAX_COLUMNS] = (rank * AGE_SPAN_IN_LOGS * STEPS_PER_LOG) as u8;
-        Point { features, weight: weights[*entry as usize].max(1e-12), entry: *entry }
+        Point { features, weight: soften(weights[*entry as usize].max(1e-12)), entry: *entry }
     };
     entries.iter().map(point).collect()
+}
+
+/// To the power 3/4, since the groups must also serve joins that filters have made smaller.
+fn soften(weight: f32) -> f32 {
+    weight.sqrt() * weight.sqrt().sqrt()
 }
 
 fn best_split(points: &[Point], range: Range<usize>) -> Option<Split> {

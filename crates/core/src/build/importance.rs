@@ -1,4 +1,5 @@
-//! How likely each row is to be sampled: about the square root of its share of the joins.
+//! How likely each row is to be sampled: more so the larger its share of the joins, and the rarer
+//! its values.
 
 use super::Layout;
 use super::shares;
@@ -7,6 +8,15 @@ use crate::synopsis::{Method, NULL_SLOT};
 
 /// 2^32 divided by the golden ratio. Its multiples fill any interval evenly.
 const GOLDEN_STEP: u32 = 0x9e37_79b9;
+
+/// The leverage of a row that joins nothing, against 1 for each key of an average row.
+const BASE_LEVERAGE: f32 = 0.3;
+/// The leverage that a key has for not being NULL.
+const KEY_LEVERAGE: f32 = 0.25;
+/// The least leverage of a dominant key's own row, whose values decide for all rows of that key.
+const REFERENCED_LEVERAGE: f32 = 30.0;
+/// How much joins through two of a row's keys count, against those on one.
+const BRIDGE_SHARE: f32 = 0.5;
 
 pub struct Importance {
     /// For each key, the leverage of a row in each slot. Empty for a uniform sample.
@@ -32,17 +42,20 @@ impl Importance {
 
     /// The row's importance, and its draw. The rows of one slot draw an even sequence instead of
     /// random numbers, so the slot gets its due number of samples, spread over the table's order.
-    pub fn of_row(&mut self, slots: &[u16]) -> (f32, u32) {
-        let (mut sum, mut strongest, mut draw) = (1.0, 0.0, &mut self.keyless_draw);
+    pub fn of_row(&mut self, slots: &[u16], rarity: f32) -> (f32, u32) {
+        let (mut sum, mut bridged, mut strongest, mut draw) = (0.0, 0.0, 0.0, &mut self.keyless_draw);
         for ((leverage, draws), &slot) in self.leverage.iter().zip(&mut self.draws).zip(slots) {
             let slot = usize::from(slot);
+            bridged += sum * leverage[slot];
             sum += leverage[slot];
             if leverage[slot] > strongest {
                 (strongest, draw) = (leverage[slot], &mut draws[slot]);
             }
         }
         *draw = draw.wrapping_add(GOLDEN_STEP);
-        (sum.sqrt(), *draw)
+        // The power 5/8 lies between serving the largest join (1) and serving all alike (0).
+        let root = ((BASE_LEVERAGE + sum + BRIDGE_SHARE * bridged) * (1.0 + rarity)).sqrt();
+        (root * root.sqrt().sqrt(), *draw)
     }
 }
 
@@ -53,8 +66,13 @@ impl Layout {
         // Where most keys are NULL, the few rows that can join carry the whole join.
         let own = self.members[member];
         let boost = (own.table_rows / own.rows.max(1.0)) as f32;
-        leverage.iter_mut().for_each(|leverage| *leverage = (*leverage + 0.25) * boost);
+        leverage.iter_mut().for_each(|leverage| *leverage = (*leverage + KEY_LEVERAGE) * boost);
         leverage[NULL_SLOT] = 0.0;
+        if own.is_unique {
+            leverage[self.dominant_slots()]
+                .iter_mut()
+                .for_each(|leverage| *leverage = leverage.max(REFERENCED_LEVERAGE));
+        }
         leverage
     }
 }

@@ -59,13 +59,13 @@ pub struct Options {
 
 impl Options {
     pub fn defaults(method: Method) -> Self {
-        let top_k = if method == Method::Paper { 20 } else { 10 };
+        let top_k = if method == Method::Paper { 20 } else { 3 };
         Self {
             method,
             bins: 200,
             top_k,
             epsilon: None,
-            sample_rows: 32768,
+            sample_rows: 23_000,
             categorical_threshold: 100,
             memory_bytes: 64 << 20,
         }

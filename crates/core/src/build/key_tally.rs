@@ -96,13 +96,20 @@ impl KeyTally {
                 counts[slot] = background_rows[bin] / background_keys[bin].max(1.0);
             }
         }
+        // A unique column has as many keys as rows, and one array serves for both.
+        let mut push_both = |rows: &[f32], keys: &[f32]| {
+            let span = arrays.push(rows);
+            (span, if rows == keys { span } else { arrays.push(keys) })
+        };
+        let ((counts, distinct), (background_rows, background_keys)) =
+            (push_both(&counts, &distinct), push_both(&background_rows, &background_keys));
         KeyColumn {
             domain: domain as u32,
             is_unique: member.is_unique,
-            counts: arrays.push(&counts),
-            distinct: arrays.push(&distinct),
-            background_rows: arrays.push(&background_rows),
-            background_keys: arrays.push(&background_keys),
+            counts,
+            distinct,
+            background_rows,
+            background_keys,
         }
     }
 }

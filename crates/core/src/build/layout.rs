@@ -171,11 +171,15 @@ impl Layout {
         if wanted < background.len() {
             background.select_nth_unstable_by_key(wanted, rank);
         }
-        let dominant = background.drain(..wanted.min(background.len())).collect();
+        let mut dominant: Vec<u32> = background.drain(..wanted.min(background.len())).collect();
         background.sort_unstable();
 
         let columns = shares::largest(&rows, groups::MAX_COLUMNS);
-        let groups = groups::by_degree(&self.counts, &background, &columns, &scores, most_groups, check_cancel);
+        let mut groups = groups::by_degree(&self.counts, &background, &columns, &scores, most_groups, check_cancel);
+        // A group of one key might as well say which.
+        if options.top_k > 0 {
+            dominant.extend(groups.extract_if(.., |group| group.len() == 1).flatten());
+        }
         let is_whole =
             self.counts.sampling_step() == 1 && self.members.iter().all(|member| member.scanned_share == 1.0);
         self.assign(dominant, &groups, if is_whole { 0 } else { bins });

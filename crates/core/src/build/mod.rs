@@ -15,6 +15,7 @@ mod input;
 mod key_tally;
 mod layout;
 mod pair_sketch;
+mod rarity;
 mod sampler;
 mod shares;
 mod table;

@@ -94,6 +94,8 @@ pub struct Sampler {
     /// The highest priority that was left out; 0 while every row is in.
     threshold: f32,
     priorities: Vec<f32>,
+    /// For each key and slot, the importance of all rows, sampled or not.
+    offered: Vec<Vec<f32>>,
     pub importance: Vec<f32>,
     /// For each key, the slot of each row.
     pub slots: Vec<Vec<u16>>,
@@ -101,14 +103,16 @@ pub struct Sampler {
 }
 
 impl Sampler {
-    pub fn new(size: usize, keys: usize, columns: usize, memory_bytes: usize) -> Self {
+    /// `slots` holds the number of slots of each key.
+    pub fn new(size: usize, slots: &[usize], columns: usize, memory_bytes: usize) -> Self {
         Self {
             size,
             bytes_per_column: (memory_bytes / columns.max(1)).clamp(128 << 10, 4 << 20),
             threshold: 0.0,
             priorities: Vec::new(),
             importance: Vec::new(),
-            slots: vec![Vec::new(); keys],
+            offered: slots.iter().map(|&slots| vec![0.0; slots]).collect(),
+            slots: vec![Vec::new(); slots.len()],
             values: (0..columns).map(|_| SampledValues::default()).collect(),
         }
     }
@@ -116,6 +120,7 @@ impl Sampler {
     /// `draw` is uniform over all of `u32`.
     pub fn offer(&mut self, row: &mut dyn Row, slots: &[u16], importance: f32, draw: u32) {
         let priority = importance / ((draw as f32 + 1.0) / u32::MAX as f32);
+        self.offered.iter_mut().zip(slots).for_each(|(offered, &slot)| offered[usize::from(slot)] += importance);
         if priority <= self.threshold {
             return;
         }
@@ -139,6 +144,11 @@ impl Sampler {
             self.trim();
         }
         self.importance.iter().map(|importance| (self.threshold / importance).max(1.0)).collect()
+    }
+
+    /// For each key and slot, how many sampled rows were to be expected.
+    pub fn expected_rows(&self) -> Vec<Vec<f32>> {
+        self.offered.iter().map(|slots| slots.iter().map(|importance| importance / self.threshold).collect()).collect()
     }
 
     fn trim(&mut self) {

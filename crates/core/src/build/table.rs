@@ -5,6 +5,7 @@ use super::histograms::{Categories, HistogramCounter};
 use super::importance::Importance;
 use super::key_tally::KeyTally;
 use super::pair_sketch::PairCollector;
+use super::rarity::Rarity;
 use super::sampler::Sampler;
 use super::{Detail, Field, Layout, Options, Pass, Source, TableSpec, weights};
 use crate::format::{Blob, Writer};
@@ -72,12 +73,18 @@ impl Job<'_> {
             scanned_share: 1.0,
             tallies: keys.iter().map(|&(layout, member)| KeyTally::new(layout, member)).collect(),
             pairs: PairCollector::for_keys(if is_sketched { &spec.keys } else { &[] }),
-            sampler: Sampler::new(options.sample_rows, keys.len(), spec.columns.len(), options.memory_bytes / 4),
+            sampler: Sampler::new(
+                options.sample_rows,
+                &keys.iter().map(|(layout, _)| layout.slots()).collect::<Vec<_>>(),
+                spec.columns.len(),
+                options.memory_bytes / 4,
+            ),
             categories: categorized
                 .iter()
                 .map(|column| Categories::new(column.detail, options.categorical_threshold))
                 .collect(),
         };
+        let mut rarity = Rarity::new(if options.method == Method::Default { spec.columns.len() } else { 0 });
         let mut slots = vec![0; keys.len()];
         scan.scanned_share = source.scan(self.table, Pass::Sample, &mut |row| {
             scan.rows += 1.0;
@@ -93,7 +100,7 @@ impl Job<'_> {
             for (column, categories) in scan.categories.iter_mut().enumerate().filter(|(_, all)| all.is_categorical()) {
                 categories.add(row.field(column));
             }
-            let (importance, draw) = importance.of_row(&slots);
+            let (importance, draw) = importance.of_row(&slots, rarity.of_row(row));
             scan.sampler.offer(row, &slots, importance, draw);
         });
         scan
@@ -129,7 +136,9 @@ impl Job<'_> {
         let keys: Vec<(&[u16], &[f32])> =
             scan.sampler.slots.iter().zip(&rows).map(|(slots, rows)| (&slots[..], &rows[..])).collect();
         let is_counted = |&i: &usize| !layouts[i].members[self.positions[i]].is_assumed_whole();
-        weights::rake(&mut weights, &(0..keys.len()).filter(is_counted).map(|i| keys[i]).collect::<Vec<_>>());
+        let expected = scan.sampler.expected_rows();
+        let margin = |i: usize| weights::Margin { slots: keys[i].0, rows: keys[i].1, expected: &expected[i] };
+        weights::rake(&mut weights, &(0..keys.len()).filter(is_counted).map(margin).collect::<Vec<_>>());
         let store = |(column, dictionary): &(usize, Dictionary<'_>)| {
             let mut rows = vec![0.0; dictionary.values.len() + 1];
             dictionary

@@ -4,17 +4,30 @@ use crate::format::Writer;
 use crate::synopsis::{Codes, Sample, SampledKey};
 
 const RAKING_ROUNDS: usize = 4;
-/// A slot's sampled rows are believed as if this many average rows had been drawn beside them.
-const PRIOR_ROWS: f32 = 0.3;
+
+/// A slot that expects fewer sampled rows than this often has none. Fitting those that do have
+/// some would lose the rows of the others, so all such slots are fitted as one.
+const LEAST_EXPECTED_ROWS: f32 = 3.0;
+
+/// One key's exact counts, to fit the sample to.
+pub struct Margin<'a> {
+    /// The slot of each sampled row.
+    pub slots: &'a [u16],
+    /// The table's rows in each slot.
+    pub rows: &'a [f32],
+    /// About how many sampled rows each slot was expected to get.
+    pub expected: &'a [f32],
+}
 
 /// Adjusts the weights until each key's slots sum to about their exact rows. Only the part of a
 /// weight above 1 is adjusted: every sampled row at least stands for itself.
-pub fn rake(weights: &mut [f32], keys: &[(&[u16], &[f32])]) {
+pub fn rake(weights: &mut [f32], margins: &[Margin<'_>]) {
+    let margins: Vec<_> = margins.iter().map(pooled).collect();
     for _ in 0..RAKING_ROUNDS {
-        for &(slots, rows) in keys {
+        for (cells, rows) in &margins {
             let mut sums = vec![(0.0, 0.0); rows.len()];
-            for (&slot, &weight) in slots.iter().zip(&*weights) {
-                let (sampled, excess) = &mut sums[usize::from(slot)];
+            for (&cell, &weight) in cells.iter().zip(&*weights) {
+                let (sampled, excess) = &mut sums[cell as usize];
                 *sampled += 1.0;
                 *excess += weight - 1.0;
             }
@@ -22,11 +35,20 @@ pub fn rake(weights: &mut [f32], keys: &[(&[u16], &[f32])]) {
                 ((rows - sampled).max(0.0) / excess.max(1e-6)).min(4.0)
             };
             let factors: Vec<f32> = rows.iter().zip(&sums).map(factor).collect();
-            for (&slot, weight) in slots.iter().zip(&mut *weights) {
-                *weight = 1.0 + (*weight - 1.0) * factors[usize::from(slot)];
+            for (&cell, weight) in cells.iter().zip(&mut *weights) {
+                *weight = 1.0 + (*weight - 1.0) * factors[cell as usize];
             }
         }
     }
+}
+
+/// The cell of each sampled row, and the rows of each cell. The last cell pools the small slots.
+fn pooled(margin: &Margin<'_>) -> (Vec<u32>, Vec<f32>) {
+    let pool = margin.rows.len();
+    let cell = |slot: usize| if margin.expected[slot] < LEAST_EXPECTED_ROWS { pool } else { slot };
+    let mut rows = vec![0.0; pool + 1];
+    margin.rows.iter().enumerate().for_each(|(slot, own)| rows[cell(slot)] += own);
+    (margin.slots.iter().map(|&slot| cell(slot.into()) as u32).collect(), rows)
 }
 
 /// `keys` holds, for each key, the slot of each sampled row and the exact rows of each slot.
@@ -34,17 +56,12 @@ pub fn store(weights: &[f32], keys: &[(&[u16], &[f32])], codes: Vec<Codes>, arra
     let ticks_per_row = f32::from(u16::MAX) / weights.iter().copied().fold(1.0, f32::max);
     let ticks: Vec<u16> = weights.iter().map(|weight| ((weight * ticks_per_row).round() as u16).max(1)).collect();
     let store_key = |&(slots, rows): &(&[u16], &[f32])| {
-        let (mut slot_ticks, mut sampled) = (vec![0u32; rows.len()], vec![0.0f32; rows.len()]);
+        let (mut slot_ticks, mut sampled) = (vec![0u32; rows.len()], vec![0u16; rows.len()]);
         for (&slot, &ticks) in slots.iter().zip(&ticks) {
             slot_ticks[usize::from(slot)] += u32::from(ticks);
-            sampled[usize::from(slot)] += 1.0;
+            sampled[usize::from(slot)] = sampled[usize::from(slot)].saturating_add(1);
         }
-        let unseen = |(&rows, &sampled): (&f32, &f32)| {
-            let share = (1.0 - sampled / rows.max(1.0)).max(0.0) * PRIOR_ROWS / (sampled + PRIOR_ROWS);
-            (share * f32::from(u16::MAX)).ceil() as u16
-        };
-        let unseen: Vec<u16> = rows.iter().zip(&sampled).map(unseen).collect();
-        SampledKey { slots: arrays.push(slots), ticks: arrays.push(&slot_ticks), unseen: arrays.push(&unseen) }
+        SampledKey { slots: arrays.push(slots), ticks: arrays.push(&slot_ticks), rows: arrays.push(&sampled) }
     };
     Sample {
         keys: keys.iter().map(store_key).collect(),

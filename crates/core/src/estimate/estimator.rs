@@ -10,6 +10,10 @@ use crate::synopsis::{Domain, NULL_SLOT};
 /// Below this, a join is as good as empty. It keeps ratios of estimates finite.
 const LEAST_ROWS: f64 = 1e-9;
 
+/// Rows that the other joins of a cycle relate are likelier than chance to pass the last one too,
+/// so its selectivity is taken to this power.
+const CYCLE_DAMPING: f64 = 0.8;
+
 pub struct Estimator<'a> {
     graph: Graph,
     relations: Vec<Selection<'a>>,
@@ -149,7 +153,16 @@ impl<'a> Estimator<'a> {
         }
         let cycles: f64 =
             forest.cut.iter().map(|&(relation, class)| self.share_closing_cycle(&forest, relation, class)).product();
-        (rows * cycles).clamp(LEAST_ROWS, 1e100)
+        (rows * cycles).clamp(self.least_credible_rows(set, &forest), 1e100)
+    }
+
+    /// A join that the samples find empty may well have a few rows, and a false "one row" is what
+    /// ruins plans. The floor never exceeds a member's own rows, so a unique lookup stays one row.
+    fn least_credible_rows(&self, set: RelationSet, forest: &Forest) -> f64 {
+        let members = || ones(set).map(|relation| &self.relations[relation]);
+        let coarseness =
+            members().map(Selection::coarseness).fold(if forest.cut.is_empty() { 1.0 } else { 4.0 }, f64::max);
+        if coarseness > 1.0 { members().map(Selection::rows).fold(coarseness.sqrt(), f64::min) } else { LEAST_ROWS }
     }
 
     /// What index probes from `outer` into a relation fetch before its filter: the rows for all
@@ -215,7 +228,7 @@ impl<'a> Estimator<'a> {
     }
 
     /// The share of rows that pass an equality that the spanning tree left out. Where two tables
-    /// are joined on both keys, their sketches tell; otherwise it is taken as independent.
+    /// are joined on both keys, their sketches tell; otherwise its own selectivity does.
     fn share_closing_cycle(&self, forest: &Forest, relation: usize, class: usize) -> f64 {
         let table = |relation: usize| self.relations[relation].table;
         let joined = forest.exits(&self.graph, relation, class).filter(|&(_, kept)| forest.kept[kept].count_ones() > 1);
@@ -246,7 +259,7 @@ impl<'a> Estimator<'a> {
         });
         let independent = || {
             let other = forest.kept[class].trailing_zeros() as usize;
-            pair_rows(other, class) / (table(relation).rows * table(other).rows)
+            (pair_rows(other, class) / (table(relation).rows * table(other).rows)).powf(CYCLE_DAMPING)
         };
         sketched.reduce(f64::min).unwrap_or_else(independent).min(1.0)
     }

@@ -11,7 +11,8 @@ macro_rules! vectorized {
     };
 }
 
-const FULL_SHARE: f32 = u16::MAX as f32;
+/// The whole table's pass rate counts as this many sampled rows of a block.
+const OVERALL_ROWS: f32 = 2.0;
 
 vectorized! {
     /// Clears the flag of each row whose code is not between `low` and `low + span`.
@@ -49,11 +50,18 @@ vectorized! {
     }
 
     /// Turns the sampled weight that passed in each slot into rows of the table. The rows that the
-    /// sample does not speak for pass at the rate `prior`.
-    pub fn to_rows(passed: &mut [f32], counts: &[f32], ticks: &[u32], unseen: &[u16], prior: f32) {
-        for (((passed, &count), &ticks), &unseen) in passed.iter_mut().zip(counts).zip(ticks).zip(unseen) {
-            let unseen = f32::from(unseen) / FULL_SHARE;
-            *passed = count * ((1.0 - unseen) * (*passed / (ticks as f32).max(1.0)) + unseen * prior);
+    /// sample does not speak for pass as those of the neighbouring slots do, which hold similar
+    /// keys, or at the rate `overall` where those have few sampled rows too.
+    pub fn to_rows(passed: &mut [f32], counts: &[f32], ticks: &[u32], sampled: &[u16], prior_rows: f32, overall: f32) {
+        let blocks = blocks(counts).iter().zip(blocks(ticks)).zip(blocks(sampled));
+        for (passed, ((counts, ticks), sampled)) in passed.as_chunks_mut::<LANES>().0.iter_mut().zip(blocks) {
+            let rows = sampled.iter().map(|&rows| u32::from(rows)).sum::<u32>() as f32;
+            let nearby = sum_block(passed, passed, |passed, _| passed) / (ticks.iter().sum::<u32>() as f32).max(1.0);
+            let prior = (nearby * rows + overall * OVERALL_ROWS) / (rows + OVERALL_ROWS);
+            for slot in 0..LANES {
+                let unseen = unseen(counts[slot], sampled[slot], prior_rows);
+                passed[slot] = (counts[slot] - unseen) * (passed[slot] / (ticks[slot] as f32).max(1.0)) + unseen * prior;
+            }
         }
     }
 
@@ -69,9 +77,9 @@ vectorized! {
     }
 
     /// The rows of each slot that the sample does not speak for.
-    pub fn unseen_rows(out: &mut [f32], counts: &[f32], unseen: &[u16]) {
-        for ((out, count), &unseen) in out.iter_mut().zip(counts).zip(unseen) {
-            *out = count * (f32::from(unseen) / FULL_SHARE);
+    pub fn unseen_rows(out: &mut [f32], counts: &[f32], sampled: &[u16], prior_rows: f32) {
+        for ((out, &count), &sampled) in out.iter_mut().zip(counts).zip(sampled) {
+            *out = unseen(count, sampled, prior_rows);
         }
     }
 
@@ -117,15 +125,38 @@ vectorized! {
     }
 }
 
+/// A slot's sampled rows are believed as if `prior_rows` average rows had been drawn beside them.
 #[inline(always)]
-fn sum_lanes(left: &[f32], right: &[f32], term: impl Fn(f32, f32) -> f32) -> f64 {
-    let mut sums = [0.0f64; LANES];
-    for (left, right) in left.as_chunks::<LANES>().0.iter().zip(right.as_chunks::<LANES>().0) {
-        for lane in 0..LANES {
-            sums[lane] += f64::from(term(left[lane], right[lane]));
+fn unseen(rows: f32, sampled: u16, prior_rows: f32) -> f32 {
+    let sampled = f32::from(sampled);
+    (rows - sampled).max(0.0) * (prior_rows / (sampled + prior_rows))
+}
+
+#[inline(always)]
+fn blocks<T>(slots: &[T]) -> &[[T; LANES]] {
+    slots.as_chunks().0
+}
+
+/// Eight running sums, which is what lets a sum of floats vectorize.
+#[inline(always)]
+fn sum_block(left: &[f32; LANES], right: &[f32; LANES], term: impl Fn(f32, f32) -> f32) -> f32 {
+    let mut sums = [0.0; 8];
+    for (left, right) in left.as_chunks::<8>().0.iter().zip(right.as_chunks::<8>().0) {
+        for lane in 0..8 {
+            sums[lane] += term(left[lane], right[lane]);
         }
     }
-    sums.iter().sum()
+    let half: [f32; 4] = std::array::from_fn(|lane| sums[lane] + sums[lane + 4]);
+    (half[0] + half[2]) + (half[1] + half[3])
+}
+
+#[inline(always)]
+fn sum_lanes(left: &[f32], right: &[f32], term: impl Fn(f32, f32) -> f32 + Copy) -> f64 {
+    let mut sum = 0.0;
+    for (left, right) in blocks(left).iter().zip(blocks(right)) {
+        sum += f64::from(sum_block(left, right, term));
+    }
+    sum
 }
 
 /// Visits each of `rows` with its block of 64 in each array, where indexing needs no bounds check.

@@ -16,7 +16,8 @@ const MOST_STRETCH: f64 = 4.0;
 pub struct Match {
     pub column: usize,
     pub passing: Bits,
-    /// Runs among these codes may hold values that pass, even if their median does not.
+    /// Runs among these codes may hold values that pass, even if their median does not. Empty if
+    /// comparisons contradict each other.
     pub near: Range<usize>,
     /// Whether the condition only compares with constants, which the host has statistics for.
     /// For any other, the host's figure may be a mere default.
@@ -42,6 +43,9 @@ impl Match {
         let is_rare = is_scattered && hits < TELLING_RUNS;
         let has_drifted = changed >= NOTABLE_CHANGE;
 
+        if self.near.is_empty() && passing == 0.0 && !has_drifted {
+            return codes(self.passing);
+        }
         let mut target = passing;
         if is_rare {
             let one_run = share(&doubtful) / doubtful.count() as f64;

@@ -13,7 +13,7 @@ use crate::synopsis::{Domain, Method, NULL_SLOT};
 use hashbrown::HashMap;
 
 /// Sampled rows that any query may visit: enough for every sub-join of a few bridging tables.
-const FIRST_ALLOWANCE: isize = 600_000;
+const FIRST_ALLOWANCE: isize = 2_000_000;
 /// More inputs than this to one pass could overflow `f32`.
 const MOST_JOINT_INPUTS: usize = 4;
 /// A fan-out whose variance is below this share of its squared mean is as good as a constant.

@@ -9,6 +9,13 @@ use crate::synopsis::{Sample, Table};
 /// With fewer matching rows than this, the host's estimate has a say.
 const CONVINCING_MATCHES: usize = 8;
 
+/// A slot's sampled rows are believed as if this many average rows had been drawn beside them,
+const PRIOR_ROWS: f32 = 0.3;
+/// or enough to hold this many matches: rows without a match say little against a rare filter.
+const PRIOR_MATCHES: f32 = 0.02;
+/// The same for the keys that a join enters a bridging table by.
+const INPUT_PRIOR_ROWS: f32 = 0.1;
+
 pub struct SampleSelection<'a> {
     table: Table<'a>,
     sample: &'a Sample,
@@ -135,7 +142,7 @@ impl<'a> SampleSelection<'a> {
     fn unseen_rows(&self, key: usize) -> Buffer {
         let counts = self.table.counts(key);
         let mut rows = Buffer::dirty(counts.len());
-        kernels::unseen_rows(&mut rows, counts, self.table.arrays.get(self.sample.keys[key].unseen));
+        kernels::unseen_rows(&mut rows, counts, self.table.arrays.get(self.sample.keys[key].rows), INPUT_PRIOR_ROWS);
         rows
     }
 
@@ -163,7 +170,8 @@ impl<'a> SampleSelection<'a> {
             &mut sums,
             self.table.counts(key),
             arrays.get(sampled.ticks),
-            arrays.get(sampled.unseen),
+            arrays.get(sampled.rows),
+            PRIOR_ROWS.max(PRIOR_MATCHES * self.sample.rows() as f32 / self.matches as f32),
             prior as f32,
         );
         Vector::computed(sums, scale)

@@ -67,6 +67,11 @@ impl<'a> Selection<'a> {
         Some(sample.by_code(column).iter().map(|share| share * self.table.rows * self.scale).collect())
     }
 
+    /// The table's rows for each sampled one, or 1 if the filter leaves nothing to chance.
+    pub(super) fn coarseness(&self) -> f64 {
+        self.table.sample().filter(|_| self.is_filtered()).map_or(1.0, |sample| self.table.rows / sample.rows() as f64)
+    }
+
     pub(super) fn is_filtered(&self) -> bool {
         match &self.evidence {
             Evidence::Sample(sample) => sample.is_filtered(),

@@ -10,7 +10,8 @@ use serde::{Deserialize, Serialize};
 use std::ops::Range;
 
 pub const NULL_SLOT: usize = 0;
-pub const LANES: usize = 16;
+/// Slots are worked on in blocks of this many.
+pub const LANES: usize = 64;
 /// A slot's number fits in 16 bits.
 pub const MAX_SLOTS: usize = 1 << 16;
 

@@ -25,9 +25,8 @@ pub struct SampledKey {
     pub slots: Span<u16>,
     /// For each slot, the weights of its sampled rows, summed.
     pub ticks: Span<u32>,
-    /// For each slot, the share of its rows, out of 65535, that its sampled rows do not speak for.
-    /// These are taken to behave like the table's average row.
-    pub unseen: Span<u16>,
+    /// For each slot, the number of its sampled rows.
+    pub rows: Span<u16>,
 }
 
 #[derive(Clone, Copy, Debug, Serialize, Deserialize)]
@@ -56,7 +55,7 @@ impl Sample {
             let slots = key.counts.len();
             holds(arrays, sampled.slots, rows, |slot| usize::from(slot) < slots)
                 && holds(arrays, sampled.ticks, slots, |_| true)
-                && holds(arrays, sampled.unseen, slots, |_| true)
+                && holds(arrays, sampled.rows, slots, |_| true)
         });
         let codes_fit = self.codes.iter().zip(&table.columns).all(|(codes, column)| match *codes {
             Codes::Narrow(codes) => holds(arrays, codes, rows, |code| usize::from(code) < column.codes()),
