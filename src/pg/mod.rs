@@ -9,6 +9,7 @@ pub mod expression;
 pub mod inheritance;
 pub mod list;
 pub mod memory;
+pub mod merge_range;
 pub mod node;
 pub mod parser;
 pub mod paths;

@@ -90,3 +90,11 @@ pub unsafe fn is_top_join(
     // SAFETY: the caller's promise.
     return unsafe { pg_sys::bms_equal((*_join).relids, (*_root).all_query_rels) };
 }
+
+pub fn set_ascending(range: &mut pg_sys::MergeScanSelCache) {
+    #[cfg(not(feature = "pg18"))]
+    let (order, ascending) = (&mut range.strategy, pg_sys::BTLessStrategyNumber as i32);
+    #[cfg(feature = "pg18")]
+    let (order, ascending) = (&mut range.cmptype, pg_sys::CompareType::COMPARE_LT);
+    *order = ascending;
+}

@@ -5,6 +5,8 @@
 //! of an average key.
 
 use super::{Planning, Set, covered};
+use crate::pg::expression::Clause;
+use crate::pg::merge_range;
 use crate::pg::paths::{Probe, ProbedPaths};
 use crate::pg::query::Rel;
 use tkhist_core::bits::ones;
@@ -74,9 +76,17 @@ impl Planning {
                 classes.find(|class| clause.equality().is_some_and(|id| class.equalities.contains(&id)))
             {
                 class.clauses.push((pair, clause));
+                let number = class.number;
+                self.remember_merge_range(clause, number);
             }
         }
         self.set_selectivity(1 << a, 1 << b);
+    }
+
+    fn remember_merge_range(&self, clause: Clause, class: usize) -> Option<()> {
+        let [left, right] = clause.equated_columns()?.map(|column| self.number_of(column.relation));
+        merge_range::remember(clause, self.estimator.overlap(class, [left?, right?])?);
+        Some(())
     }
 
     /// The clauses of outer joins, whose matched rows cost what an inner join's do.

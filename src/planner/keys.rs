@@ -12,6 +12,8 @@ use tkhist_core::estimate::{Filter, Port, RelationSet};
 
 /// Keys that inner joins make equal.
 pub struct Class {
+    /// Its number in the estimator.
+    pub number: usize,
     pub members: RelationSet,
     /// The equalities that need a join clause: one for each column of the key without a constant.
     pub equalities: Vec<EqualityId>,
@@ -105,6 +107,6 @@ impl Planning {
         if !fixed.is_empty() {
             self.estimator.pin(class, first, &Filter::All(fixed));
         }
-        self.keys.classes.push(Class { members, equalities: free, clauses: Vec::new() });
+        self.keys.classes.push(Class { number: class, members, equalities: free, clauses: Vec::new() });
     }
 }

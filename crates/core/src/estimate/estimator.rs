@@ -6,6 +6,7 @@ use super::vector::{Buffer, Vector};
 use super::{Filter, MAX_RELATIONS, Optional, Port, RelationSet, Selection, kernels};
 use crate::bits::ones;
 use crate::synopsis::{Domain, NULL_SLOT};
+use std::ops::Range;
 
 /// Below this, a join is as good as empty. It keeps ratios of estimates finite.
 const LEAST_ROWS: f64 = 1e-9;
@@ -184,6 +185,18 @@ impl<'a> Estimator<'a> {
                 .map_or(0.0, |fan_out| fan_out.dot(&Vector::stored(counts, growth))),
             average,
         )
+    }
+
+    /// Where a merge join of two of the class's members starts and stops in each, as shares of its
+    /// rows. `None` if a table has grown, since its new keys lie anywhere.
+    pub fn overlap(&self, class: usize, relations: [usize; 2]) -> Option<[Range<f64>; 2]> {
+        let is_known =
+            |relation: usize| self.graph.members[class] & 1 << relation != 0 && self.relations[relation].growth < 1.1;
+        let column = |relation: usize| (self.relations[relation].table, self.graph.key_in(relation, class));
+        relations
+            .into_iter()
+            .all(is_known)
+            .then(|| super::overlap::overlap(self.classes[class].domain, relations.map(column)))
     }
 
     /// The selectivity of an inner join of two relations that no class joins.

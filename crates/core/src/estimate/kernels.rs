@@ -56,7 +56,7 @@ vectorized! {
         let blocks = blocks(counts).iter().zip(blocks(ticks)).zip(blocks(sampled));
         for (passed, ((counts, ticks), sampled)) in passed.as_chunks_mut::<LANES>().0.iter_mut().zip(blocks) {
             let rows = sampled.iter().map(|&rows| u32::from(rows)).sum::<u32>() as f32;
-            let nearby = sum_block(passed, passed, |passed, _| passed) / (ticks.iter().sum::<u32>() as f32).max(1.0);
+            let nearby = sum_block(passed) / (ticks.iter().sum::<u32>() as f32).max(1.0);
             let prior = (nearby * rows + overall * OVERALL_ROWS) / (rows + OVERALL_ROWS);
             for slot in 0..LANES {
                 let unseen = unseen(counts[slot], sampled[slot], prior_rows);
@@ -137,26 +137,24 @@ fn blocks<T>(slots: &[T]) -> &[[T; LANES]] {
     slots.as_chunks().0
 }
 
-/// Eight running sums, which is what lets a sum of floats vectorize.
+/// Adds halves to each other, which vectorizes as a running sum of floats would not.
 #[inline(always)]
-fn sum_block(left: &[f32; LANES], right: &[f32; LANES], term: impl Fn(f32, f32) -> f32) -> f32 {
-    let mut sums = [0.0; 8];
-    for (left, right) in left.as_chunks::<8>().0.iter().zip(right.as_chunks::<8>().0) {
-        for lane in 0..8 {
-            sums[lane] += term(left[lane], right[lane]);
-        }
-    }
-    let half: [f32; 4] = std::array::from_fn(|lane| sums[lane] + sums[lane + 4]);
-    (half[0] + half[2]) + (half[1] + half[3])
+fn sum_block(block: &[f32; LANES]) -> f32 {
+    let halves: [f32; 32] = std::array::from_fn(|i| block[i] + block[i + 32]);
+    let quarters: [f32; 16] = std::array::from_fn(|i| halves[i] + halves[i + 16]);
+    let eighths: [f32; 8] = std::array::from_fn(|i| quarters[i] + quarters[i + 8]);
+    eighths.iter().sum()
 }
 
 #[inline(always)]
-fn sum_lanes(left: &[f32], right: &[f32], term: impl Fn(f32, f32) -> f32 + Copy) -> f64 {
-    let mut sum = 0.0;
+fn sum_lanes(left: &[f32], right: &[f32], term: impl Fn(f32, f32) -> f32) -> f64 {
+    let mut sums = [0.0; LANES];
     for (left, right) in blocks(left).iter().zip(blocks(right)) {
-        sum += f64::from(sum_block(left, right, term));
+        for lane in 0..LANES {
+            sums[lane] += term(left[lane], right[lane]);
+        }
     }
-    sum
+    sum_block(&sums).into()
 }
 
 /// Visits each of `rows` with its block of 64 in each array, where indexing needs no bounds check.

@@ -11,6 +11,7 @@ mod kernels;
 mod matching;
 mod messages;
 mod optional;
+mod overlap;
 mod row_flags;
 mod sample_selection;
 mod selection;

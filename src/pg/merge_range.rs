@@ -1,0 +1,26 @@
+//! Tells the cost model how much of each input a merge join reads.
+//!
+//! PostgreSQL works that out for every join clause, from histograms and up to four index probes,
+//! which is a large part of its planning time. A clause that has the answer cached is spared it.
+
+use super::expression::Clause;
+use super::list;
+use pgrx::pg_sys;
+use std::ops::Range;
+
+/// `shares` are where the join starts and stops in the clause's left and right input, in ascending
+/// order with NULLs last. PostgreSQL still works out any other order itself.
+pub fn remember(clause: Clause, [left, right]: [Range<f64>; 2]) {
+    let info = clause.expression().pointer().cast::<pg_sys::RestrictInfo>();
+    // SAFETY: a clause's node is a `RestrictInfo`, and its cache lives in the planner's context.
+    unsafe {
+        let Some(class) = (*info).parent_ec.as_ref().filter(|_| (*info).scansel_cache.is_null()) else { return };
+        let Some(family) = list::oids(class.ec_opfamilies).next() else { return };
+        let entry = pg_sys::palloc0(size_of::<pg_sys::MergeScanSelCache>()).cast::<pg_sys::MergeScanSelCache>();
+        ((*entry).opfamily, (*entry).collation) = (family, class.ec_collation);
+        super::version::set_ascending(&mut *entry);
+        ((*entry).leftstartsel, (*entry).leftendsel) = (left.start, left.end);
+        ((*entry).rightstartsel, (*entry).rightendsel) = (right.start, right.end);
+        (*info).scansel_cache = pg_sys::lappend(std::ptr::null_mut(), entry.cast());
+    }
+}
