@@ -78,26 +78,17 @@ impl Bits {
         self.words.get(i / 64).is_some_and(|word| word >> (i % 64) & 1 == 1)
     }
 
-    pub fn any_in(&self, range: Range<usize>) -> bool {
-        self.masks(range).any(|(word, mask)| self.words[word] & mask != 0)
-    }
-
     pub fn insert(&mut self, i: usize) {
         self.words[i / 64] |= 1 << (i % 64);
     }
 
     pub fn insert_range(&mut self, range: Range<usize>) {
-        self.masks(range).for_each(|(word, mask)| self.words[word] |= mask);
-    }
-
-    /// The words that a range touches, each with the range's bits in it.
-    fn masks(&self, range: Range<usize>) -> impl Iterator<Item = (usize, u64)> + use<> {
         let (mut start, end) = (range.start, range.end.min(self.len));
-        std::iter::from_fn(move || {
-            let width = (start < end).then(|| (64 - start % 64).min(end - start))?;
+        while start < end {
+            let width = (64 - start % 64).min(end - start);
+            self.words[start / 64] |= u64::MAX >> (64 - width) << (start % 64);
             start += width;
-            Some(((start - width) / 64, u64::MAX >> (64 - width) << ((start - width) % 64)))
-        })
+        }
     }
 
     pub fn intersect(&mut self, other: &Self) {

@@ -3,7 +3,9 @@
 
 use super::Filter;
 use super::vector::{Buffer, Vector};
-use crate::synopsis::{Domain, Histograms, KeyHistograms, NULL_CODE, Table};
+use crate::bits::Bits;
+use crate::synopsis::{Domain, Histograms, KeyHistograms, NULL_CODE, NULL_SLOT, Table};
+use std::ops::Range;
 
 pub struct HistogramSelection<'a> {
     table: Table<'a>,
@@ -44,45 +46,46 @@ impl<'a> HistogramSelection<'a> {
         let on_key = |filter: &&Filter| matches!(filter, Filter::Slots { key: own, .. } if *own == key);
         let (picking, others): (Vec<&Filter>, Vec<&Filter>) = conditions.into_iter().partition(on_key);
         let rates = self.pass_rates(&Filter::All(others.into_iter().cloned().collect()), Some(key));
-        let bins = domain.paper_bins();
-        let is_picked =
-            |slot| picking.iter().all(|filter| matches!(filter, Filter::Slots { slots, .. } if slots.contains(slot)));
-        let mut rows = Buffer::from_fn(counts.len(), |slot| {
-            if is_picked(slot) { counts[slot] * rates[usize::from(bins[slot])] } else { 0.0 }
-        });
-        if djpcd {
-            for (path, &slot) in self.table.arrays.get(histograms.paths).iter().enumerate() {
-                if !self.can_pass(&self.filter, histograms, path) {
-                    rows[usize::from(slot)] = 0.0;
-                }
+        let mut rows = times_bins(counts, domain, &rates);
+        for filter in picking {
+            if let Filter::Slots { slots, .. } = filter {
+                slots.complement().ranges().into_iter().for_each(|others| rows[others].fill(0.0));
             }
+        }
+        if djpcd {
+            let paths = self.table.arrays.get(histograms.paths);
+            self.open_paths(&self.filter, histograms)
+                .complement()
+                .iter()
+                .for_each(|path| rows[usize::from(paths[path])] = 0.0);
         }
         Vector::computed(rows, 1.0)
     }
 
-    /// Chains two keys through their 2D histogram: for each bin of `key`, the mean of `input` over
-    /// its rows. `rows` are the passing rows by the slots of `from`.
+    /// Chains two keys through their 2D histogram: multiplies `rows`, by the slots of `key`, with
+    /// the mean of `input` over each bin's rows. `entering` are the rows by the slots of `from`.
     pub fn bridge(
         &self,
-        key: usize,
-        from: usize,
+        [key, from]: [usize; 2],
         domains: [Domain<'_>; 2],
         rows: &Vector<'_>,
+        entering: &Vector<'_>,
         input: &Vector<'_>,
     ) -> Vector<'a> {
-        let [own_bins, from_bins] = domains.map(Domain::paper_bins);
         let distinct = self.table.distinct(from);
-        let mut sums = vec![(0.0, 0.0); usize::from(domains[1].bins.count) + 1];
-        for (slot, &bin) in from_bins.iter().enumerate() {
-            let (joined, held) = &mut sums[usize::from(bin)];
-            *joined += rows[slot] * input[slot];
-            // A key outside the container is counted in the bin's background already.
-            *held += if distinct[slot] > 0.0 { rows[slot] } else { 0.0 };
-        }
-        let by_bin: Vec<f32> =
-            sums.iter().map(|&(joined, held)| if held > 0.0 { joined / held } else { 0.0 }).collect();
+        let mean = |(dominant, background): (Range<usize>, usize)| {
+            let slots = entering[dominant.clone()].iter().zip(&input[dominant.clone()]).zip(&distinct[dominant]);
+            // A key outside the container, whose `distinct` is 0, is in the background's rows already.
+            let add = |(joined, held), ((rows, input), distinct): ((&f32, &f32), &f32)| {
+                (joined + rows * input, held + rows * distinct)
+            };
+            let (joined, held): (f32, f32) =
+                slots.fold((entering[background] * input[background], entering[background]), add);
+            if held > 0.0 { joined / held } else { 0.0 }
+        };
+        let by_bin: Vec<f32> = domains[1].bin_slots().map(mean).chain([input[NULL_SLOT]]).collect();
         let means = self.histograms.keys[key].by_key[from].means(self.table.arrays, &by_bin);
-        Vector::computed(Buffer::from_fn(own_bins.len(), |slot| means[usize::from(own_bins[slot])]), input.scale)
+        Vector::computed(times_bins(rows, domains[0], &means), rows.scale * input.scale)
     }
 
     /// The share of each bin of the key that passes; without a key, of the whole table.
@@ -115,7 +118,7 @@ impl<'a> HistogramSelection<'a> {
     }
 
     /// The share of each cell of the column's axis that passes, by the 1D histogram.
-    fn cell_rates(&self, column: usize, codes: &crate::bits::Bits) -> Vec<f32> {
+    fn cell_rates(&self, column: usize, codes: &Bits) -> Vec<f32> {
         let (arrays, ranges) = (self.table.arrays, codes.ranges());
         let starts = arrays.get(self.histograms.cell_starts[column]);
         let column = &self.table.columns[column];
@@ -130,17 +133,38 @@ impl<'a> HistogramSelection<'a> {
         (0..starts.len()).map(rate).collect()
     }
 
-    /// Whether some value in the range that the path's rows span can pass.
-    fn can_pass(&self, filter: &Filter, key: &KeyHistograms, path: usize) -> bool {
+    /// The paths for which some value in the range that their rows span can pass.
+    fn open_paths(&self, filter: &Filter, key: &KeyHistograms) -> Bits {
+        let paths = key.paths.len();
+        let combine = |filters: &[Filter], mut open: Bits, step: fn(&mut Bits, &Bits)| {
+            filters.iter().for_each(|filter| step(&mut open, &self.open_paths(filter, key)));
+            open
+        };
         match filter {
-            Filter::All(filters) => filters.iter().all(|filter| self.can_pass(filter, key, path)),
-            Filter::Any(filters) => filters.iter().any(|filter| self.can_pass(filter, key, path)),
-            Filter::Share(_, inner) => self.can_pass(inner, key, path),
+            Filter::All(filters) => combine(filters, Bits::all(paths), Bits::intersect),
+            Filter::Any(filters) => combine(filters, Bits::none(paths), Bits::unite),
+            Filter::Share(_, inner) => self.open_paths(inner, key),
             Filter::Codes { column, codes } => {
-                let [low, high, has_null] = self.table.arrays.get(key.path_ranges[*column])[path];
-                has_null == 1 && codes.contains(NULL_CODE) || codes.any_in(low.into()..usize::from(high) + 1)
+                let (spans, passing) = (self.table.arrays.get(key.path_ranges[*column]), codes.ranges());
+                Bits::from_fn(paths, |path| {
+                    let [low, high, has_null] = spans[path].map(usize::from);
+                    let first_above = passing.get(passing.partition_point(|range| range.end <= low));
+                    has_null == 1 && codes.contains(NULL_CODE) || first_above.is_some_and(|range| range.start <= high)
+                })
             }
-            _ => true,
+            _ => Bits::all(paths),
         }
     }
+}
+
+/// Multiplies each slot by its bin's factor. The last factor is that of NULL.
+fn times_bins(amounts: &[f32], domain: Domain<'_>, factors: &[f32]) -> Buffer {
+    let mut product = Buffer::dirty(amounts.len());
+    product.copy_from_slice(amounts);
+    product[NULL_SLOT] *= factors[factors.len() - 1];
+    for ((dominant, background), factor) in domain.bin_slots().zip(factors) {
+        product[dominant].iter_mut().for_each(|amount| *amount *= factor);
+        product[background] *= factor;
+    }
+    product
 }

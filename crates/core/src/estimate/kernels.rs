@@ -103,6 +103,10 @@ vectorized! {
         }
     }
 
+    pub fn keep_larger(amounts: &mut [f32], others: &[f32]) {
+        amounts.iter_mut().zip(others).for_each(|(amount, other)| *amount = f32::from_bits(amount.to_bits().max(other.to_bits())));
+    }
+
     pub fn scale(amounts: &mut [f32], factor: f32) {
         amounts.iter_mut().for_each(|amount| *amount *= factor);
     }

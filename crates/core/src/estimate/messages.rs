@@ -132,23 +132,28 @@ impl<'a> Walk<'_, 'a> {
         }
         match own.domain.method {
             Method::Default => so_far,
-            Method::Paper => so_far.map(|so_far| so_far.times(&self.selinger(class, receiver))),
+            Method::Paper => so_far.map(|so_far| self.selinger(&so_far, class, receiver)),
         }
     }
 
-    /// The share of the receiver's keys that join under the paper's method. A dominant key joins
-    /// if any member's container has it; of the background, the fewest keys that a member has.
-    fn selinger(&self, class: usize, receiver: usize) -> Vector<'a> {
+    /// Keeps of a fan-out the receiver's keys that join under the paper's method. A dominant key
+    /// does if any member's container has it; of the background, the fewest keys that a member has.
+    fn selinger(&self, fan_out: &Vector<'a>, class: usize, receiver: usize) -> Vector<'a> {
         let held = |relation: usize| self.relations[relation].table.distinct(self.graph.key_in(relation, class));
-        let members: Vec<&[f32]> = ones(self.forest.kept[class]).map(held).collect();
-        let (dominant, own) = (self.classes[class].domain.dominant_slots(), held(receiver));
-        let share = |slot: usize| {
-            let keys = members.iter().map(|held| held[slot]);
-            let joining =
-                if dominant.contains(&slot) { keys.fold(0.0, f32::max) } else { keys.fold(f32::MAX, f32::min) };
-            if slot == NULL_SLOT { 1.0 } else { joining / own[slot].max(1.0) }
-        };
-        Vector::computed(Buffer::from_fn(own.len(), share), 1.0)
+        let (own, background) = (held(receiver), self.classes[class].domain.dominant_slots().end);
+        let mut joining = Buffer::dirty(own.len());
+        joining.copy_from_slice(own);
+        for other in ones(self.forest.kept[class] & !(1 << receiver)).map(held) {
+            kernels::keep_larger(&mut joining[..background], other);
+            joining[background..]
+                .iter_mut()
+                .zip(&other[background..])
+                .for_each(|(keys, other)| *keys = keys.min(*other));
+        }
+        let mut kept = Buffer::dirty(own.len());
+        kernels::per_key(&mut kept, &joining, own, Some(fan_out));
+        kept[NULL_SLOT] = fan_out[NULL_SLOT];
+        Vector::unscaled(kept, fan_out.scale)
     }
 
     fn attached(&mut self, attachment: &Attachment) -> Vector<'a> {
@@ -195,7 +200,7 @@ impl<'a> Walk<'_, 'a> {
             Evidence::Histograms(histograms) => {
                 return inputs.iter().fold(self.own_rows(relation, class), |rows, (from, exit, input)| {
                     let domains = [class, *exit].map(|class| self.classes[class].domain);
-                    rows.times(&histograms.bridge(key, *from, domains, &self.own_rows(relation, *exit), input))
+                    histograms.bridge([key, *from], domains, &rows, &self.own_rows(relation, *exit), input)
                 });
             }
         };

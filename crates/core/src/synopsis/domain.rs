@@ -63,12 +63,17 @@ impl<'a> Domain<'a> {
         self.arrays.try_string(self.labels, slot.checked_sub(1)?)
     }
 
-    /// The bin of each slot under [`Method::Paper`]. NULL and the padding get one past the last.
-    pub fn paper_bins(self) -> Vec<u16> {
-        let dominant = self.arrays.get(self.dominant).iter().map(|&key| self.bins.of(key) as u16);
-        let mut bins: Vec<u16> = [self.bins.count].into_iter().chain(dominant).chain(0..self.bins.count).collect();
-        bins.resize(self.slots(), self.bins.count);
-        bins
+    /// Under [`Method::Paper`], each bin's dominant slots and its background slot.
+    pub fn bin_slots(self) -> impl Iterator<Item = (Range<usize>, usize)> + 'a {
+        let (keys, bins, mut start) = (self.arrays.get(self.dominant), self.bins, 0);
+        (0..usize::from(bins.count)).map(move |bin| {
+            let (is_last, next) = (bin + 1 == usize::from(bins.count), bins.start(bin + 1));
+            // A bin holds few keys, so stepping through them beats a search of all.
+            let leaps = keys[start..].iter().skip(15).step_by(16).take_while(|&&key| key < next).count() * 16;
+            let steps = keys[start + leaps..].iter().take(16).filter(|&&key| key < next).count();
+            let end = if is_last { keys.len() } else { start + leaps + steps };
+            (1 + std::mem::replace(&mut start, end)..1 + end, 1 + keys.len() + bin)
+        })
     }
 }
 
