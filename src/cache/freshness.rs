@@ -38,22 +38,23 @@ impl Freshness {
         let moved = (since(now.updated, then.updated) - touched).max(0.0);
         // To the counters, a TRUNCATE removes nothing.
         let removed = if is_rewritten { part.rows } else { since(now.deleted, then.deleted) };
-        let replaced = if is_truncated { part.rows } else { since(now.inserted, then.inserted).min(removed) + moved };
+        let replaced = since(now.inserted, then.inserted).min(removed) + moved;
 
         // New versions of rows take room, whether or not the counters have heard of them.
         let room_for_rows = f64::from(part.planner_size.0) * (rows / part.rows).max(1.0);
         let is_bloated = f64::from(planner_size.0) > (1.0 + CHECKED_SHARE) * room_for_rows;
         let is_in_doubt = is_rewritten || is_bloated || replaced + touched > CHECKED_SHARE * kept;
         let turnover = (is_in_doubt && kept > 0.0 && now.file != 0).then(|| lookup::turnover(part, now)).flatten();
-        match turnover.filter(|seen| seen.older > 0.0 || !(is_truncated || is_rewritten && seen.is_altered)) {
-            Some(seen) => {
+        match turnover {
+            Some(seen) if is_rewritten && seen.is_altered && seen.older == 0.0 => replacing(replaced, touched),
+            Some(seen) if seen.older > 0.0 || !is_truncated => {
                 // The pages tell how many rows changed, and the counters in which way.
                 let is_all_new = seen.older == 0.0 && seen.newer > 0.0;
                 let changed = if is_all_new { kept } else { seen.newer.min(kept - seen.older).max(0.0) };
                 let touched = touched * changed / (replaced + touched).max(changed).max(1.0);
                 replacing(changed - touched, touched)
             }
-            None => replacing(replaced, touched),
+            _ => replacing(if is_truncated { kept } else { replaced }, touched),
         }
     }
 

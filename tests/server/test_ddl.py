@@ -119,7 +119,9 @@ def test_a_truncate_that_is_rolled_back_changes_nothing(built):
 @pytest.mark.parametrize("before", ["", "SELECT tkhist_build('public');"], ids=["", "in the build's transaction"])
 @pytest.mark.parametrize("new_type", ["int", "bigint", "numeric"])
 def test_a_converted_column_is_left_to_postgres(built, other, before, new_type):
-    built.execute(f"{before} ALTER TABLE orders ALTER amount TYPE {new_type} USING amount / 10; ANALYZE orders")
+    built.execute(f"{before} ALTER TABLE orders ALTER amount TYPE {new_type} USING amount / 10")
+    assert statuses(other)["orders"] == "columns changed"
+    built.execute("ANALYZE orders")
     assert other.estimate(CHEAP) == other.count(CHEAP) == 4000
     assert statuses(other)["orders"] == "columns changed"
     assert_served(other)

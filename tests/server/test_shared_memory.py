@@ -7,26 +7,31 @@ from harness import skewed, wait_until
 from harness.skewed import JOIN, JOIN_ROWS, assert_served, assert_stock, join_in, statuses
 
 FULL = "WARNING: tkhist's shared memory is full"
-MEMORY_KB = 128
-
-
-@pytest.fixture
-def tight(new_cluster):
-    """A server with room for one copy of the state, and not for two."""
-    cluster = new_cluster({"tkhist.shared_memory": f"{MEMORY_KB}kB"})
-    cluster.psql("CREATE EXTENSION tkhist")
-    return cluster
+CUSTOMERS_KB = """SELECT bytes / 1024 FROM tkhist_internal.state WHERE kind = 1 AND object = 'customers'::regclass"""
 
 
 def create_padded(session, schema="public"):
     skewed.create(session, schema)
     session.execute(f"""
-        ALTER TABLE {schema}.customers ADD note text;
-        UPDATE {schema}.customers SET note = md5(id::text) || md5(tier);
+        ALTER TABLE {schema}.customers ADD a text, ADD b text, ADD c text, ADD d text;
+        UPDATE {schema}.customers SET (a, b, c, d) = (md5(id || 'a'), md5(id || 'b'), md5(id || 'c'), md5(id || 'd'));
         ANALYZE {schema}.customers""")
     session.build(schema)
-    size = session.value("SELECT sum(bytes) FROM tkhist_internal.state GROUP BY build ORDER BY 1 LIMIT 1")
-    assert MEMORY_KB / 2 < size / 1024 < MEMORY_KB
+
+
+def restart_with_memory(cluster, kilobytes):
+    cluster.stop()
+    cluster.configure({"tkhist.shared_memory": f"{kilobytes}kB"})
+    return cluster.start()
+
+
+@pytest.fixture
+def tight(cluster):
+    """A server with room for its state, and not for a second copy of that of `customers`."""
+    with cluster.connect() as session:
+        create_padded(session)
+        kilobytes = session.state_bytes() // 1024 + session.value(CUSTOMERS_KB) // 2
+    return restart_with_memory(cluster, kilobytes)
 
 
 def test_state_is_there_after_a_restart_and_after_crashes(cluster):
@@ -48,7 +53,6 @@ def test_state_is_there_after_a_restart_and_after_crashes(cluster):
 
 def test_state_that_does_not_fit_waits_for_idle_state_to_be_evicted(tight):
     session = tight.connect()
-    create_padded(session)
     assert_served(session)
     create_padded(session, "second")
     for _ in range(3):
@@ -61,20 +65,16 @@ def test_state_that_does_not_fit_waits_for_idle_state_to_be_evicted(tight):
 
 
 def test_state_larger_than_the_memory(tight):
-    session = tight.connect()
-    skewed.create(session)
-    session.execute("ALTER TABLE orders ADD note text DEFAULT repeat(md5(random()::text), 30); ANALYZE orders")
-    session.build()
+    session = restart_with_memory(tight, tight.value(CUSTOMERS_KB) - 1).connect()
     assert_stock(session)
     assert_stock(session)
     assert session.notices.count(FULL) == 1
-    assert statuses(session) == {"customers": "ready", "orders": "memory full"}
+    assert statuses(session) == {"customers": "memory full", "orders": "ready"}
 
 
 @pytest.mark.parametrize("signal", ["pg_cancel_backend", "pg_terminate_backend"])
 def test_an_interrupted_planning_leaves_no_pin(tight, signal):
     session, planner = tight.connect(), tight.connect()
-    create_padded(session)
     session.execute("""
         CREATE FUNCTION waits(text) RETURNS bool STABLE LANGUAGE plpgsql
             AS 'BEGIN PERFORM pg_advisory_xact_lock_shared(1); RETURN true; END';
