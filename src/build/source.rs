@@ -208,8 +208,8 @@ impl Row for CurrentRow<'_> {
     }
 
     fn label(&mut self, key: usize) -> Vec<u8> {
-        // SAFETY: the datum is of the column that the type was made for.
         let mut print = |(column, part): &(usize, KeyType)| {
+            // SAFETY: the datum is of the column that the type was made for.
             self.tuple.get(*column).map(|datum| unsafe { value::output(datum, part.column.base) })
         };
         let parts: Vec<String> = self.reader.keys[key].iter().filter_map(&mut print).collect();
