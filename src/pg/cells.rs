@@ -7,7 +7,7 @@ use tkhist_core::build::Field;
 use tkhist_core::key::{self, Key};
 use tkhist_core::synopsis::Cell;
 
-/// A wider value is not stored, and a wider text key is hashed by its start and its length.
+/// A wider value is not stored.
 pub const MAX_VALUE_BYTES: usize = 1024;
 const MICROSECONDS_PER_DAY: i64 = 86_400_000_000;
 
@@ -109,6 +109,8 @@ impl ColumnType {
 pub enum KeyFamily {
     Number,
     Time,
+    /// Apart from `Time`, since the two are compared in each session's own time zone.
+    Instant,
     Text,
     /// By hash operator family and collation.
     Hashed(Oid, Oid),
@@ -130,7 +132,8 @@ impl KeyType {
         let family = unsafe {
             match column.base {
                 INT2OID | INT4OID | INT8OID => KeyFamily::Number,
-                DATEOID | TIMESTAMPOID | TIMESTAMPTZOID => KeyFamily::Time,
+                DATEOID | TIMESTAMPOID => KeyFamily::Time,
+                TIMESTAMPTZOID => KeyFamily::Instant,
                 TEXTOID | VARCHAROID | BPCHAROID
                     if collation == InvalidOid || get_collation_isdeterministic(collation) =>
                 {
@@ -176,18 +179,11 @@ impl KeyType {
                 )
             };
             match self.family {
-                KeyFamily::Time => {
+                KeyFamily::Time | KeyFamily::Instant => {
                     let unit = if base == pg_sys::DATEOID { MICROSECONDS_PER_DAY } else { 1 };
                     key::from_ordinal(self.column.word(datum).saturating_mul(unit))
                 }
-                KeyFamily::Text => {
-                    let (mut bytes, mut length) = varlena_start(datum);
-                    while base == pg_sys::BPCHAROID && length <= MAX_VALUE_BYTES && bytes.last() == Some(&b' ') {
-                        length -= 1;
-                        bytes = &bytes[..length];
-                    }
-                    key::from_bytes(bytes).wrapping_add(length as u64)
-                }
+                KeyFamily::Text => text_key(datum, base == pg_sys::BPCHAROID),
                 // A whole numeric must meet the integer that it equals.
                 KeyFamily::Number => whole_number(datum).map_or_else(|| hashed().value() as u64, key::from_ordinal),
                 KeyFamily::Hashed(..) => key::mix(hashed().value() as u64),
@@ -213,6 +209,37 @@ fn aligned<'a>(buffer: &'a mut Vec<u64>, header: &[u8], content: &[u8], length: 
     Field::Value(Cell::Bytes(bytes))
 }
 
+/// Hashes the whole text, since long keys such as paths and URLs often differ only near their end.
+///
+/// # Safety
+/// `datum` is a varlena.
+unsafe fn text_key(datum: Datum, is_padded: bool) -> Key {
+    let given = datum.cast_mut_ptr::<pg_sys::varlena>();
+    // SAFETY: the content is read from a plain value, before the copy that expanding made is freed.
+    unsafe {
+        let plain = if is_plain(given) { given } else { pg_sys::pg_detoast_datum_packed(given) };
+        let mut bytes: &[u8] =
+            std::slice::from_raw_parts(varlena::vardata_any(plain).cast(), varlena::varsize_any_exhdr(plain));
+        while is_padded && let [leading @ .., b' '] = bytes {
+            bytes = leading;
+        }
+        let key = key::from_bytes(bytes).wrapping_add(bytes.len() as u64);
+        if plain != given {
+            pg_sys::pfree(plain.cast());
+        }
+        key
+    }
+}
+
+/// Whether the value is neither compressed nor stored elsewhere.
+///
+/// # Safety
+/// `pointer` is a varlena.
+unsafe fn is_plain(pointer: *mut pg_sys::varlena) -> bool {
+    // SAFETY: reads the header.
+    unsafe { varlena::varatt_is_4b_u(pointer) || varlena::varatt_is_1b(pointer) && !varlena::varatt_is_1b_e(pointer) }
+}
+
 /// # Safety
 /// `datum` is a numeric.
 unsafe fn whole_number(datum: Datum) -> Option<i64> {
@@ -231,8 +258,7 @@ unsafe fn varlena_start<'a>(datum: Datum) -> (&'a [u8], usize) {
     let mut pointer = datum.cast_mut_ptr::<pg_sys::varlena>();
     // SAFETY: a value that is compressed or stored elsewhere is expanded before it is read.
     unsafe {
-        let is_plain =
-            varlena::varatt_is_4b_u(pointer) || varlena::varatt_is_1b(pointer) && !varlena::varatt_is_1b_e(pointer);
+        let is_plain = is_plain(pointer);
         let length = if is_plain {
             varlena::varsize_any_exhdr(pointer)
         } else {

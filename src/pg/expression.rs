@@ -2,6 +2,7 @@
 //!
 //! These handles are valid for as long as the planner's own data is, which the hooks guarantee.
 
+use super::query::Root;
 use super::{list, node, value};
 use pgrx::pg_sys::{self, Datum, Oid};
 
@@ -102,6 +103,25 @@ impl Expression {
     pub fn key_column(self) -> Option<ColumnRef> {
         // SAFETY: a valid node.
         unsafe { node::key_column(self.bare()) }.map(column_ref)
+    }
+
+    /// Whether it is a column, or a subquery's expression that an outer join nulls like one.
+    pub fn is_nulled_whole(self) -> bool {
+        use pg_sys::NodeTag::*;
+        // SAFETY: a valid node.
+        matches!(unsafe { (*node::unwrapped(self.bare())).type_ }, T_Var | T_PlaceHolderVar)
+    }
+
+    /// The range table indexes of what it reads.
+    pub fn relations(self, root: Root) -> impl Iterator<Item = usize> {
+        // SAFETY: a valid node of this query; the set is new.
+        unsafe { list::members(pg_sys::pull_varnos(root.pointer(), self.bare())) }
+    }
+
+    /// The range table indexes of the relations whose NULL rows it is known to reject.
+    pub fn strict_relations(self) -> impl Iterator<Item = usize> {
+        // SAFETY: a valid node; the set is new.
+        unsafe { list::members(pg_sys::find_nonnullable_rels(self.bare())) }
     }
 
     pub fn constant(self) -> Option<Constant> {
@@ -216,6 +236,11 @@ impl Clause {
     pub fn is_within(self, relations: pg_sys::Relids) -> bool {
         // SAFETY: both are valid sets.
         unsafe { pg_sys::bms_is_subset(self.info().clause_relids, relations) }
+    }
+
+    /// Whether it is no part of an outer join's condition.
+    pub fn is_filter(self) -> bool {
+        self.info().is_pushed_down
     }
 
     /// Whether it filters the result of the outer join that forms `join`, rather than being a

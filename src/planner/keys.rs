@@ -3,6 +3,7 @@
 //! Classes rather than clauses, because they also show the equalities that a constant has made
 //! redundant, and those that hold only through a third table.
 
+use super::outer_joins::Attached;
 use super::{Planning, Set, covered};
 use crate::pg::expression::{Clause, ColumnRef, EqualityId};
 use crate::pg::query::{Equality, SpecialJoin};
@@ -24,7 +25,7 @@ pub struct Keys {
     equalities: Vec<Equality>,
     pub classes: Vec<Class>,
     /// The outer, semi and anti joins that the estimator knows.
-    pub attached: Vec<SpecialJoin>,
+    pub attached: Vec<Attached>,
     pub has_clauses: bool,
 }
 
@@ -38,6 +39,10 @@ impl Keys {
 
     pub fn equality_of(&self, column: ColumnRef) -> Option<&Equality> {
         self.equalities.iter().find(|equality| equality.columns.contains(&column))
+    }
+
+    pub fn is_fixed(&self, column: ColumnRef) -> bool {
+        self.equality_of(column).is_some_and(|equality| equality.has_constant)
     }
 
     fn index_of(&self, column: ColumnRef) -> Option<usize> {
@@ -85,7 +90,7 @@ impl Planning {
     fn add_class(&mut self, signature: &Signature, ports: &[Port]) {
         let equalities = signature.equalities.iter().map(|&index| &self.keys.equalities[index]);
         let free: Vec<EqualityId> =
-            equalities.clone().filter(|equality| !equality.has_constant).map(|equality| equality.id).collect();
+            equalities.filter(|equality| !equality.has_constant).map(|equality| equality.id).collect();
         let members = ports.iter().fold(0, |members: RelationSet, port| members | 1 << port.relation);
         // With a constant for the whole key, each table is filtered to it, and nothing is left to join.
         if free.is_empty() || members.count_ones() < 2 {
@@ -96,15 +101,21 @@ impl Planning {
         let Ok(domain) = self.shelf.domain(own.state, first.key) else { return };
         let parts = signature.equalities.iter().fold(0, |parts, index| parts | 1 << (index % 64));
         let class = self.estimator.add_class(domain, ports, parts);
-
-        let columns = own.binding.keys[first.key].iter().flatten().zip(equalities);
-        let fixed = columns
-            .filter(|(_, equality)| equality.has_constant)
-            .filter_map(|(number, _)| own.fixed.iter().find(|(own, _)| own == number));
-        let fixed: Vec<Filter> = fixed.map(|(_, filter)| filter.clone()).collect();
-        if !fixed.is_empty() {
-            self.estimator.pin(class, first, &Filter::All(fixed));
+        if let Some(filter) = self.fixed_part(first) {
+            self.estimator.pin(class, first, &filter);
         }
         self.keys.classes.push(Class { members, equalities: free, clauses: Vec::new() });
+    }
+
+    /// The filter on those columns of a composite key that equal a constant.
+    pub(super) fn fixed_part(&self, port: Port) -> Option<Filter> {
+        let own = &self.covered[port.relation];
+        let fixed = own.binding.keys[port.key]
+            .iter()
+            .flatten()
+            .filter(|&&number| self.keys.is_fixed(ColumnRef { relation: own.rel.index(), number }))
+            .filter_map(|number| own.fixed.iter().find(|(own, _)| own == number));
+        let fixed: Vec<Filter> = fixed.map(|(_, filter)| filter.clone()).collect();
+        (!fixed.is_empty()).then_some(Filter::All(fixed))
     }
 }

@@ -13,6 +13,7 @@ mod filters;
 pub mod hooks;
 mod joins;
 mod keys;
+mod null_rows;
 mod outer_joins;
 mod parts;
 mod scans;
@@ -50,6 +51,7 @@ pub struct Planning {
     bits: Vec<Set>,
     has_too_many_tables: bool,
     keys: Keys,
+    clock: filters::Clock,
     /// Every join that was met, with its rows if they are ours.
     joins: HashMap<Set, Option<f64>>,
     /// The rows of each join of partitions, by their range table indexes.
@@ -70,6 +72,7 @@ impl Planning {
             bits: vec![0; root.range_table_size()],
             has_too_many_tables: false,
             keys: Keys::default(),
+            clock: filters::Clock::default(),
             joins: HashMap::new(),
             child_joins: HashMap::new(),
             modelled: HashMap::new(),

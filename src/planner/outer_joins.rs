@@ -1,14 +1,15 @@
 //! Sizes LEFT, FULL, semi and anti joins. One key of the condition is given to the estimator; the
-//! rest of it keeps PostgreSQL's selectivity.
+//! rest of it only thins out the matches.
 
 use super::joins::Pair;
+use super::null_rows::Sides;
 use super::{Planning, Set, covered};
-use crate::pg::expression::{Clause, ColumnRef, Form};
-use crate::pg::query::Rel;
+use crate::pg::expression::{Clause, ColumnRef, Expression};
+use crate::pg::query::{Rel, SpecialJoin};
 use pgrx::pg_sys::JoinType;
-use tkhist_core::bits::{Bits, ones};
+use tkhist_core::bits::ones;
 use tkhist_core::estimate::{Optional, Port};
-use tkhist_core::synopsis::NULL_CODE;
+use tkhist_core::synopsis::Domain;
 
 /// The key that a join is on, and the clauses that equate its columns.
 pub struct Link {
@@ -17,16 +18,39 @@ pub struct Link {
     pub clauses: Vec<Clause>,
 }
 
+/// A join that the estimator knows.
+pub struct Attached {
+    join: SpecialJoin,
+    /// The filters on its result that the estimator applies too.
+    absorbed: Vec<Clause>,
+    pub inner: Set,
+    /// The share of its rows that have NULLs for the inner side; 0 if no filter will ask.
+    pub unmatched: f64,
+}
+
+/// What the clauses beside the key let pass.
+struct Beside {
+    /// Of the outer rows, by the clauses on them alone.
+    outer_rows: f64,
+    /// Of the matches, by the same clauses.
+    outer_matches: f64,
+    /// Of the matches, by the other clauses.
+    both: f64,
+}
+
 impl Planning {
     pub(super) fn size_outer_join(&mut self, pair: &Pair<'_>) -> Option<f64> {
         let kind = pair.special.kind();
         let (outer, inner) =
             if pair.special.has_inner(pair.inner) { (pair.outer, pair.inner) } else { (pair.inner, pair.outer) };
+        let sides = Sides { outer, inner };
         let (outer_set, inner_set) = (self.set_of(outer), self.set_of(inner));
         let clauses = (pair.clauses)().into_iter().filter(|clause| !clause.is_gate());
-        let (filters, condition): (Vec<_>, Vec<_>) =
+        let (mut filters, condition): (Vec<_>, Vec<_>) =
             clauses.partition(|clause| kind != JoinType::JOIN_SEMI && clause.is_after_join(pair.join.relids()));
-        let link = self.link(&condition, outer_set, inner_set)?;
+        let Some(link) = self.link(&condition, outer_set, inner_set) else {
+            return (kind == JoinType::JOIN_LEFT).then(|| self.size_on_constant_key(sides, &condition, &filters))?;
+        };
         // The estimator joins a row's optional parts to it first, which only a LEFT join allows.
         let is_optional =
             |set: Set, port: Port| self.estimator.optional_relations(covered(set)) & 1 << port.relation != 0;
@@ -34,54 +58,129 @@ impl Planning {
             return None;
         }
         let domain = self.shelf.domain(self.covered[link.outer.relation].state, link.outer.key).ok()?;
+        let outer_residual = self.exact_rows(outer) / self.model(outer_set);
+        let (inner_tree, _) = self.tree_and_rest(inner, link.inner);
 
-        let others = condition.iter().filter(|clause| !link.clauses.contains(clause));
-        let (on_outer, on_both): (Vec<Clause>, Vec<Clause>) =
-            others.partition(|clause| clause.is_within(outer.relids()));
-        let (null_tests, filters): (Vec<_>, Vec<_>) = filters
-            .into_iter()
-            .partition(|&clause| kind == JoinType::JOIN_LEFT && self.null_share(clause, inner_set).is_some());
-        let [on_outer, on_both, filters] = [on_outer, on_both, filters].map(|clauses| {
-            self.root.join_selectivity(&clauses.into_iter().map(Clause::expression).collect::<Vec<_>>(), outer, inner)
-        });
+        // A FULL join has one pair of sides, so it is sized only once.
+        let mut unmatched_inner = 0.0;
+        if !self.keys.attached.iter().any(|attached| attached.join == pair.special) {
+            self.pin_attached(domain, &link);
+            let beside = self.beside_key(sides, domain, &link, &condition);
+            if kind == JoinType::JOIN_FULL {
+                unmatched_inner = self.unmatched_inner_rows(sides, domain, &link, &beside)
+                    * self.share_after_join(sides, &filters, outer_set);
+            }
+            self.attach(pair.special, sides, domain, &link, &beside, &filters);
+        }
+        // Formed another way before, the join may hang from a relation that is not here.
+        let set = outer_set | inner_tree;
+        (self.estimator.connected(covered(set), link.inner.relation) & covered(outer_set) != 0).then_some(())?;
+        filters.retain(|filter| !self.keys.attached.iter().any(|attached| attached.absorbed.contains(filter)));
+        Some(self.model(set) * outer_residual * self.share_after_join(sides, &filters, 0) + unmatched_inner)
+    }
+
+    /// With a constant for the key, both sides are filtered to it and all their rows match.
+    /// PostgreSQL 15 would still apply the selectivity of a foreign key.
+    fn size_on_constant_key(&self, sides: Sides, condition: &[Clause], filters: &[Clause]) -> Option<f64> {
+        let is_redundant = |clause: &Clause| {
+            clause.equated_columns().is_some_and(|columns| columns.into_iter().all(|column| self.keys.is_fixed(column)))
+        };
+        condition.iter().any(is_redundant).then(|| {
+            let others = expressions(condition.iter().copied().filter(|clause| !is_redundant(clause)));
+            let matches = sides.inner.rows() * self.root.join_selectivity(&others, sides.outer, sides.inner);
+            sides.outer.rows() * matches.max(1.0) * self.share_after_join(sides, filters, 0)
+        })
+    }
+
+    fn attach(
+        &mut self,
+        join: SpecialJoin,
+        sides: Sides,
+        domain: Domain<'static>,
+        link: &Link,
+        beside: &Beside,
+        filters: &[Clause],
+    ) {
+        let (kind, inner) = (join.kind(), self.set_of(sides.inner));
         let base = match kind {
             JoinType::JOIN_SEMI => Optional::SEMI,
             JoinType::JOIN_ANTI => Optional::ANTI,
             _ => Optional::LEFT,
         };
-        let null_share: f64 = null_tests.iter().filter_map(|&clause| self.null_share(clause, inner_set)).product();
-        let (inner_tree, thinning) = self.tree_and_rest(inner, link.inner);
+        // The estimator can then tell which keys such filters leave, as for an anti join.
+        let is_absorbed =
+            |filter: &Clause| kind == JoinType::JOIN_LEFT && self.read_by(filter.expression()) & !inner == 0;
+        let absorbed: Vec<Clause> = filters.iter().copied().filter(is_absorbed).collect();
+        let [if_matched, if_unmatched] = [0, inner].map(|nulled| self.share_after_join(sides, &absorbed, nulled));
+        let (inner_tree, rest) = self.tree_and_rest(sides.inner, link.inner);
+        let if_none = base.if_none * if_unmatched;
         // An outer row that fails its own part of the condition has no match, whatever its key.
         let optional = Optional {
-            per_match: base.per_match * on_outer * null_share,
-            if_any: base.if_any * on_outer + base.if_none * (1.0 - on_outer),
-            if_none: base.if_none,
-            thinning: thinning * on_both,
+            per_match: base.per_match * beside.outer_matches * if_matched,
+            if_any: base.if_any * beside.outer_rows + if_none * (1.0 - beside.outer_rows),
+            if_none,
+            thinning: rest * beside.both,
         };
 
-        let mut unmatched_inner = 0.0;
-        if kind == JoinType::JOIN_FULL {
-            let (outer_tree, rest) = self.tree_and_rest(outer, link.outer);
-            let reversed = Optional { thinning: rest * on_both * on_outer, ..Optional::ANTI };
-            unmatched_inner = thinning
-                * self.estimator.rows_if_attached(
-                    covered(inner_tree | outer_tree),
-                    domain,
-                    link.inner,
-                    link.outer,
-                    reversed,
-                );
+        let on_inner = sides.inner.other_join_clauses();
+        let is_filtered_later = on_inner.iter().any(|clause| clause.is_filter() && !absorbed.contains(clause));
+        let set = self.set_of(sides.outer) | inner_tree;
+        let unmatched_rows = (base.per_match > 0.0 && is_filtered_later).then(|| {
+            let unmatched = Optional { per_match: 0.0, ..optional };
+            self.estimator.rows_if_attached(covered(set), domain, link.outer, link.inner, unmatched)
+        });
+        self.estimator.attach(domain, link.outer, link.inner, optional);
+        self.modelled.retain(|set, _| set & 1 << link.inner.relation == 0 || set & !covered(inner) == 0);
+        let unmatched = unmatched_rows.map_or(0.0, |rows| (rows / self.model(set)).min(1.0));
+        self.keys.attached.push(Attached { join, absorbed, inner, unmatched });
+    }
+
+    /// Only the keys that agree with a constant part can match. An inner join on the same key has
+    /// declared that already, and the estimator then passes this class over.
+    fn pin_attached(&mut self, domain: Domain<'static>, link: &Link) {
+        if let Some(filter) = self.fixed_part(link.outer) {
+            let class = self.estimator.add_class(domain, &[link.outer], 0);
+            self.estimator.pin(class, link.outer, &filter);
         }
-        let outer_residual = self.exact_rows(outer) / self.model(outer_set);
-        if !self.keys.attached.contains(&pair.special) {
-            self.keys.attached.push(pair.special);
-            self.estimator.attach(domain, link.outer, link.inner, optional);
-            self.modelled.retain(|set, _| set & 1 << link.inner.relation == 0 || set & !covered(inner_set) == 0);
-        }
-        // Formed another way before, the join may hang from a relation that is not here.
-        let set = outer_set | inner_tree;
-        (self.estimator.connected(covered(set), link.inner.relation) & covered(outer_set) != 0).then_some(())?;
-        Some((self.model(set) * outer_residual + unmatched_inner) * filters)
+    }
+
+    fn beside_key(&mut self, sides: Sides, domain: Domain<'static>, link: &Link, condition: &[Clause]) -> Beside {
+        let others = condition.iter().copied().filter(|clause| !link.clauses.contains(clause));
+        let (on_outer, on_both): (Vec<_>, Vec<_>) = others.partition(|clause| clause.is_within(sides.outer.relids()));
+        let (on_key_table, elsewhere): (Vec<_>, Vec<_>) =
+            expressions(on_outer).into_iter().partition(|&clause| self.read_by(clause) == 1 << link.outer.relation);
+        let root = self.root;
+        let host = |clauses: &[Expression]| root.join_selectivity(clauses, sides.outer, sides.inner);
+        let [rows, matches] =
+            self.passing_shares(domain, link, &on_key_table).unwrap_or_else(|| [host(&on_key_table); 2]);
+        let elsewhere = host(&elsewhere);
+        Beside { outer_rows: rows * elsewhere, outer_matches: matches * elsewhere, both: host(&expressions(on_both)) }
+    }
+
+    /// The shares of the outer table's rows, and of their matches, that pass conditions on it.
+    fn passing_shares(&mut self, domain: Domain<'static>, link: &Link, conditions: &[Expression]) -> Option<[f64; 2]> {
+        conditions.first()?;
+        let passing = self.narrowed(link.outer.relation, conditions)?;
+        let rows = passing.rows() / self.estimator.selection(link.outer.relation).rows();
+        // This relation is in no set: it serves only to be compared with the whole.
+        let narrowed = Port { relation: self.estimator.add_relation(passing)?, ..link.outer };
+        let [own, whole] =
+            [narrowed, link.outer].map(|port| self.estimator.pair_selectivity(domain, [port, link.inner]));
+        (whole > 0.0).then(|| [rows.min(1.0), (rows * own / whole).min(1.0)])
+    }
+
+    fn unmatched_inner_rows(&mut self, sides: Sides, domain: Domain<'static>, link: &Link, beside: &Beside) -> f64 {
+        let (inner_tree, inner_rest) = self.tree_and_rest(sides.inner, link.inner);
+        let (outer_tree, outer_rest) = self.tree_and_rest(sides.outer, link.outer);
+        let reversed = Optional { thinning: outer_rest * beside.both * beside.outer_matches, ..Optional::ANTI };
+        inner_rest
+            * self.estimator.rows_if_attached(
+                covered(inner_tree | outer_tree),
+                domain,
+                link.inner,
+                link.outer,
+                reversed,
+            )
     }
 
     /// The relations of `rel` that known keys connect to the port, and what all else in `rel`
@@ -105,7 +204,7 @@ impl Planning {
         let is_same = |a: ColumnRef, b: ColumnRef| {
             a == b || self.keys.equality_of(a).is_some_and(|equality| equality.columns.contains(&b))
         };
-        let is_fixed = |column: ColumnRef| self.keys.equality_of(column).is_some_and(|equality| equality.has_constant);
+        let is_fixed = |column: ColumnRef| self.keys.is_fixed(column);
         let link = |(outer, outer_columns): (Port, &[i16]), (inner, inner_columns): (Port, &[i16])| {
             let mut clauses = Vec::new();
             for (&a, &b) in outer_columns.iter().zip(inner_columns) {
@@ -125,14 +224,8 @@ impl Planning {
             ports(outer).flat_map(|a| ports(inner).map(move |b| (a, b))).filter(|(a, b)| domain(a.0) == domain(b.0));
         pairs.filter_map(|(a, b)| link(a, b)).min_by_key(|link| std::cmp::Reverse(link.clauses.len()))
     }
+}
 
-    /// For `column IS NULL` on the inner side, the share of its own rows that pass.
-    fn null_share(&self, clause: Clause, inner: Set) -> Option<f64> {
-        let Form::NullTest { operand, is_null: true } = clause.expression().form() else { return None };
-        let column = operand.column()?;
-        let own = &self.covered[self.number_of(column.relation).filter(|number| inner & 1 << number != 0)?];
-        let table = own.state.table();
-        let column = &table.columns[own.binding.column(column.number)?];
-        Some(column.share(table.arrays, &Bits::from_range(column.codes(), NULL_CODE..NULL_CODE + 1)))
-    }
+fn expressions(clauses: impl IntoIterator<Item = Clause>) -> Vec<Expression> {
+    clauses.into_iter().map(Clause::expression).collect()
 }

@@ -1,10 +1,11 @@
 //! Sizes the base relations, and their partitions.
 
 use super::Planning;
-use super::filters::{Clock, Target, Translation};
+use super::filters::{Target, Translation};
 use super::parts::Parts;
 use crate::cache::binding::Binding;
 use crate::cache::{TableState, lookup};
+use crate::pg::expression::Expression;
 use crate::pg::paths;
 use crate::pg::query::Rel;
 use crate::reason::Reason;
@@ -20,6 +21,10 @@ pub struct Covered {
     /// The filters that fix one column to a constant.
     pub(super) fixed: Vec<(i16, Filter)>,
     pub(super) live_parts: usize,
+    /// Keeps the rows of the scan.
+    filter: Filter,
+    growth: f64,
+    changed: f64,
 }
 
 #[derive(Clone, Copy)]
@@ -48,19 +53,18 @@ impl Planning {
         let all = || tables.iter().filter_map(|(_, memberships)| memberships.as_deref().ok()).flatten();
         let merit =
             |own: &&Membership| (all().filter(|other| other.address.stamp == own.address.stamp).count(), own.is_home);
-        let clock = Clock::default();
         for (rel, memberships) in &tables {
             let chosen = memberships.as_deref().map_err(|&reason| reason).and_then(|memberships| match memberships {
                 [only] => Ok(only),
                 several => several.iter().max_by_key(merit).ok_or(Reason::NoState),
             });
-            if let Err(reason) = chosen.and_then(|membership| self.cover(*rel, membership, &clock)) {
+            if let Err(reason) = chosen.and_then(|membership| self.cover(*rel, membership)) {
                 self.scans[rel.index()].reason = Some(reason);
             }
         }
     }
 
-    fn cover(&mut self, rel: Rel, membership: &Membership, clock: &Clock) -> Result<(), Reason> {
+    fn cover(&mut self, rel: Rel, membership: &Membership) -> Result<(), Reason> {
         let (root, entry) = (self.root, self.root.entry(rel));
         if !entry.tablesample.is_null() {
             return Err(Reason::TableSample);
@@ -71,11 +75,10 @@ impl Planning {
         let (table, conditions, host_rows) = (state.table(), rel.filters(), rel.rows());
         let changed = parts.freshness.changed_share();
 
-        let target =
-            Target { root, rel, state, binding: &binding, shelf: &self.shelf, clock, changed, is_parent: entry.inh };
+        let target = self.target(rel, state, &binding, changed);
         let Translation { filter, fixed, reason, needs_host_rows } = target.translate(&conditions);
-        let mut selection =
-            Selection::new(table, &Filter::All(vec![filter, parts.filter.clone()]), parts.growth, host_rows);
+        let (filter, growth) = (Filter::All(vec![filter, parts.filter.clone()]), parts.growth);
+        let mut selection = Selection::new(table, &filter, growth, host_rows);
         if conditions.is_empty() {
             selection.set_rows(parts.freshness.now.max(1.0));
         } else if needs_host_rows || parts.is_thinly_sampled || parts.is_unique_lookup(root) {
@@ -94,7 +97,27 @@ impl Planning {
             self.scans[member.index()] = Scan { rows: Some(rows), reason };
             paths::resize(root, member, rows);
         }
-        self.covered.push(Covered { rel, state, binding, fixed, live_parts: parts.count() });
+        self.covered.push(Covered { rel, state, binding, fixed, live_parts: parts.count(), filter, growth, changed });
         Ok(())
+    }
+
+    /// The rows of a covered relation that pass further conditions, if those are all understood.
+    pub(super) fn narrowed(&self, relation: usize, conditions: &[Expression]) -> Option<Selection<'static>> {
+        let own = &self.covered[relation];
+        let further = self.target(own.rel, own.state, &own.binding, own.changed).translate(conditions);
+        further.reason.is_none().then(|| {
+            let host_rows = own.rel.rows() * self.root.filter_selectivity(conditions);
+            Selection::new(
+                own.state.table(),
+                &Filter::All(vec![own.filter.clone(), further.filter]),
+                own.growth,
+                host_rows,
+            )
+        })
+    }
+
+    fn target<'t>(&'t self, rel: Rel, state: &'static TableState, binding: &'t Binding, changed: f64) -> Target<'t> {
+        let Self { root, shelf, clock, .. } = self;
+        Target { root: *root, rel, state, binding, shelf, clock, changed, is_parent: root.entry(rel).inh }
     }
 }

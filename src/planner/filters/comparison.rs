@@ -54,7 +54,7 @@ impl Target<'_> {
         work: impl FnOnce(&mut Comparator) -> Result<T, Reason>,
     ) -> Result<T, Reason> {
         self.require_visible(comparator.is_leakproof, numbers)?;
-        if comparator.cannot_fail() { work(comparator) } else { self.guarded(|| work(comparator)) }
+        if comparator.cannot_fail() { work(comparator) } else { self.clock.guarded(|| work(comparator)) }
     }
 
     fn with_constants(

@@ -1,9 +1,10 @@
 //! Any other condition: run by PostgreSQL's evaluator, once for each distinct input.
 
-use super::{ColumnTest, Outcome, StoredColumn, Target};
+use super::{Clock, ColumnTest, Outcome, StoredColumn, Target};
 use crate::pg::evaluate::Predicate;
 use crate::pg::expression::Expression;
 use crate::pg::memory::Scratch;
+use crate::pg::query::Root;
 use crate::reason::Reason;
 use hashbrown::HashMap;
 use tkhist_core::bits::Bits;
@@ -27,7 +28,7 @@ impl Target<'_> {
         numbers.dedup();
         let columns = numbers.iter().map(|&number| self.stored_column(number)).collect::<Result<Vec<_>, _>>()?;
         self.require_visible(condition.is_leakproof(), &numbers)?;
-        self.guarded(|| {
+        self.clock.guarded(|| {
             Scratch::new().run(|| {
                 // SAFETY: `inputs` accepted the condition.
                 let predicate = unsafe { Predicate::new(condition) };
@@ -98,4 +99,22 @@ fn on_dictionary(column: &StoredColumn, original: Expression, test: Test<'_>) ->
     }
     let found = Match { column: column.index, passing, near: 0..column.codes(), is_comparison: false };
     Ok(Outcome::Column(ColumnTest { number: column.number, found, conditions: vec![original], keys: None }))
+}
+
+/// Whether a condition on one relation holds for the row of NULLs that an outer join makes up.
+pub fn passes_nulls(root: Root, clock: &Clock, condition: Expression, relation: usize) -> Option<bool> {
+    (!condition.is_volatile()).then_some(())?;
+    let run = || {
+        let condition = root.fold(condition);
+        condition.inputs(relation).ok_or(Reason::UnknownFilter)?;
+        Scratch::new().run(|| {
+            // SAFETY: `inputs` accepted the condition.
+            let predicate = unsafe { Predicate::new(condition) };
+            // SAFETY: NULL is a value of every type.
+            let passes = unsafe { predicate.test(|_| None) };
+            predicate.finish();
+            Ok(passes)
+        })
+    };
+    clock.guarded(run).ok()
 }

@@ -26,6 +26,20 @@ impl Clock {
             Ok(())
         }
     }
+
+    pub(super) fn guarded<T>(&self, work: impl FnOnce() -> Result<T, Reason>) -> Result<T, Reason> {
+        self.check()?;
+        // SAFETY: reads the backend's own state. Functions written in SQL need a snapshot.
+        if !unsafe { pg_sys::ActiveSnapshotSet() } || subtransaction::is_impossible() {
+            return Err(Reason::UnknownFilter);
+        }
+        let start = Instant::now();
+        self.running_since.set(Some(start));
+        let outcome = subtransaction::attempt(work);
+        self.running_since.set(None);
+        self.spent.set(self.spent.get() + start.elapsed());
+        outcome.unwrap_or(Err(Reason::FilterFailed))
+    }
 }
 
 impl Target<'_> {
@@ -37,19 +51,5 @@ impl Target<'_> {
             || self.root.entry(self.rel).securityQuals.is_null()
                 && role::may_read_all_rows(self.state.address.object.into(), in_root);
         if is_visible { Ok(()) } else { Err(Reason::NotPermitted) }
-    }
-
-    pub(super) fn guarded<T>(&self, work: impl FnOnce() -> Result<T, Reason>) -> Result<T, Reason> {
-        self.clock.check()?;
-        // SAFETY: reads the backend's own state. Functions written in SQL need a snapshot.
-        if !unsafe { pg_sys::ActiveSnapshotSet() } || subtransaction::is_impossible() {
-            return Err(Reason::UnknownFilter);
-        }
-        let start = Instant::now();
-        self.clock.running_since.set(Some(start));
-        let outcome = subtransaction::attempt(work);
-        self.clock.running_since.set(None);
-        self.clock.spent.set(self.clock.spent.get() + start.elapsed());
-        outcome.unwrap_or(Err(Reason::FilterFailed))
     }
 }

@@ -8,6 +8,7 @@ mod comparison;
 mod evaluation;
 mod guard;
 
+pub use evaluation::passes_nulls;
 pub use guard::Clock;
 
 use super::shelf::Shelf;
@@ -137,7 +138,7 @@ impl Target<'_> {
         if !condition.can_fold() {
             return self.evaluation(condition, condition);
         }
-        let folded = self.guarded(|| Ok(self.root.fold(condition)))?;
+        let folded = self.clock.guarded(|| Ok(self.root.fold(condition)))?;
         self.comparison(folded, condition).unwrap_or_else(|| self.evaluation(folded, condition))
     }
 
