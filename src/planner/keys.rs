@@ -13,6 +13,8 @@ use tkhist_core::estimate::{Filter, Port, RelationSet};
 
 /// Keys that inner joins make equal.
 pub struct Class {
+    /// Its number in the estimator.
+    pub number: usize,
     pub members: RelationSet,
     /// The equalities that need a join clause: one for each column of the key without a constant.
     pub equalities: Vec<EqualityId>,
@@ -104,7 +106,7 @@ impl Planning {
         if let Some(filter) = self.fixed_part(first) {
             self.estimator.pin(class, first, &filter);
         }
-        self.keys.classes.push(Class { members, equalities: free, clauses: Vec::new() });
+        self.keys.classes.push(Class { number: class, members, equalities: free, clauses: Vec::new() });
     }
 
     /// The filter on those columns of a composite key that equal a constant.
