@@ -156,8 +156,10 @@ impl Expression {
 
     /// Whether no function in it could reveal the value of a column.
     pub fn is_leakproof(self) -> bool {
+        // CASE and array casts hand a column to a function through a stand-in, which is no `Var`.
+        let mut is_stand_in = |node: &pg_sys::Node| node.type_ == pg_sys::NodeTag::T_CaseTestExpr;
         // SAFETY: a valid node.
-        !unsafe { pg_sys::contain_leaked_vars(self.bare()) }
+        !unsafe { pg_sys::contain_leaked_vars(self.bare()) || node::any(self.bare(), &mut is_stand_in) }
     }
 
     /// The columns that it reads, if those of `relation` are all that it needs to be evaluated.

@@ -51,6 +51,16 @@ pub fn resize(root: Root, rel: Rel, rows: f64) {
     }
 }
 
+/// Like [`resize`], for a table with children. Before PostgreSQL 18, its `tuples` are its rows after
+/// filters, and bound the distinct values that its other joins are estimated from.
+pub fn resize_parent(root: Root, rel: Rel, rows: f64) {
+    if rel.info().tuples == rel.rows() {
+        // SAFETY: a valid node.
+        unsafe { (*rel.pointer()).tuples = clamp(rows) };
+    }
+    resize(root, rel, rows);
+}
+
 /// How many processes the planner takes to share a partial path's rows. The leader helps less
 /// the more workers it has to serve.
 fn processes(workers: i32) -> f64 {

@@ -122,6 +122,8 @@ impl Planning {
             thinning: rest * beside.both,
         };
 
+        let optional = self.with_inner_cycles(optional, domain, [link.outer, link.inner], [sides.outer, sides.inner]);
+
         let on_inner = sides.inner.other_join_clauses();
         let is_filtered_later = on_inner.iter().any(|clause| clause.is_filter() && !absorbed.contains(clause));
         let set = self.set_of(sides.outer) | inner_tree;
@@ -173,6 +175,7 @@ impl Planning {
         let (inner_tree, inner_rest) = self.tree_and_rest(sides.inner, link.inner);
         let (outer_tree, outer_rest) = self.tree_and_rest(sides.outer, link.outer);
         let reversed = Optional { thinning: outer_rest * beside.both * beside.outer_matches, ..Optional::ANTI };
+        let reversed = self.with_inner_cycles(reversed, domain, [link.inner, link.outer], [sides.inner, sides.outer]);
         inner_rest
             * self.estimator.rows_if_attached(
                 covered(inner_tree | outer_tree),
@@ -181,6 +184,34 @@ impl Planning {
                 link.outer,
                 reversed,
             )
+    }
+
+    /// The estimator multiplies a whole join by the share of rows that close a cycle. For a cycle
+    /// on the inner side, that share must thin out the matches and leave the outer rows alone.
+    fn with_inner_cycles(
+        &mut self,
+        optional: Optional,
+        domain: Domain<'static>,
+        [outer, inner]: [Port; 2],
+        [outer_rel, inner_rel]: [Rel; 2],
+    ) -> Optional {
+        let (inner_tree, _) = self.tree_and_rest(inner_rel, inner);
+        // Classes that connect n relations without a cycle make n - 1 connections.
+        let connections = self.estimator.classes().map(|members| (members & covered(inner_tree)).count_ones());
+        let required = covered(inner_tree) & !self.estimator.optional_relations(covered(inner_tree));
+        if connections.map(|members| members.saturating_sub(1)).sum::<u32>() < required.count_ones() {
+            return optional;
+        }
+        let (outer_tree, _) = self.tree_and_rest(outer_rel, outer);
+        let keeps_all = Optional { per_match: 0.0, if_any: 1.0, if_none: 1.0, thinning: 1.0 };
+        let kept = self.estimator.rows_if_attached(covered(outer_tree | inner_tree), domain, outer, inner, keeps_all);
+        let closing = (kept / self.model(outer_tree)).min(1.0);
+        Optional {
+            per_match: optional.per_match / closing,
+            if_any: optional.if_any / closing,
+            if_none: optional.if_none / closing,
+            thinning: optional.thinning * closing,
+        }
     }
 
     /// The relations of `rel` that known keys connect to the port, and what all else in `rel`

@@ -95,7 +95,8 @@ impl Planning {
         self.estimator.add_relation(selection).ok_or(Reason::TooManyTables)?;
         for (member, rows) in sizes {
             self.scans[member.index()] = Scan { rows: Some(rows), reason };
-            paths::resize(root, member, rows);
+            let resize = if root.entry(member).inh { paths::resize_parent } else { paths::resize };
+            resize(root, member, rows);
         }
         self.covered.push(Covered { rel, state, binding, fixed, live_parts: parts.count(), filter, growth, changed });
         Ok(())
