@@ -28,7 +28,7 @@ FILTERS = [
     "\"Not§\" LIKE '%§%'",
     "\"Cl§\" = repeat('§', 40) || 1",
     # Fails on a stored value, with that value in its message.
-    "\"Not§\" < 'z' AND (nullif(\"Not§\", 'z§d') IS NOT NULL OR (\"Not§\")::int > 0) IS NOT NULL",
+    '"Not§" < \'z\' AND (nullif("Not§", \'z§d\') IS NOT NULL OR ("Not§")::int > 0) IS NOT NULL',
 ]
 
 
@@ -69,7 +69,8 @@ def words(db):
         CREATE COLLATION english (provider = icu, locale = 'en');
         CREATE COLLATION caseless (provider = icu, locale = 'und-u-ks-level2', deterministic = false);
         CREATE TABLE words (
-            word text COLLATE caseless PRIMARY KEY, plain text, sorted text COLLATE english, loose text COLLATE caseless);
+            word text COLLATE caseless PRIMARY KEY,
+            plain text, sorted text COLLATE english, loose text COLLATE caseless);
         INSERT INTO words
         SELECT 'w' || i, w, w, w
         FROM generate_series(1, 600) i,
