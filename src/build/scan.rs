@@ -19,13 +19,10 @@ pub struct Tuple<'s> {
 impl Tuple<'_> {
     /// `None` for NULL. The datum lives until the next row.
     #[inline]
-    pub fn get(&mut self, column: usize) -> Option<Datum> {
+    pub fn get(&self, column: usize) -> Option<Datum> {
         let number = self.numbers[column];
-        // SAFETY: the slot holds a row that has this attribute, which is extracted before it is read.
+        // SAFETY: the slot holds a row that has this attribute, which was extracted.
         unsafe {
-            if (*self.slot).tts_nvalid < number {
-                pg_sys::slot_getsomeattrs_int(self.slot, self.numbers.iter().copied().fold(number, i16::max).into());
-            }
             let index = number as usize - 1;
             (!*(*self.slot).tts_isnull.add(index)).then(|| *(*self.slot).tts_values.add(index))
         }
@@ -33,16 +30,16 @@ impl Tuple<'_> {
 }
 
 /// Visits `share` of the part's rows under the active snapshot, in the same order every time.
-/// `numbers` are the part's own attribute numbers; those up to `eager` are needed of every row.
-pub fn rows(part: &Relation, numbers: &[i16], eager: i16, share: f64, visit: &mut dyn FnMut(Tuple<'_>)) {
+/// `numbers` are the part's own attribute numbers.
+pub fn rows(part: &Relation, numbers: &[i16], share: f64, visit: &mut dyn FnMut(Tuple<'_>)) {
     if part.kind() == pg_sys::RELKIND_FOREIGN_TABLE || share < 1.0 {
         through_sql(part, numbers, share, visit);
     } else {
-        from_pages(part, numbers, eager, visit);
+        from_pages(part, numbers, visit);
     }
 }
 
-fn from_pages(part: &Relation, numbers: &[i16], eager: i16, visit: &mut dyn FnMut(Tuple<'_>)) {
+fn from_pages(part: &Relation, numbers: &[i16], visit: &mut dyn FnMut(Tuple<'_>)) {
     unsafe extern "C-unwind" {
         // Declared again without pgrx's guard, so that one guard covers both calls for a row.
         fn slot_getsomeattrs_int(slot: *mut pg_sys::TupleTableSlot, attnum: i32);
@@ -51,7 +48,7 @@ fn from_pages(part: &Relation, numbers: &[i16], eager: i16, visit: &mut dyn FnMu
     let flags = pg_sys::ScanOptions::SO_TYPE_SEQSCAN
         | pg_sys::ScanOptions::SO_ALLOW_STRAT
         | pg_sys::ScanOptions::SO_ALLOW_PAGEMODE;
-    let scratch = Scratch::new();
+    let (scratch, last) = (Scratch::new(), numbers.iter().copied().max().unwrap_or(0));
     // SAFETY: the table access method's own sequence of calls, on an open table, each under a
     // guard. After an error, the abort releases the scan's buffers.
     unsafe {
@@ -65,8 +62,8 @@ fn from_pages(part: &Relation, numbers: &[i16], eager: i16, visit: &mut dyn FnMu
             pg_sys::ffi::pg_guard_ffi_boundary(|| begin(relation, snapshot, 0, null, std::ptr::null_mut(), flags));
         let advance = || {
             let found = next(scan, pg_sys::ScanDirection::ForwardScanDirection, slot);
-            if found && (*slot).tts_nvalid < eager {
-                slot_getsomeattrs_int(slot, eager.into());
+            if found && (*slot).tts_nvalid < last {
+                slot_getsomeattrs_int(slot, last.into());
             }
             found
         };
@@ -122,6 +119,9 @@ fn through_sql(part: &Relation, numbers: &[i16], share: f64, visit: &mut dyn FnM
             let (batch, count) = (pg_sys::SPI_tuptable, pg_sys::SPI_processed as usize);
             for i in 0..count {
                 pg_sys::ExecStoreHeapTuple(*(*batch).vals.add(i), slot, false);
+                if let Some(&last) = positions.last() {
+                    pg_sys::slot_getsomeattrs_int(slot, last.into());
+                }
                 scratch.run(|| visit(Tuple { slot, numbers: &positions }));
             }
             scratch.reset();

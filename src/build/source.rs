@@ -65,12 +65,11 @@ impl<'b> Tables<'b> {
         let own_number = |&number: &i16| catalog::column_number(part.id(), &catalog::column_name(shape.table, number)?);
         let numbers: Vec<i16> =
             reader.numbers.iter().map(own_number).collect::<Option<_>>().expect("a child has its parent's columns");
-        let eager = reader.keys.iter().flatten().map(|&(column, _)| numbers[column]).max().unwrap_or(0);
         let (mut keys, mut buffer, mut rows) = (vec![None; shape.keys.len()], Vec::new(), 0u64);
         // Read first: rows that commit during the scan must count as changes.
         let observed = StoredPart::observe(&part, 0.0);
         role::run_as(part.class().relowner, || {
-            scan::rows(&part, &numbers, eager, share, &mut |mut tuple| {
+            scan::rows(&part, &numbers, share, &mut |tuple| {
                 for (key, parts) in keys.iter_mut().zip(&reader.keys) {
                     // SAFETY: the datum is of the column that the type was made for.
                     *key = cells::composite_key(
@@ -207,12 +206,24 @@ impl Row for CurrentRow<'_> {
         self.tuple.get(*column).map_or(Field::Null, |datum| unsafe { column_type.field(datum, self.buffer) })
     }
 
+    fn fingerprints(&mut self, columns: &[usize], out: &mut [Option<u64>]) {
+        for (&column, out) in columns.iter().zip(out) {
+            *out = match &self.reader.columns[column] {
+                // SAFETY: the datum is of this column.
+                Some((column, column_type)) => {
+                    self.tuple.get(*column).map(|datum| unsafe { column_type.fingerprint(datum) })
+                }
+                None => Some(self.part as u64),
+            };
+        }
+    }
+
     fn label(&mut self, key: usize) -> Vec<u8> {
         // SAFETY: the datum is of the column that the type was made for.
-        let mut print = |(column, part): &(usize, KeyType)| {
+        let print = |(column, part): &(usize, KeyType)| {
             self.tuple.get(*column).map(|datum| unsafe { value::output(datum, part.column.base) })
         };
-        let parts: Vec<String> = self.reader.keys[key].iter().filter_map(&mut print).collect();
+        let parts: Vec<String> = self.reader.keys[key].iter().filter_map(print).collect();
         text::clip(
             text::encode(&if let [only] = &parts[..] { only.clone() } else { format!("({})", parts.join(",")) }),
             MAX_LABEL_BYTES,

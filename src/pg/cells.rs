@@ -70,6 +70,28 @@ impl ColumnType {
         }
     }
 
+    /// A quick hash of a short value. All long values have the same.
+    ///
+    /// # Safety
+    /// `datum` is a value of this type.
+    #[inline]
+    pub unsafe fn fingerprint(&self, datum: Datum) -> u64 {
+        if self.by_value {
+            return self.word(datum) as u64;
+        }
+        let pointer = datum.cast_mut_ptr::<pg_sys::varlena>();
+        // SAFETY: only a varlena that is stored in place, and not compressed, is read.
+        unsafe {
+            let length =
+                if self.length == -1 && is_plain(pointer) { varlena::varsize_any_exhdr(pointer) } else { usize::MAX };
+            if length > 64 {
+                0
+            } else {
+                key::from_bytes(std::slice::from_raw_parts(varlena::vardata_any(pointer).cast(), length))
+            }
+        }
+    }
+
     /// A datum that points into the cell, if the cell has this type's form and is aligned.
     pub fn datum(&self, cell: Cell<'_>) -> Option<Datum> {
         match cell {
@@ -223,6 +245,13 @@ unsafe fn whole_number(datum: Datum) -> Option<i64> {
     }
 }
 
+/// # Safety
+/// `pointer` is a varlena.
+unsafe fn is_plain(pointer: *const pg_sys::varlena) -> bool {
+    // SAFETY: the caller's promise.
+    unsafe { varlena::varatt_is_4b_u(pointer) || varlena::varatt_is_1b(pointer) && !varlena::varatt_is_1b_e(pointer) }
+}
+
 /// Up to [`MAX_VALUE_BYTES`] of a varlena's content, and its whole length.
 ///
 /// # Safety
@@ -231,8 +260,7 @@ unsafe fn varlena_start<'a>(datum: Datum) -> (&'a [u8], usize) {
     let mut pointer = datum.cast_mut_ptr::<pg_sys::varlena>();
     // SAFETY: a value that is compressed or stored elsewhere is expanded before it is read.
     unsafe {
-        let is_plain =
-            varlena::varatt_is_4b_u(pointer) || varlena::varatt_is_1b(pointer) && !varlena::varatt_is_1b_e(pointer);
+        let is_plain = is_plain(pointer);
         let length = if is_plain {
             varlena::varsize_any_exhdr(pointer)
         } else {
@@ -247,6 +275,7 @@ unsafe fn varlena_start<'a>(datum: Datum) -> (&'a [u8], usize) {
 }
 
 /// The key of a row whose parts have these keys.
+#[inline(always)]
 pub fn composite_key(parts: impl IntoIterator<Item = Option<Key>>) -> Option<Key> {
     let mut parts = parts.into_iter();
     let first = parts.next()??;

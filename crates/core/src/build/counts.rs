@@ -6,13 +6,18 @@
 
 use crate::key::{self, Key};
 use hashbrown::HashTable;
+use std::cell::Cell;
 
 /// Beside its counts: the key, its age, the hash table and the layout's working arrays.
-const OVERHEAD_PER_KEY: usize = 40;
+const OVERHEAD_PER_KEY: usize = 56;
+const MOST_RECENT: usize = 1 << 18;
 
 pub struct KeyCounts {
     columns: usize,
     index: HashTable<u32>,
+    /// The entry last found for each value of a key's low bits. Ids that are close together are
+    /// close together here too, which the hash table undoes at a cache miss for each row.
+    recent: Vec<Cell<u32>>,
     keys: Vec<Key>,
     /// `columns` counts for each key.
     counts: Vec<u32>,
@@ -27,6 +32,7 @@ impl KeyCounts {
         Self {
             columns,
             index: HashTable::new(),
+            recent: vec![Cell::new(0)],
             keys: Vec::new(),
             counts: Vec::new(),
             ages: Vec::new(),
@@ -76,8 +82,13 @@ impl KeyCounts {
         release(&mut self.counts, kept * self.columns);
     }
 
+    #[inline]
     pub fn find(&self, key: Key) -> Option<usize> {
-        self.index.find(key::mix(key), |&entry| self.keys[entry as usize] == key).map(|&entry| entry as usize)
+        let recent = &self.recent[key as usize & (self.recent.len() - 1)];
+        if self.keys.get(recent.get() as usize) != Some(&key) {
+            recent.set(*self.index.find(key::mix(key), |&entry| self.keys[entry as usize] == key)?);
+        }
+        Some(recent.get() as usize)
     }
 
     pub fn keys(&self) -> &[Key] {
@@ -121,6 +132,10 @@ impl KeyCounts {
 
     fn insert(&mut self, key: Key) -> usize {
         self.keys.push(key);
+        if self.keys.len() * 2 > self.recent.len() && self.recent.len() < MOST_RECENT {
+            self.recent.extend_from_within(..);
+        }
+        self.recent[key as usize & (self.recent.len() - 1)].set(self.keys.len() as u32 - 1);
         self.ages.push(f32::NAN);
         self.counts.resize(self.counts.len() + self.columns, 0);
         self.add_to_index(self.keys.len() - 1);

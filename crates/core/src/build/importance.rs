@@ -18,6 +18,9 @@ const REFERENCED_LEVERAGE: f32 = 30.0;
 /// How much joins through two of a row's keys count, against those on one.
 const BRIDGE_SHARE: f32 = 0.5;
 
+/// How much a row's rare values count, against its being a row at all.
+const RARITY_SHARE: f32 = 0.5;
+
 pub struct Importance {
     /// For each key, the leverage of a row in each slot. Empty for a uniform sample.
     leverage: Vec<Vec<f32>>,
@@ -54,7 +57,7 @@ impl Importance {
         }
         *draw = draw.wrapping_add(GOLDEN_STEP);
         // The power 5/8 lies between serving the largest join (1) and serving all alike (0).
-        let root = ((BASE_LEVERAGE + sum + BRIDGE_SHARE * bridged) * (1.0 + rarity)).sqrt();
+        let root = ((BASE_LEVERAGE + sum + BRIDGE_SHARE * bridged) * (1.0 + RARITY_SHARE * rarity)).sqrt();
         (root * root.sqrt().sqrt(), *draw)
     }
 }

@@ -98,6 +98,18 @@ pub trait Row {
 
     fn field(&mut self, column: usize) -> Field<'_>;
 
+    /// A quick hash of each of these columns' values, `None` for NULL. It need not read all of a value.
+    fn fingerprints(&mut self, columns: &[usize], out: &mut [Option<u64>]) {
+        for (&column, out) in columns.iter().zip(out) {
+            *out = match self.field(column) {
+                Field::Null => None,
+                Field::TooWide => Some(0),
+                Field::Value(Cell::Word(word)) => Some(word as u64),
+                Field::Value(Cell::Bytes(bytes)) => Some(crate::key::from_bytes(bytes)),
+            };
+        }
+    }
+
     fn label(&mut self, key: usize) -> Vec<u8>;
 }
 

@@ -84,7 +84,7 @@ impl Job<'_> {
                 .map(|column| Categories::new(column.detail, options.categorical_threshold))
                 .collect(),
         };
-        let mut rarity = Rarity::new(if options.method == Method::Default { spec.columns.len() } else { 0 });
+        let mut rarity = Rarity::new(if options.method == Method::Default { &spec.columns } else { &[] });
         let mut slots = vec![0; keys.len()];
         scan.scanned_share = source.scan(self.table, Pass::Sample, &mut |row| {
             scan.rows += 1.0;
