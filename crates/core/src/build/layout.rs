@@ -49,8 +49,8 @@ pub struct Layout {
     slot_of_entry: Vec<u16>,
     /// The first of the slots, one for each bin, that hold the keys without a better one.
     first_bin_slot: usize,
-    /// How many keys each hash-sampled rare key stands for.
-    rare_key_weight: f32,
+    /// The most keys that a unique column turned out to have in each of those.
+    counted_keys: Vec<f32>,
 }
 
 impl Layout {
@@ -79,7 +79,7 @@ impl Layout {
             partners: Vec::new(),
             dominant: Vec::new(),
             first_bin_slot: 0,
-            rare_key_weight: 1.0,
+            counted_keys: Vec::new(),
         };
         match options.method {
             Method::Default => layout.assign_by_share(options, check_cancel),
@@ -117,7 +117,7 @@ impl Layout {
     pub fn keys_per_entry(&self, entry: usize) -> f32 {
         match (self.counts.is_frequent(entry), self.counts.is_hash_sampled(self.counts.keys()[entry])) {
             (true, _) => 1.0,
-            (false, true) => self.rare_key_weight,
+            (false, true) => self.counts.sampling_step() as f32,
             (false, false) => 0.0,
         }
     }
@@ -131,14 +131,27 @@ impl Layout {
         rows
     }
 
+    /// Takes note of a unique column's exact rows by slot.
+    pub fn note_unique(&mut self, rows: &[f32]) {
+        self.counted_keys.iter_mut().zip(&rows[self.first_bin_slot..]).for_each(|(keys, rows)| *keys = keys.max(*rows));
+    }
+
     pub fn seal(&self) -> Blob {
+        // A count beats an estimate from sampled keys, unless the column plainly lacks many.
+        let mut distinct = self.distinct.clone();
+        for (keys, &counted) in distinct[self.first_bin_slot..].iter_mut().zip(&self.counted_keys) {
+            let noise = 3.0 * (counted * self.counts.sampling_step() as f32).sqrt();
+            if self.counts.sampling_step() > 1 && *keys <= counted + noise {
+                *keys = counted;
+            }
+        }
         let mut arrays = Writer::default();
         let description = DomainDescription {
             method: self.method,
             bins: self.bins,
             dominant: arrays.push(&self.dominant),
             labels: arrays.push_strings(self.labels.iter().map(|label| label.as_deref().unwrap_or_default())),
-            distinct: arrays.push(&self.distinct),
+            distinct: arrays.push(&distinct),
         };
         Blob::seal(&description, arrays)
     }
@@ -236,41 +249,27 @@ impl Layout {
         for (slot, entries) in (1..=u16::MAX).zip(own_slots) {
             entries.iter().for_each(|&entry| self.slot_of_entry[entry as usize] = slot);
         }
-        self.rare_key_weight = self.rare_key_weight();
+        self.counted_keys = vec![0.0; bin_slots];
         self.distinct = vec![0.0; (self.first_bin_slot + bin_slots).next_multiple_of(LANES)];
         for entry in 0..self.slot_of_entry.len() {
             if self.slot_of_entry[entry] == 0 {
                 self.slot_of_entry[entry] = self.bin_slot(self.bins.of(self.counts.keys()[entry])) as u16;
             }
             self.distinct[usize::from(self.slot_of_entry[entry])] += self.keys_per_entry(entry);
+            // Not every frequent key was caught. Those sampled by hash tell how many there are.
+            let (key, step) = (self.counts.keys()[entry], self.counts.sampling_step());
+            if step > 1 && self.counts.is_frequent(entry) {
+                let slot = self.bin_slot(self.bins.of(key));
+                self.distinct[slot] += if self.counts.is_hash_sampled(key) { step as f32 - 1.0 } else { -1.0 };
+            }
         }
+        self.distinct.iter_mut().for_each(|keys| *keys = keys.max(0.0));
         // The keys that no block sample showed are spread evenly over the bins.
         let all_keys =
             self.members.iter().filter(|m| m.is_assumed_whole()).map(|m| m.rows / m.scanned_share).fold(0.0, f64::max);
         let unseen = (all_keys - self.distinct.iter().map(|&keys| f64::from(keys)).sum::<f64>()).max(0.0);
         for keys in &mut self.distinct[self.first_bin_slot..][..bin_slots] {
             *keys += (unseen / bin_slots as f64) as f32;
-        }
-    }
-
-    /// The sampling step, corrected by a unique column, whose number of keys is known.
-    fn rare_key_weight(&self) -> f32 {
-        let step = self.counts.sampling_step() as f32;
-        let Some(unique) = self.members.iter().position(|member| member.is_unique).filter(|_| step > 1.0) else {
-            return step;
-        };
-        let (mut frequent, mut rare) = (0.0, 0.0);
-        for (entry, &key) in self.counts.keys().iter().enumerate() {
-            if self.counts.is_frequent(entry) {
-                frequent += 1.0;
-            } else if self.counts.is_hash_sampled(key) && self.counts.of(entry)[unique] > 0 {
-                rare += 1.0;
-            }
-        }
-        if rare < 100.0 {
-            step
-        } else {
-            (((self.members[unique].rows - frequent) / rare) as f32).clamp(step / 2.0, step * 2.0)
         }
     }
 }

@@ -37,6 +37,10 @@ impl Job<'_> {
     /// Returns the synopsis, and the columns that were left out as too wide.
     pub fn run(&self, source: &dyn Source, layouts: &mut [Layout]) -> (Blob, Vec<usize>) {
         let mut scan = self.scan(source, layouts);
+        for (tally, key) in scan.tallies.iter().zip(&self.spec.keys).filter(|(_, key)| key.is_unique) {
+            let rows = tally.rows(&layouts[key.domain]);
+            layouts[key.domain].note_unique(&rows);
+        }
         let layouts: Vec<&Layout> = self.spec.keys.iter().map(|key| &layouts[key.domain]).collect();
         let mut weights = scan.sampler.finish();
         weights.iter_mut().for_each(|weight| *weight /= scan.scanned_share as f32);
