@@ -9,6 +9,8 @@ const BUCKETS: usize = 256;
 /// Until a column has this many rows, all of its values look rare.
 const WARM_UP_ROWS: f32 = 20.0;
 
+const MOST_CATEGORIES: f32 = 128.0;
+
 struct Counts {
     /// The last is NULL's.
     buckets: [u32; BUCKETS + 1],
@@ -30,14 +32,29 @@ impl Rarity {
         Self { fingerprints: vec![None; columns.len()], columns, counts, rows: 0 }
     }
 
+    /// The number of buckets of each counted column.
+    pub fn buckets(&self) -> impl Iterator<Item = usize> + use<> {
+        std::iter::repeat_n(BUCKETS + 1, self.columns.len())
+    }
+
+    /// The rows in each bucket of each counted column, if it has few enough values for a bucket to
+    /// be one value, or a few.
+    pub fn frequencies(&self) -> impl Iterator<Item = Option<Vec<f32>>> + '_ {
+        self.counts
+            .iter()
+            .map(|counts| (counts.used <= MOST_CATEGORIES).then(|| counts.buckets.map(|rows| rows as f32).to_vec()))
+    }
+
     /// For each column, how many times rarer than the average value the row's is; then their mean,
     /// which is about 1 for an average row.
-    pub fn of_row(&mut self, row: &mut dyn Row) -> f32 {
+    /// `buckets` takes the bucket of each counted column.
+    pub fn of_row(&mut self, row: &mut dyn Row, buckets: &mut [u16]) -> f32 {
         self.rows += 1;
         row.fingerprints(&self.columns, &mut self.fingerprints);
         let mut sum = 0.0;
-        for (counts, fingerprint) in self.counts.iter_mut().zip(&self.fingerprints) {
+        for ((counts, fingerprint), out) in self.counts.iter_mut().zip(&self.fingerprints).zip(buckets) {
             let bucket = fingerprint.map_or(BUCKETS, |bits| (bits.wrapping_mul(0x9e37_79b9_7f4a_7c15) >> 56) as usize);
+            *out = bucket as u16;
             let count = &mut counts.buckets[bucket];
             if *count == 0 {
                 counts.used += 1.0;

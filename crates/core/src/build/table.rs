@@ -25,6 +25,8 @@ struct Scan {
     scanned_share: f64,
     tallies: Vec<KeyTally>,
     pairs: Vec<PairCollector>,
+    rarity: Rarity,
+    /// Its slots are those of the keys, then the buckets of `rarity`.
     sampler: Sampler,
     /// One for each column under the paper's method, else none.
     categories: Vec<Categories>,
@@ -72,24 +74,21 @@ impl Job<'_> {
         let mut importance = Importance::new(self.table, &keys);
         let is_sketched = keys.iter().all(|(layout, member)| layout.members[*member].scanned_share == 1.0);
         let categorized = if options.method == Method::Paper { &spec.columns[..] } else { &[] };
+        let rarity = Rarity::new(if options.method == Method::Default { &spec.columns } else { &[] });
+        let cells: Vec<usize> = keys.iter().map(|(layout, _)| layout.slots()).chain(rarity.buckets()).collect();
         let mut scan = Scan {
+            rarity,
             rows: 0.0,
             scanned_share: 1.0,
             tallies: keys.iter().map(|&(layout, member)| KeyTally::new(layout, member)).collect(),
             pairs: PairCollector::for_keys(if is_sketched { &spec.keys } else { &[] }),
-            sampler: Sampler::new(
-                options.sample_rows,
-                &keys.iter().map(|(layout, _)| layout.slots()).collect::<Vec<_>>(),
-                spec.columns.len(),
-                options.memory_bytes / 4,
-            ),
+            sampler: Sampler::new(options.sample_rows, &cells, spec.columns.len(), options.memory_bytes / 4),
             categories: categorized
                 .iter()
                 .map(|column| Categories::new(column.detail, options.categorical_threshold))
                 .collect(),
         };
-        let mut rarity = Rarity::new(if options.method == Method::Default { &spec.columns } else { &[] });
-        let mut slots = vec![0; keys.len()];
+        let mut slots = vec![0; cells.len()];
         scan.scanned_share = source.scan(self.table, Pass::Sample, &mut |row| {
             scan.rows += 1.0;
             for (i, (tally, key)) in scan.tallies.iter_mut().zip(&spec.keys).enumerate() {
@@ -104,7 +103,8 @@ impl Job<'_> {
             for (column, categories) in scan.categories.iter_mut().enumerate().filter(|(_, all)| all.is_categorical()) {
                 categories.add(row.field(column));
             }
-            let (importance, draw) = importance.of_row(&slots, rarity.of_row(row));
+            let rarity = scan.rarity.of_row(row, &mut slots[spec.keys.len()..]);
+            let (importance, draw) = importance.of_row(&slots, rarity);
             scan.sampler.offer(row, &slots, importance, draw);
         });
         scan
@@ -141,8 +141,14 @@ impl Job<'_> {
             scan.sampler.slots.iter().zip(&rows).map(|(slots, rows)| (&slots[..], &rows[..])).collect();
         let is_counted = |&i: &usize| !layouts[i].members[self.positions[i]].is_assumed_whole();
         let expected = scan.sampler.expected_rows();
-        let margin = |i: usize| weights::Margin { slots: keys[i].0, rows: keys[i].1, expected: &expected[i] };
-        weights::rake(&mut weights, &(0..keys.len()).filter(is_counted).map(margin).collect::<Vec<_>>());
+        let whole_table = |rows: Vec<f32>| rows.iter().map(|rows| rows / scan.scanned_share as f32).collect::<Vec<_>>();
+        let frequencies: Vec<_> = scan.rarity.frequencies().map(|rows| rows.map(whole_table)).collect();
+        let categories = (keys.len()..).zip(&frequencies).filter_map(|(i, rows)| Some((i, rows.as_deref()?)));
+        // The last margin is fitted best, and joins depend most on the keys.
+        let margins = categories.chain((0..keys.len()).filter(is_counted).map(|i| (i, keys[i].1)));
+        let margin =
+            |(i, rows): (usize, _)| weights::Margin { slots: &scan.sampler.slots[i], rows, expected: &expected[i] };
+        weights::rake(&mut weights, &margins.map(margin).collect::<Vec<_>>());
         let store = |(column, dictionary): &(usize, Dictionary<'_>)| {
             let mut rows = vec![0.0; dictionary.values.len() + 1];
             dictionary

@@ -9,7 +9,7 @@ const RAKING_ROUNDS: usize = 4;
 /// some would lose the rows of the others, so all such slots are fitted as one.
 const LEAST_EXPECTED_ROWS: f32 = 3.0;
 
-/// One key's exact counts, to fit the sample to.
+/// The exact counts of one key, or of one categorical column, to fit the sample to.
 pub struct Margin<'a> {
     /// The slot of each sampled row.
     pub slots: &'a [u16],
@@ -19,7 +19,7 @@ pub struct Margin<'a> {
     pub expected: &'a [f32],
 }
 
-/// Adjusts the weights until each key's slots sum to about their exact rows. Only the part of a
+/// Adjusts the weights until each margin's slots sum to about their exact rows. Only the part of a
 /// weight above 1 is adjusted: every sampled row at least stands for itself.
 pub fn rake(weights: &mut [f32], margins: &[Margin<'_>]) {
     let margins: Vec<_> = margins.iter().map(pooled).collect();

@@ -169,7 +169,16 @@ impl<'a> Walk<'_, 'a> {
             .map(column)
             .min_by_key(|(_, held)| kernels::sum(held) as u64)
             .expect("an attached class has a member");
-        attachment.optional.factors(&matches, counts, held, if outer.is_pinned { &outer.keys } else { &inner.keys })
+        let Some(pinned) = [outer, inner].into_iter().find(|class| class.is_pinned) else {
+            return attachment.optional.factors(&matches, counts, held, &inner.keys);
+        };
+        // A fixed part of the key removes whole keys, and does not thin the rows of those that stay.
+        let remaining = |amounts: &[f32]| {
+            let mut remaining = Buffer::dirty(amounts.len());
+            kernels::per_key(&mut remaining, &pinned.keys, pinned.domain.distinct(), Some(amounts));
+            remaining
+        };
+        attachment.optional.factors(&matches, &remaining(counts), &remaining(held), &pinned.keys)
     }
 
     fn own_rows(&mut self, relation: usize, class: usize) -> Vector<'a> {
