@@ -253,15 +253,6 @@ unsafe fn text_key(datum: Datum, is_padded: bool) -> Key {
     }
 }
 
-/// Whether the value is neither compressed nor stored elsewhere.
-///
-/// # Safety
-/// `pointer` is a varlena.
-unsafe fn is_plain(pointer: *mut pg_sys::varlena) -> bool {
-    // SAFETY: reads the header.
-    unsafe { varlena::varatt_is_4b_u(pointer) || varlena::varatt_is_1b(pointer) && !varlena::varatt_is_1b_e(pointer) }
-}
-
 /// # Safety
 /// `datum` is a numeric.
 unsafe fn whole_number(datum: Datum) -> Option<i64> {
