@@ -160,10 +160,21 @@ fn starts_in(join: &Join, tables: &HashSet<Oid>) -> bool {
 }
 
 /// The joins of the `covered` tables and the foreign keys that lead on from them, with all their tables.
+/// A table of another schema brings those of its own schema that refer to it, since a query can join
+/// only tables of one build.
 fn reachable(mut joins: Vec<Join>, covered: &HashSet<Oid>) -> (Vec<Join>, HashSet<Oid>) {
     let mut reached = covered.clone();
+    let schema = |table: Oid| catalog::class(table).map(|class| class.relnamespace);
+    let home = covered.iter().next().and_then(|&table| schema(table));
     let is_used = |join: &Join, reached: &HashSet<Oid>| {
-        starts_in(join, if join.origin == Origin::ForeignKey { reached } else { covered })
+        let (from, to) = (join.from.table, join.to.table);
+        let is_beside_guest =
+            || reached.contains(&to) && !covered.contains(&to) && schema(to) != home && schema(from) == schema(to);
+        if join.origin == Origin::ForeignKey {
+            reached.contains(&from) || is_beside_guest()
+        } else {
+            starts_in(join, covered)
+        }
     };
     loop {
         let before = reached.len();

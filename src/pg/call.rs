@@ -19,7 +19,7 @@ macro_rules! sql_function {
                 let run = |$call: $crate::pg::call::Call| $body;
                 // SAFETY: the function manager passes valid call information, and the guard turns
                 // a panic into an ERROR.
-                unsafe { pgrx::pg_sys::panic::pgrx_extern_c_guard(|| run($crate::pg::call::Call::new(info))) }
+                unsafe { $crate::pg::subtransaction::guard(|| run($crate::pg::call::Call::new(info))) }
             }
         };
     };

@@ -37,11 +37,21 @@ impl Report {
     }
 
     pub fn warn(self) {
-        self.0.report(PgLogLevel::WARNING);
+        self.send(PgLogLevel::WARNING);
     }
 
     pub fn log(self) {
-        self.0.report(PgLogLevel::LOG);
+        self.send(PgLogLevel::LOG);
+    }
+
+    /// Reporting ends with a check for a cancel, whose error pgrx would not catch.
+    fn send(self, level: PgLogLevel) {
+        // SAFETY: HOLD_INTERRUPTS and RESUME_INTERRUPTS, around a call that returns.
+        unsafe {
+            pgrx::pg_sys::InterruptHoldoffCount += 1;
+            self.0.report(level);
+            pgrx::pg_sys::InterruptHoldoffCount -= 1;
+        }
     }
 }
 

@@ -219,6 +219,17 @@ impl Rel {
         unsafe { pg_sys::bms_overlap(self.relids(), other.relids()) }
     }
 
+    /// The joins of partitions that a partition-wise join consists of.
+    pub fn child_joins(self) -> Vec<Self> {
+        let info = self.info();
+        let count = if info.part_rels.is_null() { 0 } else { info.nparts.max(0) as usize };
+        // SAFETY: the array has `nparts` entries, each a relation or null.
+        (0..count)
+            .map(|i| Self(unsafe { *info.part_rels.add(i) }))
+            .filter(|child| !child.0.is_null() && child.rows() > 0.0)
+            .collect()
+    }
+
     pub fn is_child_join(self) -> bool {
         self.info().reloptkind == pg_sys::RelOptKind::RELOPT_OTHER_JOINREL
     }

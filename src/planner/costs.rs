@@ -13,7 +13,7 @@ use tkhist_core::bits::ones;
 
 impl Planning {
     /// Gives every clause between two known keys its two-table selectivity, which is all that a
-    /// search other than our own gets. Returns whether some inner join is on a known key.
+    /// search other than our own gets. Returns whether any join can be on a known key.
     pub(super) fn prepare_costs(&mut self) -> bool {
         if !std::mem::replace(&mut self.keys.has_clauses, true) && !self.has_too_many_tables {
             for a in 0..self.covered.len() {
@@ -23,7 +23,7 @@ impl Planning {
                 self.prepare_outer_clauses(a);
             }
         }
-        !self.keys.classes.is_empty() && !self.has_too_many_tables
+        self.covered.len() > 1 && !self.has_too_many_tables
     }
 
     /// Called just before the pair's paths are made. Keep the result until they are.

@@ -10,9 +10,9 @@ use super::{search, sessions};
 use crate::cache::lookup;
 use crate::pg::expression::Clause;
 use crate::pg::query::{Rel, Root, SpecialJoin};
+use crate::pg::subtransaction::guard;
 use crate::reason::Reason;
 use crate::settings;
-use pgrx::pg_sys::panic::pgrx_extern_c_guard as guard;
 use pgrx::pg_sys::{self, PlannerInfo, RelOptInfo};
 use std::ptr::replace;
 

@@ -11,7 +11,6 @@ use crate::pg::paths;
 use crate::pg::query::{Rel, SpecialJoin};
 use crate::reason::Reason;
 use pgrx::pg_sys::JoinType;
-use tkhist_core::bits::ones;
 
 /// One way to form a join.
 pub struct Pair<'p> {
@@ -31,8 +30,7 @@ impl Planning {
         let set = self.set_of(pair.join);
         self.estimator.allow_work(WORK_PER_PAIR);
         let rows = match self.joins.get(&set) {
-            _ if pair.join.is_empty() => None,
-            _ if pair.join.is_child_join() => self.size_child_join(pair, set),
+            _ if pair.join.is_empty() || pair.join.is_child_join() => None,
             Some(&known) => known,
             None => self.size_join(pair, set),
         };
@@ -75,36 +73,23 @@ impl Planning {
         Some(self.model(outer | inner) * self.residual(pair.outer) * self.residual(pair.inner) * selectivity)
     }
 
-    /// A partition-wise join gets the share of its parent's rows that its sides have of theirs.
-    fn size_child_join(&mut self, pair: &Pair<'_>, set: Set) -> Option<f64> {
-        let parent_rows = (*self.joins.get(&set)?)?;
-        let members: Vec<usize> = pair.join.indexes().collect();
-        if let Some(&known) = self.child_joins.get(&members) {
-            return Some(known);
+    /// Scales the joins of partitions so that they add up to their parent. PostgreSQL's own figures,
+    /// from each partition's statistics, say how the rows are spread.
+    pub(super) fn size_child_joins(&self, join: Rel) {
+        if let Some(&Some(rows)) = self.joins.get(&self.set_of(join)) {
+            self.share_among_children(join, rows);
         }
-        let side = |rel: Rel| {
-            let set = self.set_of(rel);
-            let rows = match rel.base_indexes().collect::<Vec<_>>()[..] {
-                [index] => self.scans[index].rows,
-                _ => *self.joins.get(&set)?,
-            };
-            Some((
-                rel.rows() / paths::clamp(rows?),
-                ones(covered(set)).map(|number| self.covered[number].live_parts).min()?,
-            ))
-        };
-        let is_reversed = pair.special.kind() != JoinType::JOIN_INNER && pair.special.has_inner(pair.outer);
-        let (outer, inner) = if is_reversed { (pair.inner, pair.outer) } else { (pair.outer, pair.inner) };
-        let ((outer_share, outer_parts), (inner_share, inner_parts)) = (side(outer)?, side(inner)?);
-        // Where pruning left one side fewer parts, only those are joined.
-        let share = match outer_parts.cmp(&inner_parts) {
-            _ if pair.special.kind() != JoinType::JOIN_INNER => outer_share,
-            std::cmp::Ordering::Less => outer_share,
-            std::cmp::Ordering::Equal => (outer_share + inner_share) / 2.0,
-            std::cmp::Ordering::Greater => inner_share,
-        };
-        trace::record(self.root, pair.join, Verdict { is_served: true, reason: None });
-        Some(*self.child_joins.entry(members).or_insert(parent_rows * share))
+    }
+
+    fn share_among_children(&self, join: Rel, rows: f64) {
+        let children = join.child_joins();
+        let unit = rows / children.iter().map(|child| child.rows()).sum::<f64>();
+        for child in children {
+            paths::resize(self.root, child, child.rows() * unit);
+            trace::record(self.root, child, Verdict { is_served: true, reason: None });
+            trace::observe(self.root, child);
+            self.share_among_children(child, child.rows());
+        }
     }
 
     /// The relation's rows before they were rounded.

@@ -54,8 +54,6 @@ pub struct Planning {
     clock: filters::Clock,
     /// Every join that was met, with its rows if they are ours.
     joins: HashMap<Set, Option<f64>>,
-    /// The rows of each join of partitions, by their range table indexes.
-    child_joins: HashMap<Vec<usize>, f64>,
     /// What the estimator said of each set.
     modelled: HashMap<RelationSet, f64>,
     /// Last, so that it is dropped after all that borrows from it.
@@ -74,7 +72,6 @@ impl Planning {
             keys: Keys::default(),
             clock: filters::Clock::default(),
             joins: HashMap::new(),
-            child_joins: HashMap::new(),
             modelled: HashMap::new(),
             shelf: Shelf::default(),
         };

@@ -67,10 +67,10 @@ impl Planning {
             self.pin_attached(domain, &link);
             let beside = self.beside_key(sides, domain, &link, &condition);
             if kind == JoinType::JOIN_FULL {
-                unmatched_inner = self.unmatched_inner_rows(sides, domain, &link, &beside)?
+                unmatched_inner = self.unmatched_inner_rows(sides, domain, &link, &beside)
                     * self.share_after_join(sides, &filters, outer_set);
             }
-            self.attach(pair.special, sides, domain, &link, &beside, &filters)?;
+            self.attach(pair.special, sides, domain, &link, &beside, &filters);
         }
         // Formed another way before, the join may hang from a relation that is not here.
         let set = outer_set | inner_tree;
@@ -100,7 +100,7 @@ impl Planning {
         link: &Link,
         beside: &Beside,
         filters: &[Clause],
-    ) -> Option<()> {
+    ) {
         let (kind, inner) = (join.kind(), self.set_of(sides.inner));
         let base = match kind {
             JoinType::JOIN_SEMI => Optional::SEMI,
@@ -122,9 +122,6 @@ impl Planning {
             thinning: rest * beside.both,
         };
 
-        let optional =
-            self.with_inner_cycles(optional, domain, [link.outer, link.inner], [sides.outer, sides.inner])?;
-
         let on_inner = sides.inner.other_join_clauses();
         let is_filtered_later = on_inner.iter().any(|clause| clause.is_filter() && !absorbed.contains(clause));
         let set = self.set_of(sides.outer) | inner_tree;
@@ -136,7 +133,6 @@ impl Planning {
         self.modelled.retain(|set, _| set & 1 << link.inner.relation == 0 || set & !covered(inner) == 0);
         let unmatched = unmatched_rows.map_or(0.0, |rows| (rows / self.model(set)).min(1.0));
         self.keys.attached.push(Attached { join, absorbed, inner, unmatched });
-        Some(())
     }
 
     /// Only the keys that agree with a constant part can match. An inner join on the same key has
@@ -173,52 +169,12 @@ impl Planning {
         (whole > 0.0).then(|| [rows.min(1.0), (rows * own / whole).min(1.0)])
     }
 
-    fn unmatched_inner_rows(
-        &mut self,
-        sides: Sides,
-        domain: Domain<'static>,
-        link: &Link,
-        beside: &Beside,
-    ) -> Option<f64> {
+    fn unmatched_inner_rows(&mut self, sides: Sides, domain: Domain<'static>, link: &Link, beside: &Beside) -> f64 {
         let (inner_tree, inner_rest) = self.tree_and_rest(sides.inner, link.inner);
         let (outer_tree, outer_rest) = self.tree_and_rest(sides.outer, link.outer);
         let reversed = Optional { thinning: outer_rest * beside.both * beside.outer_matches, ..Optional::ANTI };
-        let reversed =
-            self.with_inner_cycles(reversed, domain, [link.inner, link.outer], [sides.inner, sides.outer])?;
         let set = covered(inner_tree | outer_tree);
-        Some(inner_rest * self.estimator.rows_if_attached(set, domain, link.inner, link.outer, reversed))
-    }
-
-    /// The estimator multiplies a whole join by the share of rows that close a cycle. For a cycle
-    /// on the inner side, that share must thin out the matches and leave the outer rows alone.
-    /// `None` if so few rows close it that no factor brings the outer rows back.
-    fn with_inner_cycles(
-        &mut self,
-        optional: Optional,
-        domain: Domain<'static>,
-        [outer, inner]: [Port; 2],
-        [outer_rel, inner_rel]: [Rel; 2],
-    ) -> Option<Optional> {
-        let (inner_tree, _) = self.tree_and_rest(inner_rel, inner);
-        // Classes that connect n relations without a cycle make n - 1 connections.
-        let connections = self.estimator.classes().map(|members| (members & covered(inner_tree)).count_ones());
-        let required = covered(inner_tree) & !self.estimator.optional_relations(covered(inner_tree));
-        if connections.map(|members| members.saturating_sub(1)).sum::<u32>() < required.count_ones() {
-            return Some(optional);
-        }
-        let (outer_tree, _) = self.tree_and_rest(outer_rel, outer);
-        let outer_rows = self.model(outer_tree);
-        let mut kept_share = |factor: f64| {
-            let each = Optional { per_match: 0.0, if_any: factor, if_none: factor, thinning: 1.0 };
-            self.estimator.rows_if_attached(covered(outer_tree | inner_tree), domain, outer, inner, each) / outer_rows
-        };
-        let closing = kept_share(1.0).min(1.0);
-        (kept_share(1.0 / closing) > 0.9).then(|| Optional {
-            per_match: optional.per_match / closing,
-            if_any: optional.if_any / closing,
-            if_none: optional.if_none / closing,
-            thinning: optional.thinning * closing,
-        })
+        inner_rest * self.estimator.rows_if_attached(set, domain, link.inner, link.outer, reversed)
     }
 
     /// The relations of `rel` that known keys connect to the port, and what all else in `rel`

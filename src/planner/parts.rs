@@ -77,10 +77,6 @@ impl Parts {
         })
     }
 
-    pub fn count(&self) -> usize {
-        self.leaves.len()
-    }
-
     /// PostgreSQL's estimate for the parts that the state describes.
     pub fn host_rows(&self) -> f64 {
         self.described().map(|leaf| leaf.rel.rows()).sum()

@@ -20,7 +20,6 @@ pub struct Covered {
     pub binding: Arc<Binding>,
     /// The filters that fix one column to a constant.
     pub(super) fixed: Vec<(i16, Filter)>,
-    pub(super) live_parts: usize,
     /// Keeps the rows of the scan.
     filter: Filter,
     growth: f64,
@@ -98,7 +97,7 @@ impl Planning {
             let resize = if root.entry(member).inh { paths::resize_parent } else { paths::resize };
             resize(root, member, rows);
         }
-        self.covered.push(Covered { rel, state, binding, fixed, live_parts: parts.count(), filter, growth, changed });
+        self.covered.push(Covered { rel, state, binding, fixed, filter, growth, changed });
         Ok(())
     }
 

@@ -34,7 +34,11 @@ pub unsafe fn by_levels(root: Root, levels: usize, initial: *mut List) -> *mut R
             if (*by_level.add(level)).is_null() {
                 pg_sys::join_search_one_level(info, level as i32);
             }
-            for rel in rels(level).map(Rel::pointer) {
+            for join in rels(level) {
+                if join.info().nparts > 0 {
+                    sessions::with(root, |planning| planning.size_child_joins(join));
+                }
+                let rel = join.pointer();
                 pg_sys::generate_partitionwise_join_paths(info, rel);
                 if !version::is_top_join(info, rel, level == levels) {
                     pg_sys::generate_useful_gather_paths(info, rel, false);

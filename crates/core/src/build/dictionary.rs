@@ -90,7 +90,7 @@ impl<'a> Dictionary<'a> {
     }
 
     /// `rows` holds the table's rows for each code.
-    pub fn store(&self, source: usize, rows: &[f64], arrays: &mut Writer) -> Column {
+    pub fn store(&self, source: usize, rows: &[f64], is_counted: bool, arrays: &mut Writer) -> Column {
         let total = rows.iter().sum::<f64>().max(f64::MIN_POSITIVE);
         let accumulate = |sum: &mut f64, rows: &f64| {
             *sum += rows;
@@ -111,6 +111,7 @@ impl<'a> Dictionary<'a> {
                 Values::Words(arrays.push(&words))
             },
             cumulative_share: arrays.push(&rows.iter().scan(0.0, accumulate).collect::<Vec<_>>()),
+            is_counted,
             runs: arrays.push(self.runs.words()),
         }
     }

@@ -1,52 +1,15 @@
 //! The paper's 2D histograms and DJPCD's value ranges, counted over every row.
 
+use super::Layout;
 use super::dictionary::Dictionary;
-use super::{Detail, Field, Layout};
-use crate::format::{Blob, Writer};
+use crate::format::Writer;
 use crate::key::Key;
-use crate::synopsis::{Cell, Grid, Histograms, KeyHistograms, NULL_CODE, PathRange};
-use hashbrown::{HashMap, HashSet};
+use crate::synopsis::{Grid, Histograms, KeyHistograms, NULL_CODE, PathRange};
 
 /// Cells on the axis of a column that is not categorical.
 const CELLS: usize = 64;
 /// The most cells on any axis. Beyond them, a categorical column stays exact only in 1D.
 const MAX_CELLS: usize = 1024;
-
-/// Every value of a column, for as long as it may be categorical. A sample misses the rare ones.
-pub struct Categories {
-    most: usize,
-    words: HashSet<i64>,
-    /// Each with an aligned copy, for the host to compare.
-    bytes: HashMap<Vec<u8>, Blob>,
-    memory: usize,
-}
-
-impl Categories {
-    pub fn new(detail: Detail, threshold: usize) -> Self {
-        let most = if detail == Detail::Categorical { usize::from(u16::MAX) } else { threshold };
-        Self { most, words: HashSet::new(), bytes: HashMap::new(), memory: 0 }
-    }
-
-    pub fn is_categorical(&self) -> bool {
-        self.words.len() + self.bytes.len() <= self.most && self.memory <= 1 << 20
-    }
-
-    pub fn add(&mut self, field: Field<'_>) {
-        match field {
-            Field::Value(Cell::Word(word)) => _ = self.words.insert(word),
-            Field::Value(Cell::Bytes(bytes)) if !self.bytes.contains_key(bytes) => {
-                self.memory += bytes.len();
-                self.bytes.insert(bytes.to_vec(), Blob::copy_of(bytes));
-            }
-            _ => {}
-        }
-    }
-
-    pub fn values(&self) -> Vec<Cell<'_>> {
-        let words = self.words.iter().map(|&word| Cell::Word(word));
-        words.chain(self.bytes.values().map(|bytes| Cell::Bytes(bytes))).collect()
-    }
-}
 
 struct Axis {
     starts: Vec<u16>,

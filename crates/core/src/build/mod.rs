@@ -5,6 +5,7 @@
 //! 3. Scan each table again: count its rows by slot, draw its sample, and make its dictionaries.
 //! 4. Under the paper's method, scan it once more for the 2D histograms.
 
+mod categories;
 mod containers;
 mod counts;
 mod dictionary;

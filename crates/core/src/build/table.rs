@@ -1,7 +1,8 @@
 //! Builds one table's synopsis, once its domains have their slots.
 
+use super::categories::Categories;
 use super::dictionary::{self, Compare, Dictionary};
-use super::histograms::{Categories, HistogramCounter};
+use super::histograms::HistogramCounter;
 use super::importance::Importance;
 use super::key_tally::KeyTally;
 use super::pair_sketch::PairCollector;
@@ -28,7 +29,6 @@ struct Scan {
     rarity: Rarity,
     /// Its slots are those of the keys, then the buckets of `rarity`.
     sampler: Sampler,
-    /// One for each column under the paper's method, else none.
     categories: Vec<Categories>,
 }
 
@@ -73,7 +73,7 @@ impl Job<'_> {
             spec.keys.iter().zip(self.positions).map(|(key, &member)| (&layouts[key.domain], member)).collect();
         let mut importance = Importance::new(self.table, &keys);
         let is_sketched = keys.iter().all(|(layout, member)| layout.members[*member].scanned_share == 1.0);
-        let categorized = if options.method == Method::Paper { &spec.columns[..] } else { &[] };
+        let threshold = (options.method == Method::Paper).then_some(options.categorical_threshold);
         let rarity = Rarity::new(if options.method == Method::Default { &spec.columns } else { &[] });
         let cells: Vec<usize> = keys.iter().map(|(layout, _)| layout.slots()).chain(rarity.buckets()).collect();
         let mut scan = Scan {
@@ -83,10 +83,7 @@ impl Job<'_> {
             tallies: keys.iter().map(|&(layout, member)| KeyTally::new(layout, member)).collect(),
             pairs: PairCollector::for_keys(if is_sketched { &spec.keys } else { &[] }),
             sampler: Sampler::new(options.sample_rows, &cells, spec.columns.len(), options.memory_bytes / 4),
-            categories: categorized
-                .iter()
-                .map(|column| Categories::new(column.detail, options.categorical_threshold))
-                .collect(),
+            categories: spec.columns.iter().map(|column| Categories::new(column.detail, threshold)).collect(),
         };
         let mut slots = vec![0; cells.len()];
         scan.scanned_share = source.scan(self.table, Pass::Sample, &mut |row| {
@@ -156,7 +153,11 @@ impl Job<'_> {
                 .iter()
                 .zip(&weights)
                 .for_each(|(&code, &weight)| rows[usize::from(code)] += f64::from(weight));
-            (dictionary.store(*column, &rows, arrays), dictionary::store_codes(&dictionary.codes, arrays))
+            let is_counted = scan.categories[*column].is_categorical() && dictionary.runs.count() == 0;
+            if is_counted {
+                rows = scan.categories[*column].rows(&dictionary.values);
+            }
+            (dictionary.store(*column, &rows, is_counted, arrays), dictionary::store_codes(&dictionary.codes, arrays))
         };
         let (columns, codes) = dictionaries.iter().map(store).unzip();
         (columns, Body::Sample(weights::store(&weights, &keys, codes, arrays)))
@@ -190,7 +191,7 @@ impl Job<'_> {
         let columns = dictionaries
             .iter()
             .zip(&counter.code_rows)
-            .map(|((i, dictionary), rows)| dictionary.store(*i, rows, arrays));
+            .map(|((i, dictionary), rows)| dictionary.store(*i, rows, true, arrays));
         (columns.collect(), Body::Histograms(counter.store(scan.scanned_share, arrays)))
     }
 }

@@ -123,7 +123,7 @@ impl<'a> Estimator<'a> {
 
     /// The relations of `set` that are on the inner side of an outer, semi or anti join within it.
     pub fn optional_relations(&self, set: RelationSet) -> RelationSet {
-        self.graph.forest(set).optional_relations(&self.graph)
+        self.graph.forest(set).optional_relations(&self.graph, set)
     }
 
     /// Allows passes over this many more sampled rows. Once the allowance is used up, the keys of
@@ -134,8 +134,8 @@ impl<'a> Estimator<'a> {
 
     /// The rows of the join of `set`. Parts that no key connects are multiplied.
     pub fn rows(&mut self, set: RelationSet) -> f64 {
-        let forest = self.graph.forest(set);
-        let optional = forest.optional_relations(&self.graph);
+        let forest = self.weighed_forest(set);
+        let optional = forest.optional_relations(&self.graph, set);
         let (mut rows, mut remaining) = (1.0, set);
         while let Some(relation) = ones(remaining).next() {
             let tree = forest.trees[relation];
@@ -152,9 +152,7 @@ impl<'a> Estimator<'a> {
                 None => self.relations[relation].rows(),
             };
         }
-        let cycles: f64 =
-            forest.cut.iter().map(|&(relation, class)| self.share_closing_cycle(&forest, relation, class)).product();
-        (rows * cycles).clamp(self.least_credible_rows(set, &forest), 1e100)
+        (rows * forest.share_closing_cycles(set & !optional)).clamp(self.least_credible_rows(set, &forest), 1e100)
     }
 
     /// A join that the samples find empty may well have a few rows, and a false "one row" is what
@@ -208,14 +206,21 @@ impl<'a> Estimator<'a> {
     /// How the rows of the join of `set` spread over the slots of one of its classes: the domain,
     /// one of its ports, and shares that sum to 1.
     pub fn shares_by_slot(&mut self, set: RelationSet, class: usize) -> Option<(Domain<'a>, Port, Vec<f64>)> {
-        let forest = self.graph.forest(set);
-        let relation = ones(forest.kept[class] & !forest.optional_relations(&self.graph)).next()?;
+        let forest = self.weighed_forest(set);
+        let relation = ones(forest.kept[class] & !forest.optional_relations(&self.graph, set)).next()?;
         (forest.beyond_class(&self.graph, class, 1 << relation) != 0).then(|| {
             let rows = self.walk(&forest).rows_by_slot(class);
             let total = kernels::sum(&rows).max(f64::MIN_POSITIVE);
             let port = Port { relation, key: self.graph.key_in(relation, class) };
             (self.classes[class].domain, port, rows.iter().map(|&rows| f64::from(rows) / total).collect())
         })
+    }
+
+    fn weighed_forest(&self, set: RelationSet) -> Forest {
+        let mut forest = self.graph.forest(set);
+        forest.cut_shares =
+            forest.cut.iter().map(|&(relation, class)| self.share_closing_cycle(&forest, relation, class)).collect();
+        forest
     }
 
     fn walk<'w>(&'w mut self, forest: &'w Forest) -> Walk<'w, 'a> {

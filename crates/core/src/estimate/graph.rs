@@ -43,8 +43,13 @@ impl Graph {
 
     /// Kruskal's algorithm, with classes for edges.
     pub fn forest(&self, set: RelationSet) -> Forest {
-        let mut forest =
-            Forest { kept: vec![0; self.members.len()], attached: 0, cut: Vec::new(), trees: [0; MAX_RELATIONS] };
+        let mut forest = Forest {
+            kept: vec![0; self.members.len()],
+            attached: 0,
+            cut: Vec::new(),
+            cut_shares: Vec::new(),
+            trees: [0; MAX_RELATIONS],
+        };
         ones(set).for_each(|relation| forest.trees[relation] = 1 << relation);
         for &class in &self.by_precedence {
             let mut tree = 0;
@@ -80,6 +85,8 @@ pub struct Forest {
     attached: u64,
     /// The relation and class of each port that would have closed a cycle.
     pub cut: Vec<(usize, usize)>,
+    /// The share of rows that pass each of those, once the estimator has worked it out.
+    pub cut_shares: Vec<f64>,
     /// For each relation, all those of its tree.
     pub trees: [RelationSet; MAX_RELATIONS],
 }
@@ -117,8 +124,21 @@ impl Forest {
             .filter(move |&(_, class)| class != entry && self.kept[class] & 1 << relation != 0)
     }
 
-    /// The relations on the inner side of some attachment.
-    pub fn optional_relations(&self, graph: &Graph) -> RelationSet {
-        ones(self.attached).fold(0, |all, i| all | self.beyond_class(graph, graph.attachments[i].inner, 0))
+    /// The relations on the inner side of an attachment that hangs from one of `set`.
+    pub fn optional_relations(&self, graph: &Graph, set: RelationSet) -> RelationSet {
+        let hanging = ones(self.attached)
+            .map(|i| &graph.attachments[i])
+            .filter(|attachment| self.kept[attachment.outer] & set != 0);
+        hanging.fold(0, |all, attachment| all | self.beyond_class(graph, attachment.inner, 0))
+    }
+
+    /// The share of rows that pass the cut ports of these relations.
+    pub fn share_closing_cycles(&self, set: RelationSet) -> f64 {
+        self.cut
+            .iter()
+            .zip(&self.cut_shares)
+            .filter(|((relation, _), _)| set & 1 << relation != 0)
+            .map(|(_, share)| share)
+            .product()
     }
 }

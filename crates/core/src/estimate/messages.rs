@@ -159,7 +159,9 @@ impl<'a> Walk<'_, 'a> {
     fn attached(&mut self, attachment: &Attachment) -> Vector<'a> {
         let (outer, inner) = (&self.classes[attachment.outer], &self.classes[attachment.inner]);
         let growth = if inner.keys.scale == 1.0 { outer.keys.scale } else { inner.keys.scale };
-        let matches = self.rows_by_slot(attachment.inner).scaled(1.0 / growth);
+        let side = self.forest.beyond_class(self.graph, attachment.inner, 0);
+        let cycles = self.forest.share_closing_cycles(side & !self.forest.optional_relations(self.graph, side));
+        let matches = self.rows_by_slot(attachment.inner).scaled(cycles / growth);
         // The member with the fewest keys limits which keys can match.
         let column = |relation: usize| {
             let (table, key) = (self.relations[relation].table, self.graph.key_in(relation, attachment.inner));

@@ -39,7 +39,14 @@ impl<'a> Selection<'a> {
             }
         };
         let own_rows = share * table.rows;
+        let counted = match conditions[..] {
+            [Filter::Codes { column, codes }] if table.columns[*column].is_counted => {
+                Some(table.columns[*column].share(table.arrays, codes))
+            }
+            _ => None,
+        };
         let rows = match &evidence {
+            _ if let Some(share) = counted.filter(|&share| share > 0.0) => share * table.rows * factor,
             Evidence::Sample(sample) => sample.believed_rows((own_rows * factor).max(1.0), host_rows),
             Evidence::Histograms(_) => own_rows * factor,
         };

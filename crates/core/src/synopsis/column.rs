@@ -30,6 +30,8 @@ pub struct Column {
     pub values: Values,
     /// For each code, the share of the table's rows that have it or a lower one.
     pub cumulative_share: Span<f32>,
+    /// Whether those shares were counted over every row, rather than the sample.
+    pub is_counted: bool,
     /// One bit for each code, set if it stands for a run.
     pub runs: Span<u64>,
 }
