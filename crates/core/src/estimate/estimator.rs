@@ -115,6 +115,11 @@ impl<'a> Estimator<'a> {
         self.graph.members.iter().copied()
     }
 
+    /// The keys that the class makes equal.
+    pub fn ports(&self, class: usize) -> impl Iterator<Item = Port> + '_ {
+        ones(self.graph.members[class]).map(move |relation| Port { relation, key: self.graph.key_in(relation, class) })
+    }
+
     /// The relations of `set` that are joined to `relation`, directly or not, and itself.
     pub fn connected(&self, set: RelationSet, relation: usize) -> RelationSet {
         self.graph.forest(set).trees[relation]
