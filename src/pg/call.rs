@@ -5,7 +5,7 @@ use super::value::Value;
 use pgrx::PgSqlErrorCode;
 use pgrx::pg_sys::{self, Datum, Oid};
 
-/// Defines the C symbol `<name>_wrapper` for a function from a [`Call`] to a `Datum`.
+/// Defines the C symbol `<name>_wrapper` for a function from a [`Call`] to an [`Outcome`].
 macro_rules! sql_function {
     (fn $name:ident($call:ident) $body:block) => {
         const _: () = {
@@ -18,13 +18,29 @@ macro_rules! sql_function {
             unsafe extern "C-unwind" fn wrapper(info: pgrx::pg_sys::FunctionCallInfo) -> pgrx::pg_sys::Datum {
                 let run = |$call: $crate::pg::call::Call| $body;
                 // SAFETY: the function manager passes valid call information, and the guard turns
-                // a panic into an ERROR.
-                unsafe { pgrx::pg_sys::panic::pgrx_extern_c_guard(|| run($crate::pg::call::Call::new(info))) }
+                // a panic into an ERROR. This frame has nothing to drop.
+                unsafe {
+                    let outcome = pgrx::pg_sys::panic::pgrx_extern_c_guard(|| run($crate::pg::call::Call::new(info)));
+                    $crate::pg::call::Outcome::deliver(outcome)
+                }
             }
         };
     };
 }
 pub(crate) use sql_function;
+
+/// What the body of a function gives back.
+pub trait Outcome {
+    /// # Safety
+    /// May raise an error, so no guard and nothing to drop lies between here and PostgreSQL.
+    unsafe fn deliver(self) -> Datum;
+}
+
+impl Outcome for Datum {
+    unsafe fn deliver(self) -> Datum {
+        self
+    }
+}
 
 pub struct Call {
     info: pg_sys::FunctionCallInfo,
