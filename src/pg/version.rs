@@ -90,3 +90,96 @@ pub unsafe fn is_top_join(
     // SAFETY: the caller's promise.
     return unsafe { pg_sys::bms_equal((*_join).relids, (*_root).all_query_rels) };
 }
+
+/// Runs a started plan to its end.
+///
+/// # Safety
+/// `ExecutorStart` has been called on `query`, and the plan has not run yet.
+pub unsafe fn run_executor(query: *mut pg_sys::QueryDesc) {
+    let forward = pg_sys::ScanDirection::ForwardScanDirection;
+    // SAFETY: the caller's promise.
+    unsafe {
+        #[cfg(not(feature = "pg18"))]
+        pg_sys::ExecutorRun(query, forward, 0, true);
+        #[cfg(feature = "pg18")]
+        pg_sys::ExecutorRun(query, forward, 0);
+    }
+}
+
+/// EXPLAIN's word for a kind of join; empty for an inner join.
+pub fn join_kind_name(kind: pg_sys::JoinType::Type) -> &'static str {
+    use pg_sys::JoinType::*;
+    match kind {
+        JOIN_LEFT => "Left",
+        JOIN_FULL => "Full",
+        JOIN_RIGHT => "Right",
+        JOIN_SEMI => "Semi",
+        JOIN_ANTI => "Anti",
+        #[cfg(not(feature = "pg15"))]
+        JOIN_RIGHT_ANTI => "Right Anti",
+        #[cfg(feature = "pg18")]
+        JOIN_RIGHT_SEMI => "Right Semi",
+        _ => "",
+    }
+}
+
+#[cfg(any(feature = "pg17", feature = "pg18"))]
+unsafe extern "C-unwind" {
+    /// What EXPLAIN does when it has no hook. Declared again without pgrx's guard.
+    #[link_name = "standard_ExplainOneQuery"]
+    pub fn plan_and_explain(
+        query: *mut pg_sys::Query,
+        cursor_options: i32,
+        into: *mut pg_sys::IntoClause,
+        state: *mut pg_sys::ExplainState,
+        source: *const std::ffi::c_char,
+        parameters: pg_sys::ParamListInfo,
+        environment: *mut pg_sys::QueryEnvironment,
+    );
+}
+
+/// What EXPLAIN does when it has no hook, which these versions do not export.
+///
+/// # Safety
+/// The arguments are those of `ExplainOneQuery_hook`. Errors jump past this frame unguarded.
+#[cfg(any(feature = "pg15", feature = "pg16"))]
+pub unsafe fn plan_and_explain(
+    query: *mut pg_sys::Query,
+    cursor_options: i32,
+    into: *mut pg_sys::IntoClause,
+    state: *mut pg_sys::ExplainState,
+    source: *const std::ffi::c_char,
+    parameters: pg_sys::ParamListInfo,
+    environment: *mut pg_sys::QueryEnvironment,
+) {
+    use pg_sys::{BufferUsage, ParamListInfo, PlannedStmt};
+    use std::ffi::c_char;
+    unsafe extern "C-unwind" {
+        fn pg_plan_query(_: *mut pg_sys::Query, _: *const c_char, _: i32, _: ParamListInfo) -> *mut PlannedStmt;
+        fn BufferUsageAccumDiff(sum: *mut BufferUsage, add: *const BufferUsage, subtract: *const BufferUsage);
+        fn ExplainOnePlan(
+            plan: *mut PlannedStmt,
+            into: *mut pg_sys::IntoClause,
+            state: *mut pg_sys::ExplainState,
+            source: *const c_char,
+            parameters: ParamListInfo,
+            environment: *mut pg_sys::QueryEnvironment,
+            planning_time: *const pg_sys::instr_time,
+            planning_buffers: *const BufferUsage,
+        );
+    }
+    // SAFETY: the caller's promise. Nothing here needs dropping.
+    unsafe {
+        let (buffers_before, start) = (pg_sys::pgBufferUsage, std::time::Instant::now());
+        let plan = pg_plan_query(query, source, cursor_options, parameters);
+        let elapsed = start.elapsed();
+        #[cfg(feature = "pg15")]
+        let time = pg_sys::instr_time { tv_sec: elapsed.as_secs() as _, tv_nsec: elapsed.subsec_nanos() as _ };
+        #[cfg(feature = "pg16")]
+        let time = pg_sys::instr_time { ticks: elapsed.as_nanos() as i64 };
+        let mut buffers = BufferUsage::default();
+        BufferUsageAccumDiff(&mut buffers, &raw const pg_sys::pgBufferUsage, &buffers_before);
+        let buffers = if (*state).buffers { &raw const buffers } else { std::ptr::null() };
+        ExplainOnePlan(plan, into, state, source, parameters, environment, &time, buffers);
+    }
+}

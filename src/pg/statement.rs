@@ -1,0 +1,147 @@
+//! Planning and running a statement that a user passed as text.
+//!
+//! All of this happens within [`with`], whose rollback frees the nodes that these handles point to.
+
+use super::error::Report;
+use super::plan::Tree;
+use super::rollback::{self, Failure};
+use super::{list, node, role, text, version};
+use pgrx::PgSqlErrorCode;
+use pgrx::pg_sys::{self, NodeTag};
+use std::ffi::CStr;
+use std::ptr::null_mut;
+
+/// One analyzed and rewritten query.
+pub struct Statement<'s> {
+    source: &'s CStr,
+    query: *mut pg_sys::Query,
+}
+
+pub struct Plan<'s> {
+    source: &'s CStr,
+    plan: *mut pg_sys::PlannedStmt,
+}
+
+/// Gives `body` the one statement in `sql`, and rolls back whatever it does.
+pub fn with<T>(sql: &str, body: impl FnOnce(&Statement<'_>) -> T) -> Result<T, Failure> {
+    let source = text::to_c(sql);
+    rollback::rolled_back(&source, || body(&Statement { source: &source, query: analyze(&source) }))
+}
+
+fn analyze(source: &CStr) -> *mut pg_sys::Query {
+    use NodeTag::{T_DeleteStmt, T_InsertStmt, T_MergeStmt, T_SelectStmt, T_UpdateStmt};
+    // SAFETY: each stage takes the tree that the one before it made.
+    unsafe {
+        let raw = match list::pointers::<pg_sys::RawStmt>(pg_sys::pg_parse_query(source.as_ptr())).collect::<Vec<_>>()[..]
+        {
+            [raw] => raw,
+            ref all => refuse(format!("It has {} statements.", all.len())),
+        };
+        if !matches!((*(*raw).stmt).type_, T_SelectStmt | T_InsertStmt | T_UpdateStmt | T_DeleteStmt | T_MergeStmt) {
+            refuse("It is a utility statement.");
+        }
+        let queries = pg_sys::pg_analyze_and_rewrite_fixedparams(raw, source.as_ptr(), std::ptr::null(), 0, null_mut());
+        match list::pointers::<pg_sys::Query>(queries).collect::<Vec<_>>()[..] {
+            [query] if (*query).commandType != pg_sys::CmdType::CMD_UTILITY => query,
+            [_] => refuse("It is a utility statement."),
+            ref all => refuse(format!("Rules turn it into {} statements.", all.len())),
+        }
+    }
+}
+
+fn refuse(why: impl AsRef<str>) -> ! {
+    Report::invalid_argument("the query must be exactly one statement that has a plan")
+        .detail(why)
+        .hint("Pass one SELECT, INSERT, UPDATE, DELETE or MERGE, without EXPLAIN.")
+        .raise()
+}
+
+impl<'s> Statement<'s> {
+    /// A copy, since planning changes its query.
+    pub fn copy(&self) -> Self {
+        // SAFETY: a valid node.
+        Self { source: self.source, query: unsafe { pg_sys::copyObjectImpl(self.query.cast()) }.cast() }
+    }
+
+    pub fn query(&self) -> &pg_sys::Query {
+        // SAFETY: a valid node.
+        unsafe { &*self.query }
+    }
+
+    /// Plans it as EXPLAIN would, with a boolean setting changed meanwhile.
+    pub fn plan_with(self, setting: &CStr, is_on: bool) -> Plan<'s> {
+        // SAFETY: the query is planned once. After an error, the rollback restores the setting.
+        unsafe {
+            let level = pg_sys::NewGUCNestLevel();
+            role::set_inside_run_as(setting, if is_on { c"on" } else { c"off" });
+            let options = pg_sys::CURSOR_OPT_PARALLEL_OK as i32;
+            let plan = pg_sys::pg_plan_query(self.query, self.source.as_ptr(), options, null_mut());
+            pg_sys::AtEOXact_GUC(false, level);
+            Plan { source: self.source, plan }
+        }
+    }
+
+    /// Refuses a statement that changes a sequence itself, by a call or a column's default.
+    pub fn require_no_sequences(&self) {
+        let changers = [pg_sys::F_NEXTVAL, pg_sys::F_SETVAL_REGCLASS_INT8, pg_sys::F_SETVAL_REGCLASS_INT8_BOOL];
+        let mut pending = vec![self.query.cast::<pg_sys::Node>()];
+        while let Some(next) = pending.pop() {
+            // SAFETY: a node of the query, whose tag tells its type.
+            let changes_sequence = unsafe {
+                match (*next).type_ {
+                    NodeTag::T_Query => {
+                        pg_sys::query_tree_walker(next.cast(), Some(node::enqueue), (&raw mut pending).cast(), 0)
+                    }
+                    _ => pg_sys::expression_tree_walker(next, Some(node::enqueue), (&raw mut pending).cast()),
+                };
+                (*next).type_ == NodeTag::T_NextValueExpr
+                    || list::cast::<pg_sys::FuncExpr>(next).is_some_and(|call| changers.contains(&call.funcid.to_u32()))
+            };
+            if changes_sequence {
+                Report::new(
+                    PgSqlErrorCode::ERRCODE_FEATURE_NOT_SUPPORTED,
+                    "cannot run a query that changes a sequence",
+                )
+                .detail("A rollback does not undo nextval or setval, which serial and identity columns call too.")
+                .hint("Pass only the part that reads, or leave out \"analyze\".")
+                .raise();
+            }
+        }
+    }
+}
+
+impl Plan<'_> {
+    /// Starts the executor, which checks the caller's privileges, and shows `read` its nodes.
+    /// If `is_run`, the plan runs first, without parallel workers, and its nodes count their rows.
+    pub fn execute<T>(self, is_run: bool, read: impl FnOnce(&Tree) -> T) -> T {
+        // SAFETY: the executor's own sequence of calls. After an error, the rollback cleans up.
+        unsafe {
+            pg_sys::PushCopiedSnapshot(pg_sys::GetActiveSnapshot());
+            pg_sys::UpdateActiveSnapshotCommandId();
+            // One process then sees all rows of each node, and whether it ran to its end.
+            (*self.plan).parallelModeNeeded = false;
+            let query = pg_sys::CreateQueryDesc(
+                self.plan,
+                self.source.as_ptr(),
+                pg_sys::GetActiveSnapshot(),
+                null_mut(),
+                pg_sys::None_Receiver,
+                null_mut(),
+                null_mut(),
+                if is_run { pg_sys::InstrumentOption::INSTRUMENT_ROWS as i32 } else { 0 },
+            );
+            pg_sys::ExecutorStart(query, if is_run { 0 } else { pg_sys::EXEC_FLAG_EXPLAIN_ONLY as i32 });
+            let mut tree = Tree::new((*query).planstate);
+            if is_run {
+                tree.count_rows();
+                version::run_executor(query);
+                pg_sys::ExecutorFinish(query);
+            }
+            let result = read(&tree);
+            pg_sys::ExecutorEnd(query);
+            pg_sys::FreeQueryDesc(query);
+            pg_sys::PopActiveSnapshot();
+            result
+        }
+    }
+}
