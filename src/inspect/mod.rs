@@ -1,5 +1,18 @@
 //! Functions and views that show the state and what the planner did with it.
 
+mod counters;
+mod dominant_paths;
+mod explain;
+mod explain_hook;
+#[cfg(feature = "pg18")]
+mod explain_option;
+mod histogram;
+mod keys;
+mod matching;
 mod status;
 
-pub fn install() {}
+pub fn install() {
+    explain_hook::install();
+    #[cfg(feature = "pg18")]
+    explain_option::install();
+}

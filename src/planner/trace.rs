@@ -1,9 +1,19 @@
-//! Notes what became of each estimate.
+//! Notes what became of each estimate: always in the counters, and for a statement that is being
+//! inspected also in a [`Trace`].
+
+pub mod dominant;
 
 use super::Planning;
 use crate::cache::counters::Counter;
+use crate::pg::list;
 use crate::pg::query::{Rel, Root};
 use crate::reason::Reason;
+use hashbrown::HashMap;
+use pgrx::pg_guard;
+use pgrx::pg_sys::{self, Alias, PlannerInfo};
+use std::cell::{Cell, RefCell};
+use std::ffi::c_void;
+use std::mem::ManuallyDrop;
 
 #[derive(Clone, Copy, Debug)]
 pub struct Verdict {
@@ -12,16 +22,216 @@ pub struct Verdict {
     pub reason: Option<Reason>,
 }
 
+/// How much a trace notes. Each includes those before it.
+#[derive(Clone, Copy, PartialEq, PartialOrd)]
+pub enum Detail {
+    WhetherServed,
+    Relations,
+    DominantKeys,
+}
+
+/// A base relation or a part of one. Query levels are numbered as they are met, which does not
+/// depend on estimates, so a member is the same in every planning of a statement.
+#[derive(Clone, Copy, PartialEq, Eq, Hash)]
+pub struct Member {
+    pub level: usize,
+    /// In that level's range table.
+    pub index: usize,
+}
+
+#[derive(Clone, Copy, Default)]
+pub struct Estimate {
+    pub rows: f64,
+    /// `None` if tkhist did not look at the relation.
+    pub verdict: Option<Verdict>,
+}
+
+struct Level {
+    parent: Option<usize>,
+    /// The subquery that this level is, in its parent's range table.
+    index_in_parent: Option<usize>,
+}
+
+/// Its pointers only tell things apart, and are never followed.
+pub struct Trace {
+    id: TraceId,
+    detail: Detail,
+    /// The planner may copy the query, but not the alias of its first relation.
+    query: (*const pg_sys::Query, Option<*mut Alias>),
+    statement: Option<*mut pg_sys::PlannerGlobal>,
+    level_numbers: HashMap<*mut PlannerInfo, usize>,
+    levels: Vec<Level>,
+    /// The parent of each partition, inheritance child and branch of a UNION ALL.
+    parents: HashMap<Member, Member>,
+    pub has_served: bool,
+    /// Every scan and join that the planner considered.
+    pub relations: HashMap<Vec<Member>, Estimate>,
+    /// By the alias of the range table entry, which the finished plan's copy of the entry shares.
+    pub members: HashMap<*mut Alias, Member>,
+    pub dominant: Vec<dominant::Outcome>,
+}
+
+#[derive(Clone, Copy, PartialEq, Eq)]
+pub struct TraceId(usize);
+
+thread_local! {
+    static TRACES: ManuallyDrop<RefCell<Vec<Trace>>> = const { ManuallyDrop::new(RefCell::new(Vec::new())) };
+    static LAST_ID: Cell<usize> = const { Cell::new(0) };
+}
+
+/// Traces the planning of `query` until [`take`], or after an error until the current memory
+/// context ends. Statements that are planned meanwhile, for its functions, are not traced.
+pub fn start(query: &pg_sys::Query, detail: Detail) -> TraceId {
+    #[pg_guard]
+    unsafe extern "C-unwind" fn on_reset(id: *mut c_void) {
+        take(TraceId(id as usize));
+    }
+    let id = TraceId(LAST_ID.replace(LAST_ID.get() + 1));
+    // SAFETY: the callback lies in the context that it is registered with, as it must.
+    unsafe {
+        let callback =
+            pg_sys::palloc0(size_of::<pg_sys::MemoryContextCallback>()).cast::<pg_sys::MemoryContextCallback>();
+        (*callback).func = Some(on_reset);
+        (*callback).arg = id.0 as *mut c_void;
+        pg_sys::MemoryContextRegisterResetCallback(pg_sys::CurrentMemoryContext, callback);
+    }
+    let trace = Trace {
+        id,
+        detail,
+        query: (query, first_alias(query)),
+        statement: None,
+        level_numbers: HashMap::new(),
+        levels: Vec::new(),
+        parents: HashMap::new(),
+        has_served: false,
+        relations: HashMap::new(),
+        members: HashMap::new(),
+        dominant: Vec::new(),
+    };
+    TRACES.with(|traces| traces.borrow_mut().push(trace));
+    id
+}
+
+/// Ends the trace. `None` if it has ended already.
+pub fn take(id: TraceId) -> Option<Trace> {
+    TRACES.with(|traces| {
+        let mut traces = traces.try_borrow_mut().ok()?;
+        let position = traces.iter().position(|trace| trace.id == id)?;
+        Some(traces.remove(position))
+    })
+}
+
 /// Called once for each scan and join that tkhist looked at.
-pub fn record(_root: Root, rel: Rel, verdict: Verdict) {
+pub fn record(root: Root, rel: Rel, verdict: Verdict) {
     if verdict.is_served {
         (if rel.index() == 0 { Counter::JoinsServed } else { Counter::ScansServed }).increment();
     }
     verdict.reason.inspect(|&reason| Counter::Declined(reason).increment());
+    with(root, Detail::WhetherServed, |trace| trace.has_served |= verdict.is_served);
+    with(root, Detail::Relations, |trace| trace.estimate(root, rel).verdict = Some(verdict));
 }
 
 /// Called for every scan and every pair of a join, after any change, even if tkhist is off.
-pub fn observe(_root: Root, _rel: Rel) {}
+pub fn observe(root: Root, rel: Rel) {
+    with(root, Detail::Relations, |trace| {
+        trace.estimate(root, rel).rows = rel.rows();
+        if rel.index() > 0 {
+            trace.add_member(root, rel);
+        }
+    });
+}
 
 /// Called when a query level has been planned.
-pub fn finish(_planning: &mut Planning) {}
+pub fn finish(planning: &mut Planning) {
+    let root = planning.root;
+    if let Some(rows) = with(root, Detail::DominantKeys, |trace| trace.rows_of_level(root)).flatten() {
+        let outcome = dominant::find(planning, rows);
+        with(root, Detail::DominantKeys, |trace| trace.dominant.push(outcome));
+    }
+}
+
+/// Runs `note`, which must not call PostgreSQL, if the level is traced in that much detail.
+#[inline]
+fn with<T>(root: Root, detail: Detail, note: impl FnOnce(&mut Trace) -> T) -> Option<T> {
+    TRACES.with(|traces| {
+        let mut traces = traces.try_borrow_mut().ok()?;
+        let trace = traces.iter_mut().rfind(|trace| trace.detail >= detail && trace.covers(root))?;
+        trace.statement = Some(root.info().glob);
+        Some(note(trace))
+    })
+}
+
+fn first_alias(query: &pg_sys::Query) -> Option<*mut Alias> {
+    // SAFETY: a list of range table entries.
+    unsafe { list::refs::<pg_sys::RangeTblEntry>(query.rtable) }.next().map(|entry| entry.eref)
+}
+
+fn parent_of(root: Root) -> Option<Root> {
+    let parent = root.info().parent_root;
+    // SAFETY: a level is planned within its parent.
+    (!parent.is_null()).then(|| unsafe { Root::new(parent) })
+}
+
+impl Trace {
+    /// The member, then each thing that it is part of: its parents, the subquery that has them,
+    /// and so on outward.
+    pub fn enclosing(&self, member: Member) -> impl Iterator<Item = Member> {
+        let subquery = |mut level: usize| loop {
+            let parent = self.levels[level].parent?;
+            match self.levels[level].index_in_parent {
+                Some(index) => return Some(Member { level: parent, index }),
+                None => level = parent,
+            }
+        };
+        std::iter::successors(Some(member), move |member| {
+            self.parents.get(member).copied().or_else(|| subquery(member.level))
+        })
+    }
+
+    fn covers(&self, root: Root) -> bool {
+        if let Some(statement) = self.statement {
+            return statement == root.info().glob;
+        }
+        let top = std::iter::successors(Some(root), |&root| parent_of(root)).last().unwrap_or(root);
+        // SAFETY: every level has a query.
+        let query = unsafe { &*top.info().parse };
+        std::ptr::eq(query, self.query.0) || self.query.1.is_some_and(|alias| first_alias(query) == Some(alias))
+    }
+
+    fn level(&mut self, root: Root) -> usize {
+        if let Some(&level) = self.level_numbers.get(&root.pointer()) {
+            return level;
+        }
+        let parent = parent_of(root).map(|parent| self.level(parent));
+        self.level_numbers.insert(root.pointer(), self.levels.len());
+        self.levels.push(Level { parent, index_in_parent: None });
+        self.levels.len() - 1
+    }
+
+    fn estimate(&mut self, root: Root, rel: Rel) -> &mut Estimate {
+        let level = self.level(root);
+        // From 16 on, a join's set also has the indexes of its outer joins.
+        let indexes = rel.indexes().filter(|&index| root.rel(index).is_some());
+        self.relations.entry(indexes.map(|index| Member { level, index }).collect()).or_default()
+    }
+
+    fn add_member(&mut self, root: Root, rel: Rel) {
+        let member = Member { level: self.level(root), index: rel.index() };
+        self.members.insert(root.entry(rel).eref, member);
+        let (links, subquery) = (root.info().append_rel_array, rel.info().subroot);
+        // SAFETY: the array is null, or has a link or null for each index.
+        if let Some(link) = unsafe { links.as_ref().and_then(|_| (*links.add(member.index)).as_ref()) } {
+            self.parents.insert(member, Member { index: link.parent_relid as usize, ..member });
+        }
+        if let Some(&level) = self.level_numbers.get(&subquery) {
+            self.levels[level].index_in_parent = Some(member.index);
+        }
+    }
+
+    /// The rows of the join of all the level's relations.
+    fn rows_of_level(&mut self, root: Root) -> Option<f64> {
+        let level = self.level(root);
+        let members: Vec<_> = root.base_rels().map(|rel| Member { level, index: rel.index() }).collect();
+        self.relations.get(&members).map(|estimate| estimate.rows)
+    }
+}
