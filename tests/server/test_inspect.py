@@ -170,3 +170,28 @@ def test_any_encoding_without_preload(new_cluster, encoding):
         assert session.rows("SELECT * FROM tkhist_memory") == [(None, None)]
         with pytest.raises(psycopg.errors.UndefinedColumn, match="crème"):
             session.execute("""SELECT tkhist_explain('SELECT "crème" FROM visits')""")
+
+
+def join_rows(plan):
+    own = [plan["Plan Rows"]] if "Join Type" in plan else []
+    return own + [rows for child in plan.get("Plans", []) for rows in join_rows(child)]
+
+
+@pytest.mark.parametrize("geqo_threshold", [2, 12])
+@pytest.mark.parametrize(
+    "query",
+    [
+        f"{JOIN} AND NOT EXISTS (SELECT FROM orders p WHERE p.customer_id = c.id AND p.total = 7)",
+        f"{JOIN} AND c.id IN (SELECT customer_id FROM orders GROUP BY 1 HAVING count(*) > 20)",
+        f"{JOIN} UNION {JOIN} AND total < 50",
+        f"SELECT 1 FROM ({JOIN} UNION ALL {JOIN} AND total < 50) u (n) JOIN orders ON total = n",
+        "SELECT * FROM customers a FULL JOIN (orders b JOIN orders c USING (customer_id)) ON a.id = b.total",
+        "SELECT * FROM customers a LEFT JOIN orders b ON b.customer_id = a.id LEFT JOIN customers c ON c.id = b.total",
+        "UPDATE orders SET total = 0 FROM customers c WHERE c.id = customer_id AND tier = 'vip'",
+    ],
+)
+def test_each_join_has_the_rows_that_explain_shows(shop, query, geqo_threshold):
+    shop.execute(f"SET enable_nestloop = off; SET geqo_threshold = {geqo_threshold}")
+    shown = shop.column("SELECT tkhist_rows FROM tkhist_explain(%s) WHERE node ~ 'Join|Loop'", [query])
+    assert shown
+    assert shown == join_rows(shop.explain(query)["Plan"])
