@@ -53,6 +53,12 @@ impl KeyCounts {
         bytes
     }
 
+    /// Enters a key that is not there yet, with its count in each column.
+    pub fn push(&mut self, key: Key, counts: impl IntoIterator<Item = u32>) {
+        let entry = self.insert(key);
+        self.counts[entry * self.columns..].iter_mut().zip(counts).for_each(|(own, count)| *own = count);
+    }
+
     /// Forgets a third or more of the keys.
     pub fn shrink(&mut self) {
         let target = self.keys.len() * 2 / 3;

@@ -8,7 +8,7 @@
 mod containers;
 mod counts;
 mod dictionary;
-mod groups;
+pub(crate) mod groups;
 mod histograms;
 mod importance;
 mod input;
@@ -16,9 +16,9 @@ mod key_tally;
 mod layout;
 mod pair_sketch;
 mod sampler;
-mod shares;
+pub(crate) mod shares;
 mod table;
-mod weights;
+pub(crate) mod weights;
 
 pub use counts::KeyCounts;
 pub use dictionary::DICTIONARY_BYTES;
