@@ -1,7 +1,7 @@
 //! Top-k histograms for join-size estimation, free of PostgreSQL.
 //!
 //! Rows flow through [`build`] into a [`synopsis`], which [`format`] lays out as bytes that
-//! [`estimate`] reads in place.
+//! [`estimate`] reads in place. [`update`] makes a synopsis follow the rows that change.
 
 #![forbid(unsafe_code)]
 
@@ -12,3 +12,4 @@ pub mod format;
 pub mod inference;
 pub mod key;
 pub mod synopsis;
+pub mod update;
