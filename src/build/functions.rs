@@ -43,7 +43,7 @@ sql_function! {
 }
 
 /// Refuses at once, rather than after the tables have been read.
-fn require_writable(function: &str) {
+pub fn require_writable(function: &str) {
     let name = text::to_c(function);
     // SAFETY: each raises an error or returns.
     unsafe {

@@ -5,20 +5,21 @@
 //! Code that users define runs as the owner of the table whose values it sees.
 
 mod components;
-mod functions;
+pub mod functions;
 pub mod options;
 pub mod progress;
 mod scan;
 pub mod shape;
 mod source;
-mod summary;
+pub mod summary;
 
 use crate::joins::{self, Discovery, Request};
 use crate::pg::catalog::{self, Schema};
 use crate::pg::error::Report;
 use crate::pg::memory::Scratch;
 use crate::pg::role;
-use crate::store::{builds, write};
+use crate::pg::transaction::Snapshot;
+use crate::store::{builds, log, write};
 use hashbrown::HashSet;
 use options::BuildOptions;
 use pgrx::PgSqlErrorCode;
@@ -39,6 +40,8 @@ pub fn run(schema: &Schema, options: &BuildOptions, request: &Request) -> String
         .raise();
     }
     builds::lock(schema);
+    // The snapshot must see every change that was folded before the lock was had.
+    let _snapshot = Snapshot::push();
     let progress = Progress::start(schema.id);
     let discovery = joins::discover(schema, &tables, request);
     let homes = tables.iter().filter_map(|&table| Shape::open(table, true));
@@ -71,6 +74,8 @@ pub fn run(schema: &Schema, options: &BuildOptions, request: &Request) -> String
     let earlier = builds::of_schema(schema);
     let build = builds::save(schema, role::current(), options.given.clone());
     write::clear_build(build);
+    crate::maintenance::write_own_changes();
+    log::discard_visible(build);
     write::clear_tables(&earlier, &tables);
     for component in &components {
         Scratch::new().run(|| {
@@ -98,6 +103,7 @@ pub fn drop_state(schema: &Schema) -> usize {
     write::clear_tables(&ids, &[&tables[..], &dropped].concat());
     if may_maintain_any || !dropped.is_empty() {
         builds::delete_emptied(&ids);
+        log::discard_orphans(&ids);
     }
     tables.len()
 }

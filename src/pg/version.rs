@@ -90,3 +90,15 @@ pub unsafe fn is_top_join(
     // SAFETY: the caller's promise.
     return unsafe { pg_sys::bms_equal((*_join).relids, (*_root).all_query_rels) };
 }
+
+/// # Safety
+/// `handler` is safe to run in a signal handler.
+pub unsafe fn handle_signal(signal: u32, handler: unsafe extern "C-unwind" fn(std::ffi::c_int)) {
+    // SAFETY: the caller's promise.
+    unsafe {
+        #[cfg(not(feature = "pg18"))]
+        pg_sys::pqsignal(signal as i32, Some(handler));
+        #[cfg(feature = "pg18")]
+        pg_sys::pqsignal_be(signal as i32, Some(handler));
+    }
+}

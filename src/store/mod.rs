@@ -3,7 +3,10 @@
 //! `builds` holds each build's options, `state` its blobs, and `members` tells which build covers
 //! a table. A build or a drop is therefore as transactional and as replicated as any other write.
 
+pub mod attempts;
 pub mod builds;
+pub mod folded;
+pub mod log;
 pub mod origin;
 pub mod read;
 pub mod survey;

@@ -33,12 +33,19 @@ pub fn all() -> Vec<Surveyed> {
 
 /// Reads only the two ends of a table's blob, so its checksum is not verified.
 pub fn describe(address: Address) -> Result<Described, Damage> {
+    describe_kind(address, Kind::Table as i16)
+}
+
+/// As [`describe`], for a version of the table's blob that is kept under another kind.
+pub(super) fn describe_kind(address: Address, kind: i16) -> Result<Described, Damage> {
     let slice = |start: i64, length: usize| {
         let sql =
             "SELECT substring(data, CASE WHEN $3::int > 0 THEN $3 ELSE greatest(length(data) + $3 + 1, 1) END, $4::int)
-                   FROM tkhist_internal.state WHERE (build, kind, object) = ($1::int8, 1::int2, $2::oid)";
-        let rows =
-            tables::query(sql, &[address.build.into(), i64::from(address.object).into(), start.into(), length.into()]);
+                   FROM tkhist_internal.state WHERE (build, kind, object) = ($1::int8, $5::int2, $2::oid)";
+        let rows = tables::query(
+            sql,
+            &[address.build.into(), i64::from(address.object).into(), start.into(), length.into(), kind.into()],
+        );
         rows.first().and_then(|row| row[0].bytes()).unwrap_or_default().to_vec()
     };
     let header = slice(1, format::HEADER_BYTES);

@@ -48,7 +48,7 @@ pub fn clear_build(build: i64) {
 pub fn clear_tables(builds: &[i64], roots: &[Oid]) {
     let parameters = [builds.iter().copied().collect(), roots.iter().copied().collect()];
     tables::query(
-        "DELETE FROM tkhist_internal.state WHERE build = ANY ($1) AND kind = 1 AND object = ANY ($2)",
+        "DELETE FROM tkhist_internal.state WHERE build = ANY ($1) AND kind IN (1, 3, 5) AND object = ANY ($2)",
         &parameters,
     );
     invalidate_rows(
@@ -73,7 +73,7 @@ fn invalidate_rows(sql: &str, parameters: &[Value]) {
 }
 
 /// Makes every session, on standbys too, drop its cached plans and lookups for the table.
-fn invalidate(table: Oid) {
+pub fn invalidate(table: Oid) {
     // SAFETY: the tuple is released after use. A table dropped meanwhile needs no message.
     unsafe {
         let tuple = pg_sys::SearchSysCache1(pg_sys::SysCacheIdentifier::RELOID as i32, table.into());
