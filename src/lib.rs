@@ -7,6 +7,7 @@ mod build;
 mod cache;
 mod inspect;
 mod joins;
+mod maintenance;
 mod pg;
 mod planner;
 mod reason;
@@ -27,6 +28,7 @@ pub extern "C-unwind" fn _PG_init() {
         cache::shared::request();
         cache::counters::request();
         build::progress::request();
+        maintenance::start_launcher();
     }
     cache::lookup::listen();
     planner::hooks::install();

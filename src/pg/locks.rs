@@ -1,0 +1,71 @@
+//! Heavyweight locks: taking one without waiting, and seeing who is in whose way.
+
+use pgrx::pg_sys::{self, LOCKTAG, LockInstanceData, Oid};
+
+const OBJECT: u8 = pg_sys::LockTagType::LOCKTAG_OBJECT as u8;
+
+/// Takes the lock until the transaction ends, if nobody is in the way.
+pub fn try_table(table: Oid, mode: u32) -> bool {
+    // SAFETY: any OID can be locked.
+    unsafe { pg_sys::ConditionalLockRelationOid(table, mode as i32) }
+}
+
+/// `LockDatabaseObject` in exclusive mode, without the wait.
+pub fn try_object(class: Oid, object: Oid) -> bool {
+    // SAFETY: the tag is the one that `SET_LOCKTAG_OBJECT` makes.
+    unsafe {
+        let tag = LOCKTAG {
+            locktag_field1: pg_sys::MyDatabaseId.to_u32(),
+            locktag_field2: class.to_u32(),
+            locktag_field3: object.to_u32(),
+            locktag_field4: 0,
+            locktag_type: OBJECT,
+            locktag_lockmethodid: pg_sys::DEFAULT_LOCKMETHOD as u8,
+        };
+        let result = pg_sys::LockAcquire(&tag, pg_sys::ExclusiveLock as i32, false, true);
+        pg_sys::AcceptInvalidationMessages();
+        result != pg_sys::LockAcquireResult::LOCKACQUIRE_NOT_AVAIL
+    }
+}
+
+/// Every lock that was held or awaited at one moment.
+pub struct Locks(Vec<LockInstanceData>);
+
+impl Locks {
+    pub fn current() -> Self {
+        // SAFETY: the array has `nelements` entries, and is copied before its context is deleted.
+        Self(super::memory::Scratch::new().run(|| unsafe {
+            let data = &*pg_sys::GetLockStatusData();
+            (0..data.nelements as usize).map(|i| *data.locks.add(i)).collect()
+        }))
+    }
+
+    /// Whether another process waits for a lock that this one holds.
+    pub fn is_blocking(&self, process: i32) -> bool {
+        let fields = |tag: &LOCKTAG| {
+            (tag.locktag_type, tag.locktag_field1, tag.locktag_field2, tag.locktag_field3, tag.locktag_field4)
+        };
+        let blocks = |held: &LockInstanceData, waiting: &LockInstanceData| {
+            // SAFETY: a lookup in a constant table, with valid modes.
+            let conflicts = |mode| unsafe { pg_sys::DoLockModesConflict(mode, waiting.waitLockMode) };
+            fields(&held.locktag) == fields(&waiting.locktag) && held_modes(held).any(conflicts)
+        };
+        // CREATE INDEX CONCURRENTLY and the like wait for the lock on the transaction itself.
+        let mut waiting = self.0.iter().filter(|lock| lock.pid != process && lock.waitLockMode != 0);
+        waiting.any(|waiting| self.0.iter().any(|held| held.pid == process && blocks(held, waiting)))
+    }
+
+    /// Whether a command is about to drop, rename, move or copy the database, and so needs it empty.
+    pub fn is_database_wanted(&self, database: Oid) -> bool {
+        let wanted = (OBJECT, pg_sys::DatabaseRelationId.to_u32(), database.to_u32());
+        let is_strong = |mode| mode >= pg_sys::ShareLock as i32;
+        self.0.iter().any(|lock| {
+            (lock.locktag.locktag_type, lock.locktag.locktag_field2, lock.locktag.locktag_field3) == wanted
+                && held_modes(lock).chain([lock.waitLockMode]).any(is_strong)
+        })
+    }
+}
+
+fn held_modes(lock: &LockInstanceData) -> impl Iterator<Item = pg_sys::LOCKMODE> {
+    (1..=pg_sys::AccessExclusiveLock as i32).filter(|mode| lock.holdMask >> mode & 1 == 1)
+}

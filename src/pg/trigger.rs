@@ -1,0 +1,105 @@
+//! The call of an AFTER trigger.
+
+use super::error::Report;
+use pgrx::PgSqlErrorCode;
+use pgrx::pg_sys::{self, Datum, Oid};
+use std::ffi::CStr;
+
+/// Defines the C symbol `<name>_wrapper` for a function that takes a [`Firing`].
+macro_rules! trigger_function {
+    (fn $name:ident($firing:ident) $body:block) => {
+        const _: () = {
+            #[unsafe(export_name = concat!("pg_finfo_", stringify!($name), "_wrapper"))]
+            extern "C" fn info() -> &'static pgrx::pg_sys::Pg_finfo_record {
+                &pgrx::pg_sys::Pg_finfo_record { api_version: 1 }
+            }
+
+            #[unsafe(export_name = concat!(stringify!($name), "_wrapper"))]
+            unsafe extern "C-unwind" fn wrapper(info: pgrx::pg_sys::FunctionCallInfo) -> pgrx::pg_sys::Datum {
+                let run = |$firing: $crate::pg::trigger::Firing<'_>| $body;
+                // SAFETY: the function manager passes valid call information, and the guard turns
+                // a panic into an ERROR.
+                unsafe { pgrx::pg_sys::panic::pgrx_extern_c_guard(|| run($crate::pg::trigger::Firing::new(info))) };
+                pgrx::pg_sys::Datum::null()
+            }
+        };
+    };
+}
+pub(crate) use trigger_function;
+
+pub struct Firing<'c>(&'c pg_sys::TriggerData);
+
+#[derive(Clone, Copy)]
+pub struct Row<'c>(*mut pg_sys::TupleTableSlot, std::marker::PhantomData<&'c ()>);
+
+pub enum Event<'c> {
+    /// An insert has no old row, and a delete no new one.
+    Row {
+        old: Option<Row<'c>>,
+        new: Option<Row<'c>>,
+    },
+    Truncate,
+    OtherStatement,
+}
+
+impl<'c> Firing<'c> {
+    /// # Safety
+    /// `info` describes the call in progress, which lasts for `'c`.
+    pub unsafe fn new(info: pg_sys::FunctionCallInfo) -> Self {
+        // SAFETY: the context is null or a node, whose tag tells its type.
+        let data = unsafe {
+            let context = (*info).context;
+            let is_trigger = context.as_ref().is_some_and(|node| node.type_ == pg_sys::NodeTag::T_TriggerData);
+            is_trigger.then(|| &*context.cast::<pg_sys::TriggerData>())
+        };
+        let is_after = |data: &&pg_sys::TriggerData| {
+            data.tg_event & pg_sys::TRIGGER_EVENT_TIMINGMASK == pg_sys::TRIGGER_EVENT_AFTER
+        };
+        Self(data.filter(is_after).unwrap_or_else(|| {
+            Report::new(
+                PgSqlErrorCode::ERRCODE_E_R_I_E_TRIGGER_PROTOCOL_VIOLATED,
+                "tkhist's trigger function was not called by an AFTER trigger",
+            )
+            .hint("Drop this trigger, and let tkhist_track create the right ones.")
+            .raise()
+        }))
+    }
+
+    pub fn table(&self) -> Oid {
+        // SAFETY: the table is open while its trigger runs.
+        unsafe { (*self.0.tg_relation).rd_id }
+    }
+
+    pub fn name(&self) -> &CStr {
+        // SAFETY: a trigger has a name.
+        unsafe { CStr::from_ptr((*self.0.tg_trigger).tgname) }
+    }
+
+    pub fn event(&self) -> Event<'c> {
+        let row = |slot| Some(Row(slot, std::marker::PhantomData));
+        match self.0.tg_event & pg_sys::TRIGGER_EVENT_OPMASK {
+            pg_sys::TRIGGER_EVENT_TRUNCATE => Event::Truncate,
+            _ if self.0.tg_event & pg_sys::TRIGGER_EVENT_ROW == 0 => Event::OtherStatement,
+            pg_sys::TRIGGER_EVENT_INSERT => Event::Row { old: None, new: row(self.0.tg_trigslot) },
+            pg_sys::TRIGGER_EVENT_DELETE => Event::Row { old: row(self.0.tg_trigslot), new: None },
+            _ => Event::Row { old: row(self.0.tg_trigslot), new: row(self.0.tg_newslot) },
+        }
+    }
+}
+
+impl Row<'_> {
+    /// `None` for NULL, and for a column that the row lacks.
+    pub fn get(self, number: i16) -> Option<Datum> {
+        // SAFETY: the slot holds a row that has this attribute, which is extracted before it is read.
+        unsafe {
+            if !(1..=(*(*self.0).tts_tupleDescriptor).natts).contains(&number.into()) {
+                return None;
+            }
+            if (*self.0).tts_nvalid < number {
+                pg_sys::slot_getsomeattrs_int(self.0, number.into());
+            }
+            let index = number as usize - 1;
+            (!*(*self.0).tts_isnull.add(index)).then(|| *(*self.0).tts_values.add(index))
+        }
+    }
+}
