@@ -16,6 +16,7 @@ use crate::store::{Kind, survey};
 use hashbrown::HashMap;
 use pgrx::PgSqlErrorCode;
 use pgrx::pg_sys::{self, Oid};
+use std::borrow::Cow;
 use tkhist_core::format::{self, Blob, Damage};
 use tkhist_core::synopsis::{Domain, DomainDescription, Table};
 use tkhist_core::update::{self, Changes, Tracked};
@@ -158,7 +159,6 @@ fn fold_component(changed: &[(Oid, Changed)], patience: Patience) -> Result<(), 
 
     let mut news = Vec::new();
     for (&(object, _), built) in table_blobs.iter().zip(&built) {
-        use std::borrow::Cow;
         news.push(match changed.iter().find(|(id, _)| id.to_u32() == object) {
             Some((id, table)) => (Cow::Borrowed(&table.changes), table.origin(*id, &built.origin, patience)),
             None => (

@@ -6,31 +6,42 @@ use super::{commit, signals, triggers};
 use crate::build::functions::require_writable;
 use crate::build::maintainable;
 use crate::build::summary::counted;
+use crate::cache::health::Health;
 use crate::joins;
 use crate::pg::call::sql_function;
 use crate::pg::catalog::{self, Schema};
 use crate::pg::error::Report;
 use crate::pg::role;
-use crate::store::builds;
+use crate::store::{builds, folded, survey};
 use pgrx::PgSqlErrorCode::{ERRCODE_INSUFFICIENT_PRIVILEGE, ERRCODE_OBJECT_NOT_IN_PREREQUISITE_STATE};
+use pgrx::pg_sys::Oid;
+
+/// A table whose size moved by more than this share before it was tracked earns a warning.
+const TOLERATED_DRIFT: f64 = 0.1;
 
 sql_function! {
     fn tkhist_track(call) {
         require_writable("tkhist_track()");
         let schema = Schema::require(call.required_text(0, "schema"));
-        require_builds(&schema);
+        let ids = require_builds(&schema);
         let (tables, others): (Vec<_>, Vec<_>) =
             maintainable(joins::roots(&schema)).into_iter().partition(|&table| triggers::can_track(table));
-        tables.iter().copied().for_each(triggers::track);
+        let newly_tracked: Vec<Oid> = tables.iter().copied().filter(|&table| !triggers::track(table)).collect();
+        if let Some(&table) = newly_tracked.iter().find(|&&table| has_drifted(&ids, table)) {
+            Report::warning(format!("table {} has changed since it was built", catalog::table_name(table)))
+                .detail("Tracking follows only the changes from now on.")
+                .hint("Call tkhist_build again.")
+                .warn();
+        }
         if !signals::has_worker() {
             Report::warning("tkhist is not preloaded")
                 .detail("There is no background worker, so the sessions that write do the folding.")
                 .hint("Add tkhist to shared_preload_libraries in postgresql.conf and restart the server.")
                 .warn();
         }
-        let left_out = others.iter().map(|&table| format!("Left out {}: it is not a plain table.", catalog::table_name(table)));
+        let left_out = |&table: &Oid| format!("Left out {}: it is not a plain table.", catalog::table_name(table));
         let headline = format!("Tracking {}.", counted(tables.len(), "table"));
-        call.returns([headline].into_iter().chain(left_out).collect::<Vec<_>>().join("\n"))
+        call.returns([headline].into_iter().chain(others.iter().map(left_out)).collect::<Vec<_>>().join("\n"))
     }
 }
 
@@ -69,6 +80,14 @@ sql_function! {
         commit::wake_worker_afterwards();
         call.returns(crate::pg::value::Value::Null)
     }
+}
+
+fn has_drifted(builds: &[i64], table: Oid) -> bool {
+    let health = |&build: &i64| Health::of(table, &survey::describe(folded::address(build, table)?).ok()?);
+    builds
+        .iter()
+        .filter_map(health)
+        .any(|health| (health.freshness.now - health.freshness.built).abs() > TOLERATED_DRIFT * health.freshness.built)
 }
 
 fn require_builds(schema: &Schema) -> Vec<i64> {

@@ -11,6 +11,8 @@ use std::ffi::CStr;
 
 pub const FOR_ROWS: &CStr = c"tkhist_track";
 pub const FOR_TRUNCATE: &CStr = c"tkhist_truncate";
+/// CREATE TRIGGER's own, which lets reads go on.
+const CREATING_LOCK: u32 = pg_sys::ShareRowExclusiveLock;
 
 fn has(table: Oid, name: &CStr) -> bool {
     let sql =
@@ -57,8 +59,7 @@ fn create(table: Oid) {
         ]
     };
     if missing().next().is_some() {
-        // ALTER TRIGGER needs this lock. Taking it first avoids an upgrade, which could deadlock.
-        alter(table, pg_sys::AccessExclusiveLock, |table| missing().flat_map(|name| statements(table, name)).collect());
+        alter(table, CREATING_LOCK, |table| missing().flat_map(|name| statements(table, name)).collect());
     }
 }
 
@@ -67,8 +68,11 @@ fn family(root: Oid) -> Vec<Oid> {
     [root].into_iter().chain(descendants(root).into_iter().filter(|&table| table != root)).collect()
 }
 
-pub fn track(root: Oid) {
+/// Returns whether the table was tracked already.
+pub fn track(root: Oid) -> bool {
+    let was_tracked = has(root, FOR_TRUNCATE);
     family(root).into_iter().for_each(create);
+    was_tracked
 }
 
 /// Returns whether the table was tracked.
@@ -98,9 +102,9 @@ pub fn newcomers() -> Vec<Oid> {
     rows.iter().filter_map(|row| row[0].oid()).collect()
 }
 
-/// Does nothing while anyone is using the table.
+/// Does nothing while anyone is writing to the table.
 pub fn try_track_newcomer(table: Oid) {
-    if locks::try_table(table, pg_sys::AccessExclusiveLock) {
+    if locks::try_table(table, CREATING_LOCK) {
         create(table);
     }
 }
