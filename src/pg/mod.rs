@@ -10,6 +10,7 @@ pub mod inheritance;
 pub mod list;
 pub mod locks;
 pub mod memory;
+pub mod merge_range;
 pub mod node;
 pub mod parser;
 pub mod paths;

@@ -102,3 +102,11 @@ pub unsafe fn handle_signal(signal: u32, handler: unsafe extern "C-unwind" fn(st
         pg_sys::pqsignal_be(signal as i32, Some(handler));
     }
 }
+
+pub fn set_ascending(range: &mut pg_sys::MergeScanSelCache) {
+    #[cfg(not(feature = "pg18"))]
+    let (order, ascending) = (&mut range.strategy, pg_sys::BTLessStrategyNumber as i32);
+    #[cfg(feature = "pg18")]
+    let (order, ascending) = (&mut range.cmptype, pg_sys::CompareType::COMPARE_LT);
+    *order = ascending;
+}

@@ -6,9 +6,14 @@ use super::vector::{Buffer, Vector};
 use super::{Filter, MAX_RELATIONS, Optional, Port, RelationSet, Selection, kernels};
 use crate::bits::ones;
 use crate::synopsis::{Domain, NULL_SLOT};
+use std::ops::Range;
 
 /// Below this, a join is as good as empty. It keeps ratios of estimates finite.
 const LEAST_ROWS: f64 = 1e-9;
+
+/// Rows that the other joins of a cycle relate are likelier than chance to pass the last one too,
+/// so its selectivity is taken to this power.
+const CYCLE_DAMPING: f64 = 0.8;
 
 pub struct Estimator<'a> {
     graph: Graph,
@@ -149,7 +154,16 @@ impl<'a> Estimator<'a> {
         }
         let cycles: f64 =
             forest.cut.iter().map(|&(relation, class)| self.share_closing_cycle(&forest, relation, class)).product();
-        (rows * cycles).clamp(LEAST_ROWS, 1e100)
+        (rows * cycles).clamp(self.least_credible_rows(set, &forest), 1e100)
+    }
+
+    /// A join that the samples find empty may well have a few rows, and a false "one row" is what
+    /// ruins plans. The floor never exceeds a member's own rows, so a unique lookup stays one row.
+    fn least_credible_rows(&self, set: RelationSet, forest: &Forest) -> f64 {
+        let members = || ones(set).map(|relation| &self.relations[relation]);
+        let coarseness =
+            members().map(Selection::coarseness).fold(if forest.cut.is_empty() { 1.0 } else { 4.0 }, f64::max);
+        if coarseness > 1.0 { members().map(Selection::rows).fold(coarseness.sqrt(), f64::min) } else { LEAST_ROWS }
     }
 
     /// What index probes from `outer` into a relation fetch before its filter: the rows for all
@@ -171,6 +185,18 @@ impl<'a> Estimator<'a> {
                 .map_or(0.0, |fan_out| fan_out.dot(&Vector::stored(counts, growth))),
             average,
         )
+    }
+
+    /// Where a merge join of two of the class's members starts and stops in each, as shares of its
+    /// rows. `None` if a table has grown, since its new keys lie anywhere.
+    pub fn overlap(&self, class: usize, relations: [usize; 2]) -> Option<[Range<f64>; 2]> {
+        let is_known =
+            |relation: usize| self.graph.members[class] & 1 << relation != 0 && self.relations[relation].growth < 1.1;
+        let column = |relation: usize| (self.relations[relation].table, self.graph.key_in(relation, class));
+        relations
+            .into_iter()
+            .all(is_known)
+            .then(|| super::overlap::overlap(self.classes[class].domain, relations.map(column)))
     }
 
     /// The selectivity of an inner join of two relations that no class joins.
@@ -215,7 +241,7 @@ impl<'a> Estimator<'a> {
     }
 
     /// The share of rows that pass an equality that the spanning tree left out. Where two tables
-    /// are joined on both keys, their sketches tell; otherwise it is taken as independent.
+    /// are joined on both keys, their sketches tell; otherwise its own selectivity does.
     fn share_closing_cycle(&self, forest: &Forest, relation: usize, class: usize) -> f64 {
         let table = |relation: usize| self.relations[relation].table;
         let joined = forest.exits(&self.graph, relation, class).filter(|&(_, kept)| forest.kept[kept].count_ones() > 1);
@@ -246,7 +272,7 @@ impl<'a> Estimator<'a> {
         });
         let independent = || {
             let other = forest.kept[class].trailing_zeros() as usize;
-            pair_rows(other, class) / (table(relation).rows * table(other).rows)
+            (pair_rows(other, class) / (table(relation).rows * table(other).rows)).powf(CYCLE_DAMPING)
         };
         sketched.reduce(f64::min).unwrap_or_else(independent).min(1.0)
     }

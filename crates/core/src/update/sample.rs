@@ -5,13 +5,15 @@
 
 use super::slots::KeyView;
 use super::{ChangedRow, Changes, sampling};
-use crate::build::{shares, weights};
+use crate::build::shares;
+use crate::build::weights::{self, Margin};
 use crate::format::Writer;
 use crate::key;
-use crate::synopsis::{Codes, MAX_SAMPLE_ROWS, NULL_CODE, NULL_SLOT, Sample, Table};
+use crate::synopsis::{Codes, Column, MAX_SAMPLE_ROWS, NULL_CODE, NULL_SLOT, Sample, Table};
 
 /// Even few inserted rows get this many places in the sample.
 const LEAST_NEW_ROWS: usize = 256;
+const MOST_IMPORTANCE: f32 = 1e9;
 
 /// Rows of the table, by column.
 struct Rows {
@@ -24,8 +26,10 @@ struct Rows {
 impl Rows {
     fn new(weights: Vec<f32>, slots: Vec<Vec<u16>>, leverage: &[Vec<f32>]) -> Self {
         let of_row = |row: usize| {
-            let sum: f32 = slots.iter().zip(leverage).map(|(slots, of_slot)| of_slot[usize::from(slots[row])]).sum();
-            (1.0 + sum).sqrt()
+            // A product, because a join through two keys multiplies their fan-outs.
+            let own =
+                slots.iter().zip(leverage).map(|(slots, of_slot)| (1.0 + of_slot[usize::from(slots[row])]).sqrt());
+            own.product::<f32>().min(MOST_IMPORTANCE)
         };
         Self { importance: (0..weights.len()).map(of_row).collect(), weights, slots }
     }
@@ -68,10 +72,17 @@ pub fn update(
     let slots: Vec<Vec<u16>> = old.slots.iter().zip(&new.slots).map(slots_of).collect();
     let fitted: Vec<(&[u16], &[f32])> =
         slots.iter().zip(keys).map(|(slots, key)| (&slots[..], &key.counts.rows[..])).collect();
-    weights::rake(&mut weights, &fitted);
+    let sizes = kept.iter().map(|row| old.importance[row.0]).chain(added.iter().map(|row| new.importance[row.0]));
+    let size: f64 = sizes.zip(&weights).map(|(importance, weight)| f64::from(importance * weight)).sum();
+    let chance = |leverage: f32| ((1.0 + leverage).sqrt() * (weights.len() as f64 / size) as f32).min(1.0);
+    let expected: Vec<Vec<f32>> = (keys.iter().zip(&leverage))
+        .map(|(key, leverage)| key.counts.rows.iter().zip(leverage).map(|(rows, &own)| rows * chance(own)).collect())
+        .collect();
+    let margins = fitted.iter().zip(&expected).map(|(&(slots, rows), expected)| Margin { slots, rows, expected });
+    weights::rake(&mut weights, &margins.collect::<Vec<_>>());
 
     let sources: Vec<Option<usize>> = kept.iter().map(|row| Some(row.0)).chain(donors(&old, &new, &added)).collect();
-    let column = |(&codes, column): (&Codes, &crate::synopsis::Column)| {
+    let column = |(&codes, column): (&Codes, &Column)| {
         let code = |source: &Option<usize>| source.map_or(NULL_CODE, |row| codes.of_row(table.arrays, row));
         let mut rows = vec![0.0; column.codes()];
         sources.iter().zip(&weights).for_each(|(source, &weight)| rows[code(source)] += f64::from(weight));
