@@ -45,7 +45,7 @@ impl<'a> Selection<'a> {
         };
         // Like the host, assume that someone who asks has a row in mind.
         let rows = rows.min(table.rows * growth).max(1.0);
-        if own_rows == 0.0 && matches!(evidence, Evidence::Histograms(_)) {
+        if own_rows == 0.0 && table.rows > 0.0 && matches!(evidence, Evidence::Histograms(_)) {
             return Self::new(table, &Filter::opaque(rows / (table.rows * growth)), growth, host_rows);
         }
         Self { table, evidence, scale: if own_rows > 0.0 { rows / own_rows } else { rows }, growth, rows }
