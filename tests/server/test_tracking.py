@@ -244,7 +244,9 @@ def test_other_roles(shop):
     for statement in ("SELECT tkhist_sync('public')", "TABLE tkhist_internal.changes"):
         with pytest.raises(psycopg.errors.InsufficientPrivilege):
             shop.execute(statement)
-    shop.execute("CREATE TRIGGER again AFTER INSERT ON orders FOR EACH ROW EXECUTE FUNCTION tkhist_internal.note_change()")
+    shop.execute(
+        "CREATE TRIGGER again AFTER INSERT ON orders FOR EACH ROW EXECUTE FUNCTION tkhist_internal.note_change()"
+    )
     order(shop, 1, 3)
     assert pending(shop) == 3
 

@@ -118,7 +118,9 @@ def test_failing_build_runs_as_the_owner_and_stops_no_other(server, shop):
     shop.execute(f"UPDATE mode SET mode = 'fail'; {GROW}; {GROW.replace('orders', 'zoo.orders')}")
     wait_for_rows(shop, 10000, "zoo.orders")
     assert 'tkhist failed while rebuilding schema "public": comparing as keeper' in server.log()
-    assert shop.value("SELECT failures > 0 AND not_before > last_attempt FROM tkhist_rebuilds WHERE schema_name = 'public'")
+    assert shop.value(
+        "SELECT failures > 0 AND not_before > last_attempt FROM tkhist_rebuilds WHERE schema_name = 'public'"
+    )
     shop.execute("UPDATE mode SET mode = 'work'")
     wait_for_rows(shop, 10000)
 
