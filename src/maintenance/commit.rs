@@ -5,8 +5,8 @@ use super::fold::{self, Patience};
 use super::record::{self, Record};
 use super::signals;
 use crate::pg::error::Report;
-use crate::pg::subtransaction;
 use crate::pg::transaction::{self, Snapshot};
+use crate::pg::{role, subtransaction};
 use crate::store::log::Appender;
 use hashbrown::HashMap;
 use parking_lot::Mutex;
@@ -161,9 +161,13 @@ fn fold_if_free(build: i64) {
     }
     let outcome = subtransaction::attempt(|| {
         let _snapshot = Snapshot::push();
-        if record::try_lock_store() && Record::find(build).is_some_and(|record| record.try_lock()) {
-            fold::run(build, Patience::None);
-        }
+        role::run_as(role::current(), || {
+            // The user's limit must not turn a moment's wait, as for a table to be extended, into an error.
+            role::set_inside_run_as(c"lock_timeout", c"0");
+            if record::try_lock_store() && Record::find(build).is_some_and(|record| record.try_lock()) {
+                fold::run(build, Patience::None);
+            }
+        });
     });
     *RESTED_AT.lock() = Some(rested_at + started.elapsed() * REST_PER_WORK);
     if let Err(message) = outcome {

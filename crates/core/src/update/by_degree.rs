@@ -273,7 +273,8 @@ impl Job<'_> {
         // A key that lost more rows than it was guessed to have took them from the others.
         let (exact, background) = counts.rows.split_at_mut(first_group);
         let total = member.changes.rows_after(member.table.rows) - sum(exact);
-        if !member.changes.is_empty() && !(member.is_unique() && total > sum(background)) {
+        let may_scale = !member.is_unique() || total <= sum(background);
+        if may_scale && !member.changes.is_empty() {
             scale_to(background, total);
         }
         scale_to(&mut counts.background_rows, sum(background));
