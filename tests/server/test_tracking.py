@@ -190,6 +190,7 @@ def test_ddl_is_not_blocked(shop):
     shop.execute("ALTER TABLE orders ALTER buyer TYPE int USING 5001 - buyer")
     shop.execute("INSERT INTO orders VALUES (1)")
     sync(shop)
+    shop.execute("ANALYZE orders")
     query = "SELECT FROM orders JOIN tickets ON buyer = customer_id"
     with shop.setting("tkhist.enabled", "off"):
         stock = shop.estimate(query)
