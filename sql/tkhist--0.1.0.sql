@@ -73,6 +73,36 @@ SELECT pg_catalog.pg_extension_config_dump('tkhist_internal.choice',
     'WHERE NOT EXISTS (SELECT FROM pg_catalog.unnest(tables) t
                        WHERE NOT EXISTS (SELECT FROM pg_catalog.pg_class c WHERE c.oid = t::pg_catalog.oid))');
 
+-- Writers append to this table directly, by the positions of its columns. It has no index, no value
+-- is toasted, and VACUUM never locks it to truncate it, so that they never wait.
+CREATE TABLE tkhist_internal.changes (
+    build bigint NOT NULL,
+    layout bigint NOT NULL,
+    position bigint NOT NULL,
+    writer xid8 NOT NULL,
+    row_count double precision NOT NULL,
+    root oid NOT NULL,
+    part oid NOT NULL,
+    data bytea NOT NULL
+) WITH (vacuum_truncate = false);
+ALTER TABLE tkhist_internal.changes
+    ALTER COLUMN data SET STORAGE PLAIN,
+    ALTER COLUMN data SET STATISTICS 0,
+    -- Or a publication of all tables would forbid deletes.
+    REPLICA IDENTITY FULL,
+    ENABLE ROW LEVEL SECURITY;
+COMMENT ON TABLE tkhist_internal.changes IS 'the keys of tracked rows, until they are folded into the state';
+
+CREATE TABLE tkhist_internal.attempts (
+    build bigint PRIMARY KEY,
+    started_at timestamp with time zone NOT NULL,
+    not_before timestamp with time zone NOT NULL,
+    failures integer NOT NULL,
+    foreign_keys bigint
+);
+COMMENT ON TABLE tkhist_internal.attempts IS 'the last automatic rebuild of each build';
+COMMENT ON INDEX tkhist_internal.attempts_pkey IS 'finds the last automatic rebuild of a build';
+
 -- Take back whatever ALTER DEFAULT PRIVILEGES granted on the schema and the tables above.
 DO $$
 DECLARE
@@ -179,3 +209,104 @@ CREATE FUNCTION tkhist_include_column(table_name regclass, column_name text)
 RETURNS void LANGUAGE c AS 'MODULE_PATHNAME', 'tkhist_include_column_wrapper';
 COMMENT ON FUNCTION tkhist_include_column(regclass, text) IS
     'lifts the exclusion of a column';
+
+CREATE FUNCTION tkhist_explain(query text, "analyze" boolean DEFAULT false)
+RETURNS TABLE (node text, relations text, postgres_rows double precision, tkhist_rows double precision,
+               true_rows double precision, postgres_q_error double precision, tkhist_q_error double precision,
+               reason text, note text)
+LANGUAGE c AS 'MODULE_PATHNAME', 'tkhist_explain_wrapper';
+COMMENT ON FUNCTION tkhist_explain IS
+    'each scan and join of a query''s plan, with PostgreSQL''s estimate, tkhist''s, and optionally the true rows';
+
+CREATE FUNCTION tkhist_dominant_paths(query text, max_paths integer DEFAULT 10)
+RETURNS TABLE (join_columns text, key text, share double precision, estimated_rows double precision)
+LANGUAGE c AS 'MODULE_PATHNAME', 'tkhist_dominant_paths_wrapper';
+COMMENT ON FUNCTION tkhist_dominant_paths IS 'the keys that dominate a query''s joins; never runs the query';
+
+CREATE FUNCTION tkhist_histogram(table_name regclass, column_name text)
+RETURNS TABLE (kind text, bin integer, value text, row_count bigint, nv bigint, ndv bigint, bac double precision,
+               bar text)
+LANGUAGE c AS 'MODULE_PATHNAME', 'tkhist_histogram_wrapper';
+COMMENT ON FUNCTION tkhist_histogram(regclass, text) IS
+    'the bins and top keys of a key column, or the histogram of a filter column';
+
+CREATE FUNCTION tkhist_histogram(table_name regclass, column_names text[])
+RETURNS TABLE (kind text, bin integer, value text, row_count bigint, nv bigint, ndv bigint, bac double precision,
+               bar text)
+LANGUAGE c AS 'MODULE_PATHNAME', 'tkhist_histogram_wrapper';
+COMMENT ON FUNCTION tkhist_histogram(regclass, text[]) IS 'the bins and top keys of a key of several columns';
+
+CREATE FUNCTION tkhist_internal.key_rows()
+RETURNS TABLE (table_name regclass, columns text[], domain integer, is_unique boolean, bins integer,
+               dominant_keys integer, largest_container integer, error_bound double precision)
+LANGUAGE c AS 'MODULE_PATHNAME', 'tkhist_key_rows_wrapper';
+COMMENT ON FUNCTION tkhist_internal.key_rows IS 'the rows of tkhist_keys';
+
+CREATE VIEW tkhist_keys AS SELECT * FROM tkhist_internal.key_rows();
+COMMENT ON VIEW tkhist_keys IS 'each join key that the current role may read, with its error bound';
+
+CREATE FUNCTION tkhist_internal.counter_rows()
+RETURNS TABLE (counter text, reason text, count bigint)
+LANGUAGE c AS 'MODULE_PATHNAME', 'tkhist_counter_rows_wrapper';
+COMMENT ON FUNCTION tkhist_internal.counter_rows IS 'the rows of tkhist_counters';
+
+CREATE VIEW tkhist_counters AS SELECT * FROM tkhist_internal.counter_rows();
+COMMENT ON VIEW tkhist_counters IS 'the estimates that this server has served, and those it declined by reason';
+
+CREATE FUNCTION tkhist_reset_counters()
+RETURNS void LANGUAGE c AS 'MODULE_PATHNAME', 'tkhist_reset_counters_wrapper';
+COMMENT ON FUNCTION tkhist_reset_counters IS 'sets tkhist_counters to zero, for the whole server';
+REVOKE ALL ON FUNCTION tkhist_reset_counters FROM PUBLIC;
+
+CREATE FUNCTION tkhist_internal.memory_rows()
+RETURNS TABLE (used_bytes bigint, capacity_bytes bigint)
+LANGUAGE c AS 'MODULE_PATHNAME', 'tkhist_memory_rows_wrapper';
+COMMENT ON FUNCTION tkhist_internal.memory_rows IS 'the row of tkhist_memory';
+
+CREATE VIEW tkhist_memory AS SELECT * FROM tkhist_internal.memory_rows();
+COMMENT ON VIEW tkhist_memory IS 'the shared memory that holds state, for all databases';
+
+GRANT SELECT ON tkhist_keys, tkhist_counters, tkhist_memory TO PUBLIC;
+
+CREATE FUNCTION tkhist_internal.note_change()
+RETURNS trigger LANGUAGE c AS 'MODULE_PATHNAME', 'tkhist_note_change_wrapper';
+COMMENT ON FUNCTION tkhist_internal.note_change IS 'the function of the triggers that tkhist_track creates';
+-- Table owners create the triggers, also in a restore.
+GRANT EXECUTE ON FUNCTION tkhist_internal.note_change TO PUBLIC;
+
+CREATE FUNCTION tkhist_track(schema text)
+RETURNS text LANGUAGE c AS 'MODULE_PATHNAME', 'tkhist_track_wrapper';
+COMMENT ON FUNCTION tkhist_track IS 'makes the state of a schema''s tables follow their changes';
+
+CREATE FUNCTION tkhist_untrack(schema text)
+RETURNS text LANGUAGE c AS 'MODULE_PATHNAME', 'tkhist_untrack_wrapper';
+COMMENT ON FUNCTION tkhist_untrack IS 'stops tracking a schema''s tables';
+
+CREATE FUNCTION tkhist_sync(schema text)
+RETURNS text LANGUAGE c AS 'MODULE_PATHNAME', 'tkhist_sync_wrapper';
+COMMENT ON FUNCTION tkhist_sync IS 'folds the tracked changes of a schema into its state now';
+
+CREATE VIEW tkhist_tracking AS
+SELECT t.tgrelid::pg_catalog.regclass AS table_name, coalesce(p.row_count, 0)::bigint AS pending_rows
+FROM pg_catalog.pg_trigger t
+LEFT JOIN (SELECT root, pg_catalog.max(row_count) AS row_count
+           FROM (SELECT root, pg_catalog.sum(row_count) AS row_count
+                 FROM tkhist_internal.changes GROUP BY root, build) by_build
+           GROUP BY root) p ON p.root = t.tgrelid
+WHERE t.tgname = 'tkhist_truncate' AND t.tgfoid = 'tkhist_internal.note_change'::pg_catalog.regproc
+  AND NOT EXISTS (SELECT FROM pg_catalog.pg_inherits WHERE inhrelid = t.tgrelid);
+COMMENT ON VIEW tkhist_tracking IS 'each tracked table, and its changed rows that are not folded into the state yet';
+
+CREATE VIEW tkhist_rebuilds AS
+SELECT b.schema_name, b.built_by, a.started_at AS last_attempt, a.not_before, coalesce(a.failures, 0) AS failures
+FROM tkhist_internal.builds b LEFT JOIN tkhist_internal.attempts a ON a.build = b.id;
+COMMENT ON VIEW tkhist_rebuilds IS 'each build that the background worker looks after, and its last automatic rebuild';
+
+GRANT SELECT ON tkhist_tracking, tkhist_rebuilds TO PUBLIC;
+
+CREATE FUNCTION tkhist_internal.wake_worker()
+RETURNS void LANGUAGE c AS 'MODULE_PATHNAME', 'tkhist_wake_worker_wrapper';
+COMMENT ON FUNCTION tkhist_internal.wake_worker IS 'asks the background worker to visit this database after the commit';
+REVOKE ALL ON FUNCTION tkhist_internal.wake_worker FROM PUBLIC;
+-- The worker seldom visits a database that it found without the extension.
+SELECT tkhist_internal.wake_worker();

@@ -6,24 +6,25 @@
 //! Code that users define runs as the owner of the table whose values it sees.
 
 mod components;
-mod functions;
+pub mod functions;
 pub mod options;
 pub mod progress;
 mod scan;
 pub mod shape;
 mod source;
-mod summary;
+pub mod summary;
 
 use crate::joins::{self, Discovery, Request};
 use crate::pg::catalog::{self, Schema};
 use crate::pg::error::Report;
 use crate::pg::memory::Scratch;
+use crate::pg::transaction::Snapshot;
 use crate::pg::{role, version};
-use crate::store::{builds, write};
+use crate::store::{builds, log, write};
 use hashbrown::HashSet;
 use options::BuildOptions;
 use pgrx::PgSqlErrorCode;
-use pgrx::pg_sys::{self, Oid};
+use pgrx::pg_sys::Oid;
 use progress::Progress;
 use shape::Shape;
 use summary::Summary;
@@ -72,31 +73,23 @@ pub fn run(schema: &Schema, options: &BuildOptions, request: &Request) -> String
     let build = builds::save(schema, role::current(), options.given.clone());
     let earlier = builds::replaceable(&builds::of_schema(schema), role::current());
     write::clear_build(build);
+    crate::maintenance::write_own_changes();
+    // The statement's own snapshot is older than the locks. It misses changes that were folded in
+    // between, and to it a table that was rewritten looks empty.
+    let _snapshot = Snapshot::push_latest();
+    log::discard_visible(build);
     write::clear_tables(&earlier, &tables);
-    with_latest_snapshot(|| {
-        for component in &components {
-            Scratch::new().run(|| {
-                let first_domain = summary.domains as u32;
-                let source =
-                    source::Tables::new(&component.shapes, build, first_domain, options.scan_percent, &progress);
-                summary.add(component, &tkhist_core::build::build(&component.schema, &options.core, &source));
-                summary.rows += source.rows.get();
-                summary.bytes += source.bytes.get();
-            });
-        }
-    });
+    for component in &components {
+        Scratch::new().run(|| {
+            let first_domain = summary.domains as u32;
+            let source = source::Tables::new(&component.shapes, build, first_domain, options.scan_percent, &progress);
+            summary.add(component, &tkhist_core::build::build(&component.schema, &options.core, &source));
+            summary.rows += source.rows.get();
+            summary.bytes += source.bytes.get();
+        });
+    }
     builds::delete_emptied(&earlier);
     summary.text(options)
-}
-
-/// The statement's own snapshot is older than the locks. To it, a table that was rewritten in
-/// between looks empty.
-fn with_latest_snapshot(work: impl FnOnce()) {
-    // SAFETY: pushes a copy of the snapshot.
-    unsafe { pg_sys::PushActiveSnapshot(pg_sys::GetLatestSnapshot()) };
-    work();
-    // SAFETY: pops that copy. After an error, the abort does.
-    unsafe { pg_sys::PopActiveSnapshot() };
 }
 
 /// Drops the state of the tables that the current role may maintain, and returns their number.
@@ -117,6 +110,7 @@ pub fn drop_state(schema: &Schema) -> usize {
     if has_rights || !tables.is_empty() {
         write::clear_tables(&ids, &[&tables[..], &dropped].concat());
         builds::delete_emptied(&ids);
+        log::discard_orphans(&ids);
     }
     tables.len()
 }

@@ -11,7 +11,7 @@ mod workload;
 
 pub use choices::reconcile;
 pub use discovery::discover;
-pub use tables::{root_of, roots};
+pub use tables::roots;
 
 use crate::pg::{catalog, text};
 use pgrx::pg_sys::Oid;
