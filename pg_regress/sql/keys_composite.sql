@@ -54,7 +54,7 @@ SELECT * FROM within(1.3, 'SELECT FROM projects p %s', $$
     LEFT JOIN tasks k ON (p.tenant_id, p.id) = (k.tenant_id, k.project_id) WHERE is_main AND p.tenant_id = 1
     LEFT JOIN tasks k ON (p.tenant_id, p.id) = (k.tenant_id, k.project_id) WHERE p.tenant_id = 1
     LEFT JOIN tasks k ON (p.tenant_id, p.id) = (k.tenant_id, k.project_id) WHERE p.tenant_id = 20
-    WHERE tenant_id = 20 AND id IN (SELECT project_id FROM tasks k WHERE k.tenant_id = p.tenant_id)
+    WHERE tenant_id = 20 AND (tenant_id, id) IN (SELECT tenant_id, project_id FROM tasks)
     WHERE (tenant_id, id) IN (SELECT tenant_id, project_id FROM tasks)
     WHERE (tenant_id, id) IN (SELECT tenant_id, project_id FROM tasks) AND tenant_id = 2
     WHERE NOT EXISTS (SELECT FROM tasks k WHERE (p.tenant_id, p.id) = (k.tenant_id, k.project_id))

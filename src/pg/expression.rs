@@ -259,6 +259,17 @@ impl Clause {
         unsafe { (*self.0).outer_selec = self.info().norm_selec };
     }
 
+    /// Sets, for hashing the left and the right side: the share of its rows that a probe visits,
+    /// and the share that its most frequent key has.
+    pub fn set_hash_buckets(self, visited: [f64; 2], most_frequent: [f64; 2]) {
+        let info = self.0;
+        // SAFETY: the fields are caches that any value from 0 up is valid for.
+        unsafe {
+            [(*info).left_bucketsize, (*info).right_bucketsize] = visited.map(|share| share.max(0.0));
+            [(*info).left_mcvfreq, (*info).right_mcvfreq] = most_frequent.map(|share| share.max(0.0));
+        }
+    }
+
     /// Like [`Self::set_selectivity`], but only for what the clause would keep in an inner join.
     pub fn set_inner_selectivity(self, selectivity: f64) {
         // Above 1 marks a clause that constants made redundant.

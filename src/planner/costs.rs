@@ -1,9 +1,10 @@
 //! Lets the cost model see the estimates.
 //!
 //! It does not read a join's rows. Hash and merge joins cost their output from the selectivity
-//! that each clause remembers, and nested loops from the rows of the inner path, which are those
+//! and bucket sizes that each clause remembers, and nested loops from the rows of the inner path, which are those
 //! of an average key.
 
+use super::keys::{Class, KeyClause};
 use super::{Planning, Set, covered};
 use crate::pg::expression::Clause;
 use crate::pg::merge_range;
@@ -28,7 +29,7 @@ impl Planning {
 
     /// Called just before the pair's paths are made. Keep the result until they are.
     pub(super) fn before_pair(&mut self, left: Rel, right: Rel) -> [Option<ProbedPaths>; 2] {
-        let Some((selectivity, clauses)) = self.set_selectivity(self.set_of(left), self.set_of(right)) else {
+        let Some((selectivity, clauses)) = self.set_selectivity([left, right]) else {
             return [None, None];
         };
         [(left, right), (right, left)].map(|(outer, inner)| {
@@ -45,8 +46,9 @@ impl Planning {
         })
     }
 
-    /// Returns the selectivity of the known keys between the sets, and their number of clauses.
-    fn set_selectivity(&mut self, left: Set, right: Set) -> Option<(f64, usize)> {
+    /// Returns the selectivity of the known keys between the two, and their number of clauses.
+    fn set_selectivity(&mut self, rels: [Rel; 2]) -> Option<(f64, usize)> {
+        let [left, right] = rels.map(|rel| self.set_of(rel));
         let mut equalities = Vec::new();
         for &id in self.keys.between(left, right).flat_map(|class| &class.equalities) {
             equalities.extend((!equalities.contains(&id)).then_some(id));
@@ -54,9 +56,17 @@ impl Planning {
         equalities.first()?;
         let selectivity = self.model(left | right) / (self.model(left) * self.model(right));
         let each = if equalities.len() == 1 { selectivity } else { selectivity.powf(1.0 / equalities.len() as f64) };
-        for &(pair, clause) in self.keys.between(left, right).flat_map(|class| &class.clauses) {
-            if pair & covered(left) != 0 && pair & covered(right) != 0 {
+        let [in_left, in_right] = rels.map(|rel| bucket_share(rel.rows(), selectivity));
+        for &KeyClause { clause, sides: [a, b], most_frequent } in
+            self.keys.between(left, right).flat_map(|class| &class.clauses)
+        {
+            let spans = |first: Set, second: Set| first & 1 << a != 0 && second & 1 << b != 0;
+            if spans(left, right) || spans(right, left) {
                 clause.set_selectivity(each);
+                clause.set_hash_buckets(
+                    if spans(left, right) { [in_left, in_right] } else { [in_right, in_left] },
+                    most_frequent,
+                );
             }
         }
         Some((selectivity, equalities.len()))
@@ -66,26 +76,29 @@ impl Planning {
         if self.keys.between(1 << a, 1 << b).next().is_none() {
             return;
         }
-        let (pair, first, second) = (1 << a | 1 << b, self.covered[a].rel, self.covered[b].rel);
+        let (first, second) = (self.covered[a].rel, self.covered[b].rel);
         // PostgreSQL 15 keeps a clause for each direction.
         for clause in
             self.root.implied_clauses(first, second).into_iter().chain(self.root.implied_clauses(second, first))
         {
-            let mut classes = self.keys.classes.iter_mut().filter(|class| class.members & pair == pair);
-            if let Some(class) =
-                classes.find(|class| clause.equality().is_some_and(|id| class.equalities.contains(&id)))
-            {
-                class.clauses.push((pair, clause));
-                let number = class.number;
-                self.remember_merge_range(clause, number);
-            }
+            self.collect_clause(clause);
         }
-        self.set_selectivity(1 << a, 1 << b);
+        self.set_selectivity([first, second]);
     }
 
-    fn remember_merge_range(&self, clause: Clause, class: usize) -> Option<()> {
+    fn collect_clause(&mut self, clause: Clause) -> Option<()> {
         let [left, right] = clause.equated_columns()?.map(|column| self.number_of(column.relation));
-        merge_range::remember(clause, self.estimator.overlap(class, [left?, right?])?);
+        let (sides, equality) = ([left?, right?], clause.equality()?);
+        let has_clause = |class: &&mut Class| {
+            class.equalities.contains(&equality) && sides.iter().all(|side| class.members & 1 << side != 0)
+        };
+        for class in self.keys.classes.iter_mut().filter(has_clause) {
+            let most_frequent = sides.map(|side| self.estimator.largest_key_share(class.number, side));
+            class.clauses.push(KeyClause { clause, sides, most_frequent });
+            if let Some(shares) = self.estimator.overlap(class.number, sides) {
+                merge_range::remember(clause, shares);
+            }
+        }
         Some(())
     }
 
@@ -103,4 +116,16 @@ impl Planning {
             link.clauses.iter().for_each(|clause| clause.set_inner_selectivity(each));
         }
     }
+}
+
+/// The share of a hash table's rows that the cost model is to charge a probe for.
+///
+/// It halves this figure, as if a probe stopped at its match, but a probe visits every match.
+/// Past the first few, each is a cache miss, which makes a hash join's output about half again as
+/// slow as that of a merge join or a memoized nested loop.
+fn bucket_share(hashed_rows: f64, selectivity: f64) -> f64 {
+    const CACHED_MATCHES: f64 = 8.0;
+    const COMPARISONS_PER_MISS: f64 = 3.0;
+    let matches = hashed_rows * selectivity;
+    2.0 * (matches.max(0.5) + COMPARISONS_PER_MISS * (matches - CACHED_MATCHES).max(0.0)) / hashed_rows.max(1.0)
 }

@@ -19,7 +19,16 @@ pub struct Class {
     /// The equalities that need a join clause: one for each column of the key without a constant.
     pub equalities: Vec<EqualityId>,
     /// Those clauses, for each pair of members.
-    pub clauses: Vec<(RelationSet, Clause)>,
+    pub clauses: Vec<KeyClause>,
+}
+
+#[derive(Clone, Copy)]
+pub struct KeyClause {
+    pub clause: Clause,
+    /// The relations of its left and right operand.
+    pub sides: [usize; 2],
+    /// The share of each one's rows that its most frequent key has.
+    pub most_frequent: [f64; 2],
 }
 
 #[derive(Default)]
@@ -98,7 +107,9 @@ impl Planning {
         if free.is_empty() || members.count_ones() < 2 {
             return;
         }
-        let first = ports[0];
+        // The referenced table knows best which keys a constant leaves.
+        let is_referenced = |port: &&Port| self.covered[port.relation].state.table().keys[port.key].is_unique;
+        let first = *ports.iter().find(is_referenced).unwrap_or(&ports[0]);
         let own = &self.covered[first.relation];
         let Ok(domain) = self.shelf.domain(own.state, first.key) else { return };
         let parts = signature.equalities.iter().fold(0, |parts, index| parts | 1 << (index % 64));

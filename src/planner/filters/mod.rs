@@ -107,7 +107,7 @@ impl Target<'_> {
                 }
             }
         }
-        filters.extend((0..self.binding.keys.len()).filter_map(|key| self.take_dominant_keys(key, &mut tests)));
+        filters.extend((0..self.binding.keys.len()).filter_map(|key| self.take_dominant_keys(key, &mut tests, fixed)));
         let changed = if self.is_parent { 0.0 } else { (self.changed + self.state.origin().tracked_share).min(1.0) };
         for ColumnTest { number, found, conditions, keys } in tests {
             let filter = found.into_filter(self.state.table(), changed, || self.host_share(&conditions, notes));
@@ -143,7 +143,12 @@ impl Target<'_> {
     }
 
     /// If the tests fix a key to values that are all dominant, replaces them by its exact slots.
-    fn take_dominant_keys(&self, key: usize, tests: &mut Vec<ColumnTest>) -> Option<Filter> {
+    fn take_dominant_keys(
+        &self,
+        key: usize,
+        tests: &mut Vec<ColumnTest>,
+        fixed: &mut Vec<(i16, Filter)>,
+    ) -> Option<Filter> {
         let columns = self.binding.keys[key].as_ref().filter(|_| self.changed < TOLERATED_CHANGE)?;
         let keys_of = |number: &i16| tests.iter().find(|test| test.number == *number)?.keys.as_deref();
         let keys = match &columns[..] {
@@ -154,10 +159,13 @@ impl Target<'_> {
         };
         let domain = self.shelf.domain(self.state, key).ok()?;
         let mut slots = Bits::none(domain.slots());
-        for key in keys {
+        for &key in &keys {
             slots.insert(domain.slot_of_dominant(key)?);
         }
         let filter = Filter::for_slots(self.state.table(), key, slots)?;
+        if let ([column], [_]) = (&columns[..], &keys[..]) {
+            fixed.push((*column, filter.clone()));
+        }
         tests.retain(|test| test.keys.is_none() || !columns.contains(&test.number));
         Some(filter)
     }

@@ -2,6 +2,7 @@
 
 use super::graph::{Attachment, Forest, Graph};
 use super::messages::{Class, Messages, Walk};
+use super::pin::{self, Pin};
 use super::vector::{Buffer, Vector};
 use super::{Filter, MAX_RELATIONS, Optional, Port, RelationSet, Selection, kernels};
 use crate::bits::ones;
@@ -58,13 +59,7 @@ impl<'a> Estimator<'a> {
             }
         }
         self.graph.members.push(members);
-        self.classes.push(Class {
-            domain,
-            keys: Vector::stored(domain.distinct(), growth),
-            is_pinned: false,
-            parts,
-            weight,
-        });
+        self.classes.push(Class { domain, keys: Vector::stored(domain.distinct(), growth), pin: None, parts, weight });
         self.graph.by_precedence.push(class);
         self.rank_classes();
         class
@@ -75,13 +70,8 @@ impl<'a> Estimator<'a> {
     pub fn pin(&mut self, class: usize, port: Port, filter: &Filter) {
         let table = self.relations[port.relation].table;
         let own = &mut self.classes[class];
-        let passing = Selection::new(table, filter, 1.0, 1.0).by_slot(port.key, own.domain, true);
-        let (counts, keys) = (table.counts(port.key), own.domain.distinct());
-        let remaining = |slot: usize| {
-            if counts[slot] > 0.0 { keys[slot] * passing.amount(slot) as f32 / counts[slot] } else { keys[slot] }
-        };
-        own.keys = Vector::unscaled(Buffer::from_fn(keys.len(), remaining), own.keys.scale);
-        own.is_pinned = true;
+        own.keys = Vector::unscaled(pin::kept_keys(table, port.key, own.domain, filter), own.keys.scale);
+        own.pin = Some(if table.keys[port.key].is_unique { Pin::Referenced(port.relation) } else { Pin::Partial });
         self.rank_classes();
     }
 
@@ -89,6 +79,11 @@ impl<'a> Estimator<'a> {
     pub fn attach(&mut self, domain: Domain<'a>, outer: Port, inner: Port, optional: Optional) {
         let [outer, inner] =
             [outer, inner].map(|port| self.graph.class_of(port).unwrap_or_else(|| self.add_class(domain, &[port], 0)));
+        if self.classes[outer].pin.is_some() && self.classes[inner].pin.is_none() {
+            let (mut keys, pin) = (self.classes[outer].keys.clone(), self.classes[outer].pin);
+            keys.scale = self.classes[inner].keys.scale;
+            (self.classes[inner].keys, self.classes[inner].pin) = (keys, pin);
+        }
         if self.graph.attachments.len() < MAX_RELATIONS {
             self.graph.attachments.push(Attachment { outer, inner, optional });
         }
@@ -178,7 +173,7 @@ impl<'a> Estimator<'a> {
         let Some((key, class)) = joining.filter(|_| forest.cut.is_empty()) else { return (0.0, 0.0) };
         let Selection { table, growth, .. } = self.relations[relation];
         let (counts, held) = (table.counts(key), table.distinct(key));
-        if table.keys[key].is_unique || self.classes[class].is_pinned {
+        if table.keys[key].is_unique || self.classes[class].pin.is_some() {
             return (0.0, 0.0);
         }
         let average = growth * (table.rows - f64::from(counts[NULL_SLOT])) / kernels::sum(held).max(1.0);
@@ -188,6 +183,13 @@ impl<'a> Estimator<'a> {
                 .map_or(0.0, |fan_out| fan_out.dot(&Vector::stored(counts, growth))),
             average,
         )
+    }
+
+    /// The share of a member's rows, before its filter, that its most frequent key has.
+    pub fn largest_key_share(&self, class: usize, relation: usize) -> f64 {
+        let table = self.relations[relation].table;
+        let counts = &table.counts(self.graph.key_in(relation, class))[self.classes[class].domain.dominant_slots()];
+        f64::from(kernels::peak(counts)) / table.rows
     }
 
     /// Where a merge join of two of the class's members starts and stops in each, as shares of its
@@ -242,7 +244,7 @@ impl<'a> Estimator<'a> {
     fn rank_classes(&mut self) {
         let classes = &self.classes;
         let rank = |&class: &usize| {
-            std::cmp::Reverse((classes[class].is_pinned, kernels::sum(classes[class].domain.distinct()) as u64))
+            std::cmp::Reverse((classes[class].pin.is_some(), kernels::sum(classes[class].domain.distinct()) as u64))
         };
         // Only relations with two ports can form a cycle.
         if self.graph.ports.iter().filter(|ports| ports.len() > 1).count() > 1 {

@@ -5,6 +5,7 @@
 //! only on the relations behind them, so each is computed once for all sub-joins of a query.
 
 use super::graph::{Attachment, Forest, Graph};
+use super::pin::{self, Pin};
 use super::selection::Evidence;
 use super::vector::{Buffer, Vector};
 use super::{RelationSet, Selection, kernels};
@@ -24,7 +25,7 @@ pub struct Class<'a> {
     pub domain: Domain<'a>,
     /// The keys in each slot. Its scale is how much the domain has grown since the build.
     pub keys: Vector<'a>,
-    pub is_pinned: bool,
+    pub pin: Option<Pin>,
     pub parts: u64,
     /// How many members send a fan-out that is unlikely to be flat.
     pub weight: usize,
@@ -171,22 +172,29 @@ impl<'a> Walk<'_, 'a> {
             .map(column)
             .min_by_key(|(_, held)| kernels::sum(held) as u64)
             .expect("an attached class has a member");
-        let Some(pinned) = [outer, inner].into_iter().find(|class| class.is_pinned) else {
+        if inner.pin.is_none() {
             return attachment.optional.factors(&matches, counts, held, &inner.keys);
-        };
+        }
         // A fixed part of the key removes whole keys, and does not thin the rows of those that stay.
         let remaining = |amounts: &[f32]| {
             let mut remaining = Buffer::dirty(amounts.len());
-            kernels::per_key(&mut remaining, &pinned.keys, pinned.domain.distinct(), Some(amounts));
+            kernels::per_key(&mut remaining, &inner.keys, inner.domain.distinct(), Some(amounts));
             remaining
         };
-        attachment.optional.factors(&matches, &remaining(counts), &remaining(held), &pinned.keys)
+        attachment.optional.factors(&matches, &remaining(counts), &remaining(held), &inner.keys)
     }
 
     fn own_rows(&mut self, relation: usize, class: usize) -> Vector<'a> {
         self.remember(Kind::Rows, class, 1 << relation, |walk| {
-            let key = walk.graph.key_in(relation, class);
-            walk.relations[relation].by_slot(key, walk.classes[class].domain, walk.messages.djpcd)
+            let (key, selection, own) =
+                (walk.graph.key_in(relation, class), &walk.relations[relation], &walk.classes[class]);
+            let rows = selection.by_slot(key, own.domain, walk.messages.djpcd);
+            match own.pin {
+                Some(Pin::Referenced(source)) if source != relation => {
+                    pin::on_kept_keys(&rows, selection.table, key, own.domain, &own.keys)
+                }
+                _ => rows,
+            }
         })
     }
 

@@ -12,6 +12,7 @@ mod matching;
 mod messages;
 mod optional;
 mod overlap;
+mod pin;
 mod row_flags;
 mod sample_selection;
 mod selection;

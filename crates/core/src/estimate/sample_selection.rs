@@ -7,7 +7,9 @@ use crate::bits::Bits;
 use crate::synopsis::{Sample, Table};
 
 /// With fewer matching rows than this, the host's estimate has a say.
-const CONVINCING_MATCHES: usize = 8;
+const CONVINCING_MATCHES: usize = 64;
+/// The variance of the log of the host's estimate, when its assumptions hold and when they do not.
+const HOST_VARIANCES: [f64; 2] = [0.04, 9.0];
 
 /// A slot's sampled rows are believed as if this many average rows had been drawn beside them,
 const PRIOR_ROWS: f32 = 0.3;
@@ -65,10 +67,15 @@ impl<'a> SampleSelection<'a> {
         let weights = passing.iter().map(|row| f64::from(self.weights()[row]) * rows_per_tick);
         let (sum, variance) =
             weights.fold((0.0, 0.0), |(sum, variance), w| (sum + w, variance + w * (w - 1.0).max(0.0)));
-        // The host is often far off, so its pull is bounded by the sample's own uncertainty.
-        let doubt = variance / (sum * sum);
-        let pull = (host_rows / own_rows).ln() * doubt;
-        own_rows * pull.clamp(-3.0 * doubt * doubt, doubt).exp()
+        let (doubt, gap) = (variance / (sum * sum), (host_rows / own_rows).ln());
+        // The host is either about right or far off, and the gap tells which is likelier.
+        let [(if_right, right_pull), (if_wrong, wrong_pull)] = HOST_VARIANCES.map(|host| {
+            let spread = doubt + host;
+            ((-gap * gap / (2.0 * spread)).exp() / spread.sqrt(), doubt / spread)
+        });
+        let pull = (if_right * right_pull + if_wrong * wrong_pull) / (if_right + if_wrong).max(f64::MIN_POSITIVE);
+        // A single match is as likely a chance hit on something rare.
+        own_rows * if self.matches == 1 && gap < 0.0 { gap * doubt } else { gap * pull }.exp()
     }
 
     /// The passing rows in each slot of the key. Without a match, the shape of the rows that the
