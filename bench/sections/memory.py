@@ -25,7 +25,7 @@ def backend_memory(bench: Bench) -> None:
     for dataset in bench.datasets:
         queries = dataset.workload(dataset.main_workload)
         with dataset.loaded(bench.cluster) as builder:
-            for sample_rows in (1000, 10_000, 100_000):
+            for sample_rows in (1000, 10_000, 65_536):
                 builder.build(sample_rows=sample_rows)
                 score(builder, queries)  # so that no measured backend is the one to load the state
                 used = []

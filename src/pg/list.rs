@@ -30,14 +30,24 @@ pub unsafe fn oids<'a>(list: *const pg_sys::List) -> impl Iterator<Item = pg_sys
     unsafe { cells(list).iter().map(|cell| cell.oid_value) }
 }
 
+/// # Safety
+/// `set` is null or a valid set that is not changed during `'a`.
+#[inline]
+pub unsafe fn words<'a>(set: *const pg_sys::Bitmapset) -> &'a [u64] {
+    // SAFETY: a set holds `nwords` words.
+    unsafe { set.as_ref().map_or(&[], |set| set.words.as_slice(set.nwords as usize)) }
+}
+
 /// The members of a bitmap set, in ascending order.
 ///
 /// # Safety
 /// `set` is null or a valid set that is not changed while the iterator lives.
 pub unsafe fn members<'a>(set: *const pg_sys::Bitmapset) -> impl Iterator<Item = usize> + 'a {
-    // SAFETY: a set holds `nwords` words.
-    let words = unsafe { set.as_ref().map_or(&[][..], |set| set.words.as_slice(set.nwords as usize)) };
-    words.iter().enumerate().flat_map(|(i, &word)| tkhist_core::bits::ones(word).map(move |bit| i * 64 + bit))
+    // SAFETY: the caller's promise.
+    unsafe { words(set) }
+        .iter()
+        .enumerate()
+        .flat_map(|(i, &word)| tkhist_core::bits::ones(word).map(move |bit| i * 64 + bit))
 }
 
 /// A node type, known by its tag.

@@ -87,7 +87,7 @@ pub struct ProbedPaths {
 }
 
 impl ProbedPaths {
-    /// `None` if no path of `inner` takes its parameters from `outer`.
+    /// `None` if no path of `inner` that takes its parameters from `outer` needs correcting.
     pub fn new(outer: Rel, inner: Rel, probe: impl FnOnce() -> Probe) -> Option<Self> {
         let original = inner.info().cheapest_parameterized_paths;
         // SAFETY: the list holds paths. Each copy has its node's whole size, and like the original
@@ -116,9 +116,10 @@ impl ProbedPaths {
                 (*copy).rows = rows;
                 Some(copy)
             };
-            let paths = list::pointers(original).map(|path| corrected(path).unwrap_or(path));
+            let paths: Vec<*mut Path> = list::pointers(original).map(|path| corrected(path).unwrap_or(path)).collect();
+            list::pointers(original).ne(paths.iter().copied()).then_some(())?;
             (*inner.pointer()).cheapest_parameterized_paths =
-                paths.fold(std::ptr::null_mut(), |list, path| pg_sys::lappend(list, path.cast()));
+                paths.into_iter().fold(std::ptr::null_mut(), |list, path| pg_sys::lappend(list, path.cast()));
         }
         Some(Self { inner, original })
     }

@@ -214,9 +214,15 @@ impl Rel {
         unsafe { list::members(if parents.is_null() { self.relids() } else { parents }) }
     }
 
+    /// A bit for each of its range table indexes below 64.
+    pub fn first_word(self) -> u64 {
+        // SAFETY: a valid set.
+        unsafe { list::words(self.relids()) }.first().copied().unwrap_or(0)
+    }
+
     pub fn overlaps(self, other: Self) -> bool {
         // SAFETY: both are valid sets.
-        unsafe { pg_sys::bms_overlap(self.relids(), other.relids()) }
+        unsafe { list::words(self.relids()).iter().zip(list::words(other.relids())).any(|(a, b)| a & b != 0) }
     }
 
     /// The joins of partitions that a partition-wise join consists of.

@@ -58,7 +58,7 @@ impl Planning {
         let each = if equalities.len() == 1 { selectivity } else { selectivity.powf(1.0 / equalities.len() as f64) };
         let [in_left, in_right] = rels.map(|rel| bucket_share(rel.rows(), selectivity));
         for &KeyClause { clause, sides: [a, b], most_frequent } in
-            self.keys.between(left, right).flat_map(|class| &class.clauses)
+            self.keys.between(left, right).flat_map(|class| class.clauses_for([left, right]))
         {
             let spans = |first: Set, second: Set| first & 1 << a != 0 && second & 1 << b != 0;
             if spans(left, right) || spans(right, left) {

@@ -21,8 +21,8 @@ pub struct Pair<'p> {
     pub clauses: &'p dyn Fn() -> Vec<Clause>,
 }
 
-/// The planner's own work on a pair takes about as long as a pass over this many sampled rows.
-const WORK_PER_PAIR: usize = 1000;
+/// A pass over this many sampled rows is a small part of the planner's own work on a pair.
+const WORK_PER_PAIR: usize = 100;
 
 impl Planning {
     /// Called once the pair's paths exist.

@@ -18,8 +18,25 @@ pub struct Class {
     pub members: RelationSet,
     /// The equalities that need a join clause: one for each column of the key without a constant.
     pub equalities: Vec<EqualityId>,
-    /// Those clauses, for each pair of members.
+    /// Those clauses, for each pair of members, by the pair's higher and then lower number.
     pub clauses: Vec<KeyClause>,
+    /// The members in the order of their equivalence class.
+    order: Vec<usize>,
+}
+
+impl Class {
+    /// The clauses that the planner may join two sets by. Of many, it takes those between the
+    /// first member on each side; if it takes others, they keep the figures of an earlier pair.
+    pub fn clauses_for(&self, sets: [Set; 2]) -> &[KeyClause] {
+        const FEW: usize = 24;
+        let first = |set: Set| self.order.iter().copied().find(|member| set & 1 << member != 0);
+        let Some((a, b)) = first(sets[0]).zip(first(sets[1])).filter(|_| self.clauses.len() > FEW) else {
+            return &self.clauses;
+        };
+        let pair = |[a, b]: [usize; 2]| (a.max(b), a.min(b));
+        let from = &self.clauses[self.clauses.partition_point(|clause| pair(clause.sides) < pair([a, b]))..];
+        &from[..from.iter().take_while(|clause| pair(clause.sides) == pair([a, b])).count()]
+    }
 }
 
 #[derive(Clone, Copy)]
@@ -117,7 +134,17 @@ impl Planning {
         if let Some(filter) = self.fixed_part(first) {
             self.estimator.pin(class, first, &filter);
         }
-        self.keys.classes.push(Class { number: class, members, equalities: free, clauses: Vec::new() });
+        let columns = self
+            .keys
+            .equalities
+            .iter()
+            .filter(|equality| equality.id == free[0])
+            .flat_map(|equality| &equality.columns);
+        let order = columns
+            .filter_map(|column| self.number_of(column.relation))
+            .filter(|member| members & 1 << member != 0)
+            .collect();
+        self.keys.classes.push(Class { number: class, members, equalities: free, clauses: Vec::new(), order });
     }
 
     /// The filter on those columns of a composite key that equal a constant.

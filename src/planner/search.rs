@@ -23,10 +23,14 @@ pub unsafe fn by_levels(root: Root, levels: usize, initial: *mut List) -> *mut R
         for level in 2..=levels {
             (*info).join_cur_level = level as i32;
             for smaller in 1..=level / 2 {
+                let others: Vec<(Rel, u64)> = rels(smaller).map(|rel| (rel, rel.first_word())).collect();
                 for (position, larger) in rels(level - smaller).enumerate() {
                     let seen = if 2 * smaller == level { position + 1 } else { 0 };
                     let is_loose = smaller == 1 && larger.info().joininfo.is_null() && !larger.info().has_eclass_joins;
-                    for other in rels(smaller).skip(if is_loose { 0 } else { seen }) {
+                    // Most pairs overlap, which their first words show without a look at either relation.
+                    let (word, others) = (larger.first_word(), &others[if is_loose { 0 } else { seen }..]);
+                    for &(other, _) in others.iter().filter(|(other, own)| word & own == 0 && !larger.overlaps(*other))
+                    {
                         join_if_useful(root, larger, other, is_loose);
                     }
                 }
@@ -61,7 +65,7 @@ fn join_if_useful(root: Root, left: Rel, right: Rel, is_loose: bool) {
     // SAFETY: two relations of this query, during its join search.
     unsafe {
         let has_clause = || pg_sys::ffi::pg_guard_ffi_boundary(|| have_relevant_joinclause(info, a, b));
-        if left.overlaps(right) || !(is_loose || has_clause() || pg_sys::have_join_order_restriction(info, a, b)) {
+        if !(is_loose || has_clause() || pg_sys::have_join_order_restriction(info, a, b)) {
             return;
         }
         let _probes = sessions::with(root, |planning| planning.before_pair(left, right));

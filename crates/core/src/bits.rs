@@ -3,6 +3,7 @@
 use std::ops::Range;
 
 /// The positions of the set bits, in ascending order.
+#[inline(always)]
 pub fn ones(mut word: u64) -> impl Iterator<Item = usize> + Clone {
     std::iter::from_fn(move || {
         let bit = (word != 0).then(|| word.trailing_zeros() as usize);

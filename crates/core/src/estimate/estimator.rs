@@ -52,6 +52,7 @@ impl<'a> Estimator<'a> {
             if members & 1 << port.relation == 0 && self.graph.class_of(port).is_none() {
                 members |= 1 << port.relation;
                 self.graph.ports[port.relation].push((port.key, class));
+                self.graph.bridges |= RelationSet::from(self.graph.ports[port.relation].len() > 1) << port.relation;
                 let selection = &self.relations[port.relation];
                 let is_unique = selection.table.keys[port.key].is_unique;
                 growth = if is_unique { selection.growth } else { growth };
@@ -118,7 +119,7 @@ impl<'a> Estimator<'a> {
 
     /// The relations of `set` that are joined to `relation`, directly or not, and itself.
     pub fn connected(&self, set: RelationSet, relation: usize) -> RelationSet {
-        self.graph.forest(set).trees[relation]
+        self.graph.forest(set).tree_of(relation)
     }
 
     /// The relations of `set` that are on the inner side of an outer, semi or anti join within it.
@@ -138,7 +139,7 @@ impl<'a> Estimator<'a> {
         let optional = forest.optional_relations(&self.graph, set);
         let (mut rows, mut remaining) = (1.0, set);
         while let Some(relation) = ones(remaining).next() {
-            let tree = forest.trees[relation];
+            let tree = forest.tree_of(relation);
             remaining &= !tree;
             let is_root = |&class: &usize| {
                 let kept = forest.kept[class];
@@ -167,13 +168,13 @@ impl<'a> Estimator<'a> {
     /// What index probes from `outer` into a relation fetch before its filter: the rows for all
     /// probes together, and those of an average key. Zeros if no class joins them.
     pub fn unfiltered_matches(&mut self, outer: RelationSet, relation: usize) -> (f64, f64) {
-        let forest = self.graph.forest(outer | 1 << relation);
-        let joining =
-            forest.exits(&self.graph, relation, usize::MAX).find(|&(_, class)| forest.kept[class] & outer != 0);
-        let Some((key, class)) = joining.filter(|_| forest.cut.is_empty()) else { return (0.0, 0.0) };
         let Selection { table, growth, .. } = self.relations[relation];
-        let (counts, held) = (table.counts(key), table.distinct(key));
-        if table.keys[key].is_unique || self.classes[class].pin.is_some() {
+        let joining = self.graph.ports[relation].iter().find(|&&(_, class)| self.graph.members[class] & outer != 0);
+        let repeating =
+            joining.filter(|&&(key, class)| !table.keys[key].is_unique && self.classes[class].pin.is_none());
+        let Some(&(key, class)) = repeating else { return (0.0, 0.0) };
+        let (forest, counts, held) = (self.graph.forest(outer | 1 << relation), table.counts(key), table.distinct(key));
+        if !forest.cut.is_empty() {
             return (0.0, 0.0);
         }
         let average = growth * (table.rows - f64::from(counts[NULL_SLOT])) / kernels::sum(held).max(1.0);
@@ -246,8 +247,8 @@ impl<'a> Estimator<'a> {
         let rank = |&class: &usize| {
             std::cmp::Reverse((classes[class].pin.is_some(), kernels::sum(classes[class].domain.distinct()) as u64))
         };
-        // Only relations with two ports can form a cycle.
-        if self.graph.ports.iter().filter(|ports| ports.len() > 1).count() > 1 {
+        // A cycle takes two bridges.
+        if self.graph.bridges.count_ones() > 1 {
             self.graph.by_precedence.sort_by_cached_key(rank);
         }
     }

@@ -27,6 +27,8 @@ pub struct Graph {
     pub members: Vec<RelationSet>,
     /// For each relation, the key and class of each of its ports.
     pub ports: Vec<Vec<(usize, usize)>>,
+    /// The relations with more than one port.
+    pub bridges: RelationSet,
     pub attachments: Vec<Attachment>,
     /// The classes in the order in which a cycle keeps them.
     pub by_precedence: Vec<usize>,
@@ -43,41 +45,35 @@ impl Graph {
 
     /// Kruskal's algorithm, with classes for edges.
     pub fn forest(&self, set: RelationSet) -> Forest {
-        let mut forest = Forest {
-            kept: vec![0; self.members.len()],
-            attached: 0,
-            cut: Vec::new(),
-            cut_shares: Vec::new(),
-            trees: [0; MAX_RELATIONS],
-        };
-        ones(set).for_each(|relation| forest.trees[relation] = 1 << relation);
+        let mut forest = Forest { kept: vec![0; self.members.len()], ..Forest::default() };
         for &class in &self.by_precedence {
             let mut tree = 0;
             for relation in ones(self.members[class] & set) {
                 if tree & 1 << relation == 0 {
                     forest.kept[class] |= 1 << relation;
-                    tree |= forest.trees[relation];
+                    tree |= forest.tree_of(relation);
                 } else {
                     forest.cut.push((relation, class));
                 }
             }
-            if forest.kept[class].count_ones() > 1 {
-                ones(tree).for_each(|relation| forest.trees[relation] = tree);
+            if !forest.kept[class].is_power_of_two() && tree != 0 {
+                forest.join(tree);
             }
         }
         for (i, attachment) in self.attachments.iter().enumerate() {
-            let tree_of = |class: usize| ones(forest.kept[class]).next().map(|relation| forest.trees[relation]);
+            let tree_of = |class: usize| ones(forest.kept[class]).next().map(|relation| forest.tree_of(relation));
             if let (Some(outer), Some(inner)) = (tree_of(attachment.outer), tree_of(attachment.inner))
                 && outer != inner
             {
                 forest.attached |= 1 << i;
-                ones(outer | inner).for_each(|relation| forest.trees[relation] = outer | inner);
+                forest.join(outer | inner);
             }
         }
         forest
     }
 }
 
+#[derive(Default)]
 pub struct Forest {
     /// For each class, the members that are joined through it.
     pub kept: Vec<RelationSet>,
@@ -87,21 +83,36 @@ pub struct Forest {
     pub cut: Vec<(usize, usize)>,
     /// The share of rows that pass each of those, once the estimator has worked it out.
     pub cut_shares: Vec<f64>,
-    /// For each relation, all those of its tree.
-    pub trees: [RelationSet; MAX_RELATIONS],
+    /// The trees of more than one relation.
+    trees: Vec<RelationSet>,
 }
 
 impl Forest {
+    pub fn tree_of(&self, relation: usize) -> RelationSet {
+        self.trees.iter().copied().find(|tree| tree & 1 << relation != 0).unwrap_or(1 << relation)
+    }
+
+    fn join(&mut self, tree: RelationSet) {
+        self.trees.retain(|other| other & tree == 0);
+        self.trees.push(tree);
+    }
+
     /// The attachments that hang from the class.
     pub fn attachments<'g>(&self, graph: &'g Graph, class: usize) -> impl Iterator<Item = &'g Attachment> + use<'g> {
         ones(self.attached).map(|i| &graph.attachments[i]).filter(move |attachment| attachment.outer == class)
     }
 
     /// The relations reached through the class, without passing those in `from`.
+    #[inline]
     pub fn beyond_class(&self, graph: &Graph, class: usize, from: RelationSet) -> RelationSet {
-        let joined = ones(self.kept[class] & !from).map(|relation| self.beyond_relation(graph, relation, class));
-        let attached = self.attachments(graph, class).map(|attachment| self.beyond_class(graph, attachment.inner, 0));
-        joined.chain(attached).fold(0, |all, some| all | some)
+        let mut beyond = self.kept[class] & !from;
+        for relation in ones(beyond & graph.bridges) {
+            beyond |= self.beyond_relation(graph, relation, class);
+        }
+        for attachment in self.attachments(graph, class) {
+            beyond |= self.beyond_class(graph, attachment.inner, 0);
+        }
+        beyond
     }
 
     /// The relation, and those reached through its classes other than `entry`.

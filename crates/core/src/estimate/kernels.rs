@@ -2,7 +2,7 @@
 //! the processor's own is chosen at run time. No kernel fuses or reorders float operations, so
 //! every processor gives the same estimates.
 
-use crate::bits::Bits;
+use crate::bits::{Bits, ones};
 use crate::synopsis::LANES;
 
 macro_rules! vectorized {
@@ -36,17 +36,28 @@ vectorized! {
 
     /// Adds each row's weight to its slot.
     pub fn sum_ticks(sums: &mut [u32], rows: &Bits, slots: &[u16], weights: &[u16]) {
-        for_each_block(rows, [slots, weights], |[slots, weights], row| {
-            sums[usize::from(slots[row])] += u32::from(weights[row]);
-        });
+        let (slots, weights) = (Blocks::new(slots), Blocks::new(weights));
+        for (i, &word) in rows.words().iter().enumerate() {
+            let (slots, weights) = (slots.get(i), weights.get(i));
+            for row in ones(word) {
+                sums[usize::from(slots[row % 64])] += u32::from(weights[row % 64]);
+            }
+        }
     }
 
-    /// Adds each row's weight, times a factor that another of its slots has, to its slot.
-    pub fn sum_through(sums: &mut [f32], rows: &Bits, slots: &[u16], weights: &[u16], through: (&[u16], &[f32])) {
-        let factors = through.1;
-        for_each_block(rows, [slots, weights, through.0], |[slots, weights, other], row| {
-            sums[usize::from(slots[row])] += f32::from(weights[row]) * factors[usize::from(other[row])];
-        });
+    /// Adds each row's weight, times the factors that its slots of other keys have, to its slot.
+    pub fn sum_through<const N: usize>(sums: &mut [f32], rows: &Bits, own: [&[u16]; 2], through: [(&[u16], &[f32]); N]) {
+        let (own, others) = (own.map(Blocks::new), through.map(|(slots, _)| Blocks::new(slots)));
+        for (i, &word) in rows.words().iter().enumerate() {
+            let ([slots, weights], others) = ([own[0].get(i), own[1].get(i)], others.each_ref().map(|slots| slots.get(i)));
+            for row in ones(word) {
+                let mut amount = f32::from(weights[row % 64]);
+                for key in 0..N {
+                    amount *= through[key].1[usize::from(others[key][row % 64])];
+                }
+                sums[usize::from(slots[row % 64])] += amount;
+            }
+        }
     }
 
     /// Turns the sampled weight that passed in each slot into rows of the table. The rows that the
@@ -90,8 +101,15 @@ vectorized! {
         }
     }
 
-    pub fn multiply(out: &mut [f32], left: &[f32], right: &[f32]) {
-        out.iter_mut().zip(left).zip(right).for_each(|((out, left), right)| *out = left * right);
+    pub fn multiply(amounts: &mut [f32], factors: &[f32]) {
+        amounts.iter_mut().zip(factors).for_each(|(amount, factor)| *amount *= factor);
+    }
+
+    pub fn multiply_four(amounts: &mut [f32], factors: [&[f32]; 4]) {
+        let [a, b, c, d] = factors;
+        for ((((amount, a), b), c), d) in amounts.iter_mut().zip(a).zip(b).zip(c).zip(d) {
+            *amount *= (a * b) * (c * d);
+        }
     }
 
     /// JTKH's step: the rows per key of one more table, times those of the tables so far.
@@ -161,20 +179,22 @@ fn sum_lanes(left: &[f32], right: &[f32], term: impl Fn(f32, f32) -> f32) -> f64
     sum_block(&sums).into()
 }
 
-/// Visits each of `rows` with its block of 64 in each array, where indexing needs no bounds check.
-#[inline(always)]
-fn for_each_block<const N: usize>(rows: &Bits, arrays: [&[u16]; N], mut visit: impl FnMut([&[u16; 64]; N], usize)) {
-    let chunks = arrays.map(|array| array.as_chunks::<64>());
-    let mut padded = [[0; 64]; N];
-    for (padded, (_, rest)) in padded.iter_mut().zip(&chunks) {
-        padded[..rest.len()].copy_from_slice(rest);
+/// An array by blocks of 64 rows, one for each word of a mask. Within a block, indexing needs no
+/// bounds check.
+struct Blocks<'a> {
+    whole: &'a [[u16; 64]],
+    last: [u16; 64],
+}
+
+impl<'a> Blocks<'a> {
+    fn new(array: &'a [u16]) -> Self {
+        let ((whole, rest), mut last) = (array.as_chunks(), [0; 64]);
+        last[..rest.len()].copy_from_slice(rest);
+        Self { whole, last }
     }
-    for (i, &word) in rows.words().iter().enumerate() {
-        let blocks = std::array::from_fn(|n| chunks[n].0.get(i).unwrap_or(&padded[n]));
-        let mut word = word;
-        while word != 0 {
-            visit(blocks, word.trailing_zeros() as usize % 64);
-            word &= word - 1;
-        }
+
+    #[inline(always)]
+    fn get(&self, block: usize) -> &[u16; 64] {
+        self.whole.get(block).unwrap_or(&self.last)
     }
 }

@@ -19,7 +19,9 @@ const FIRST_ALLOWANCE: isize = 2_000_000;
 const MOST_JOINT_INPUTS: usize = 4;
 /// A fan-out whose variance is below this share of its squared mean is as good as a constant.
 const FLAT_VARIANCE: f64 = 0.01;
-const MOST_REMEMBERED_BYTES: usize = 8 << 20;
+/// A larger class has so many subsets that multiplying again is quicker than remembering each.
+const MOST_REMEMBERED_MEMBERS: u32 = 5;
+const MOST_REMEMBERED_BYTES: usize = 4 << 20;
 
 pub struct Class<'a> {
     pub domain: Domain<'a>,
@@ -37,9 +39,19 @@ enum Kind {
     FanOut,
 }
 
+#[derive(Clone, Copy)]
+struct Mean {
+    rows: f64,
+    is_flat: bool,
+}
+
 pub struct Messages<'a> {
     /// By kind, class, and the relations behind the message.
     remembered: HashMap<(Kind, u16, RelationSet), Vector<'a>>,
+    /// By receiver, class, and the relations behind it.
+    means: HashMap<(usize, usize, RelationSet), Mean>,
+    /// The fan-out of a large class, with the relations behind it.
+    latest_product: Option<(usize, RelationSet, Vector<'a>)>,
     bytes: usize,
     pub djpcd: bool,
     pub allowance: isize,
@@ -47,12 +59,21 @@ pub struct Messages<'a> {
 
 impl<'a> Messages<'a> {
     pub fn new(djpcd: bool) -> Self {
-        Self { remembered: HashMap::new(), bytes: 0, djpcd, allowance: FIRST_ALLOWANCE }
+        Self {
+            remembered: HashMap::new(),
+            means: HashMap::new(),
+            latest_product: None,
+            bytes: 0,
+            djpcd,
+            allowance: FIRST_ALLOWANCE,
+        }
     }
 
     /// Forgets all but the messages of single relations, which no declaration can change.
     pub fn forget(&mut self) {
         self.remembered.retain(|&(kind, _, behind), _| kind == Kind::Rows && behind.count_ones() == 1);
+        self.means.clear();
+        self.latest_product = None;
         self.bytes = 0;
     }
 }
@@ -77,9 +98,11 @@ impl<'a> Walk<'_, 'a> {
         fan_out.map_or_else(|| rows.clone(), |fan_out| rows.times(&fan_out))
     }
 
-    /// The last member goes last, since the fan-out of the others is then a smaller set's too.
+    /// The member with most behind it goes last: the fan-out of the others is the likeliest to be
+    /// known from a smaller set.
     fn halves(&mut self, class: usize) -> (Vector<'a>, Option<Vector<'a>>) {
-        let last = self.forest.kept[class].ilog2() as usize;
+        let behind = |&relation: &usize| self.forest.beyond_relation(self.graph, relation, class).count_ones();
+        let last = ones(self.forest.kept[class]).max_by_key(behind).expect("the class has a member");
         (self.rows(last, class), self.fan_out(class, last))
     }
 
@@ -98,7 +121,7 @@ impl<'a> Walk<'_, 'a> {
         if self.messages.bytes > MOST_REMEMBERED_BYTES {
             self.messages.forget();
         }
-        self.messages.bytes += size_of_val(&message[..]);
+        self.messages.bytes += message.own_bytes();
         self.messages.remembered.insert(key, message.clone());
         message
     }
@@ -106,23 +129,33 @@ impl<'a> Walk<'_, 'a> {
     /// `None` if nothing lies beyond the class.
     pub fn fan_out(&mut self, class: usize, receiver: usize) -> Option<Vector<'a>> {
         let (graph, forest, own) = (self.graph, self.forest, &self.classes[class]);
+        let senders = ones(forest.kept[class] & !(1 << receiver))
+            .map(|relation| (relation, forest.beyond_relation(graph, relation, class)));
         let (mut so_far, mut behind): (Option<Vector<'a>>, _) = (None, 0);
-        for relation in ones(forest.kept[class] & !(1 << receiver)) {
-            behind |= forest.beyond_relation(graph, relation, class);
-            so_far = Some(self.remember(Kind::FanOut, class, behind, |walk| {
-                let rows = walk.rows(relation, class);
-                let keys = match own.domain.method {
-                    Method::Default => &own.keys,
-                    Method::Paper => walk.relations[relation].table.distinct(graph.key_in(relation, class)),
-                };
-                let mut product = Buffer::dirty(rows.len());
-                kernels::per_key(&mut product, &rows, keys, so_far.as_deref());
-                product[NULL_SLOT] = 0.0;
-                Vector::computed(
-                    product,
-                    rows.scale / own.keys.scale * so_far.as_ref().map_or(1.0, |so_far| so_far.scale),
-                )
-            }));
+        if forest.kept[class].count_ones() > MOST_REMEMBERED_MEMBERS {
+            // A search often grows one set by one relation at a time, so the latest product is kept.
+            let within = |known: RelationSet| {
+                senders.clone().filter(|(_, reach)| reach & !known == 0).fold(0, |all, (_, reach)| all | reach)
+            };
+            let latest =
+                self.messages.latest_product.take().filter(|&(own, known, _)| own == class && within(known) == known);
+            let (known, mut each) = latest.map_or((0, Vec::new()), |(_, known, product)| (known, vec![product]));
+            for (relation, reach) in senders {
+                behind |= reach;
+                if reach & known == 0 {
+                    each.push(self.remember(Kind::FanOut, class, reach, |walk| walk.per_key(relation, class, None)));
+                }
+            }
+            let product = Vector::product(&each);
+            self.messages.latest_product = Some((class, behind, product.clone()));
+            so_far = Some(product);
+        } else {
+            for (relation, reach) in senders {
+                behind |= reach;
+                so_far = Some(
+                    self.remember(Kind::FanOut, class, behind, |walk| walk.per_key(relation, class, so_far.as_ref())),
+                );
+            }
         }
         for attachment in forest.attachments(graph, class) {
             behind |= forest.beyond_class(graph, attachment.inner, 0);
@@ -135,6 +168,19 @@ impl<'a> Walk<'_, 'a> {
             Method::Default => so_far,
             Method::Paper => so_far.map(|so_far| self.selinger(&so_far, class, receiver)),
         }
+    }
+
+    /// The relation's rows for each key, times the fan-out of other members.
+    fn per_key(&mut self, relation: usize, class: usize, others: Option<&Vector<'a>>) -> Vector<'a> {
+        let (rows, own) = (self.rows(relation, class), &self.classes[class]);
+        let keys = match own.domain.method {
+            Method::Default => &own.keys,
+            Method::Paper => self.relations[relation].table.distinct(self.graph.key_in(relation, class)),
+        };
+        let mut product = Buffer::dirty(rows.len());
+        kernels::per_key(&mut product, &rows, keys, others.map(|others| &others[..]));
+        product[NULL_SLOT] = 0.0;
+        Vector::computed(product, rows.scale / own.keys.scale * others.map_or(1.0, |others| others.scale))
     }
 
     /// Keeps of a fan-out the receiver's keys that join under the paper's method. A dominant key
@@ -204,37 +250,38 @@ impl<'a> Walk<'_, 'a> {
         if behind == 1 << relation {
             return self.own_rows(relation, class);
         }
+        // Without passes, there is little to save, and very many sets to save it for.
+        if self.messages.allowance <= 0 && !self.messages.remembered.contains_key(&(Kind::Rows, class as u16, behind)) {
+            return self.bridged_rows(relation, class);
+        }
         self.remember(Kind::Rows, class, behind, |walk| walk.bridged_rows(relation, class))
     }
 
     fn bridged_rows(&mut self, relation: usize, class: usize) -> Vector<'a> {
         let (graph, forest, selection) = (self.graph, self.forest, &self.relations[relation]);
         let key = graph.key_in(relation, class);
-        let inputs = forest
-            .exits(graph, relation, class)
-            .filter_map(|(key, exit)| Some((key, exit, self.fan_out(exit, relation)?)));
-        let inputs: Vec<_> = inputs.collect();
         let sample = match &selection.evidence {
             Evidence::Sample(sample) => sample,
             Evidence::Histograms(histograms) => {
-                return inputs.iter().fold(self.own_rows(relation, class), |rows, (from, exit, input)| {
-                    let domains = [class, *exit].map(|class| self.classes[class].domain);
-                    histograms.bridge([key, *from], domains, &rows, &self.own_rows(relation, *exit), input)
-                });
+                return forest.exits(graph, relation, class).fold(
+                    self.own_rows(relation, class),
+                    |rows, (from, exit)| {
+                        let Some(input) = self.fan_out(exit, relation) else { return rows };
+                        let domains = [class, exit].map(|class| self.classes[class].domain);
+                        histograms.bridge([key, from], domains, &rows, &self.own_rows(relation, exit), &input)
+                    },
+                );
             }
         };
         let may_pass =
             sample.matches() > 0 && self.messages.allowance > 0 && (self.messages.djpcd || !sample.is_filtered());
         let (mut joint, mut factor) = (Vec::new(), 1.0);
-        for (from, exit, input) in inputs {
-            let rows = self.own_rows(relation, exit);
-            let total = kernels::sum(&rows).max(f64::MIN_POSITIVE);
-            let mean = kernels::dot(&rows, &input) / total;
-            let is_flat = || kernels::dot_squares(&rows, &input) / total <= mean * mean * (1.0 + FLAT_VARIANCE);
-            if may_pass && joint.len() < MOST_JOINT_INPUTS && !is_flat() {
-                joint.push((from, input));
-            } else {
-                factor *= mean * input.scale;
+        for (from, exit) in forest.exits(graph, relation, class) {
+            match self.mean_fan_out(exit, relation) {
+                Some(Mean { is_flat: false, .. }) if may_pass && joint.len() < MOST_JOINT_INPUTS => {
+                    joint.extend(self.fan_out(exit, relation).map(|input| (from, input)));
+                }
+                mean => factor *= mean.map_or(1.0, |mean| mean.rows),
             }
         }
         if joint.is_empty() {
@@ -242,5 +289,24 @@ impl<'a> Walk<'_, 'a> {
         }
         self.messages.allowance -= (sample.matches() * joint.len()) as isize;
         sample.by_slot_through(key, &joint).scaled(factor * selection.scale)
+    }
+
+    /// What the class makes of the relation's average row. `None` if nothing lies beyond it.
+    fn mean_fan_out(&mut self, class: usize, relation: usize) -> Option<Mean> {
+        let behind = Some(self.forest.beyond_class(self.graph, class, 1 << relation)).filter(|&behind| behind != 0)?;
+        if let Some(&known) = self.messages.means.get(&(relation, class, behind)) {
+            return Some(known);
+        }
+        let (rows, fan_out) = (self.own_rows(relation, class), self.fan_out(class, relation)?);
+        let total = kernels::sum(&rows).max(f64::MIN_POSITIVE);
+        let mean = kernels::dot(&rows, &fan_out) / total;
+        let is_flat = kernels::dot_squares(&rows, &fan_out) / total <= mean * mean * (1.0 + FLAT_VARIANCE);
+        Some(
+            *self
+                .messages
+                .means
+                .entry((relation, class, behind))
+                .or_insert(Mean { rows: mean * fan_out.scale, is_flat }),
+        )
     }
 }

@@ -113,16 +113,14 @@ impl<'a> SampleSelection<'a> {
             inputs.iter().map(|(key, input)| (slots(*key), self.factors_per_tick(*key, input))).collect();
         let every_row = self.passing.is_none().then(|| Bits::all(self.sample.rows()));
         let rows = self.passing.as_ref().or(every_row.as_ref()).expect("one of the two is set");
-        let (own_slots, weights) = (slots(key), self.weights());
+        let own = [slots(key), self.weights()];
         let mut sums = Buffer::zeroed(self.table.counts(key).len());
-        if let [(slots, factors)] = &inputs[..] {
-            kernels::sum_through(&mut sums, rows, own_slots, weights, (slots, factors));
-        } else {
-            let inputs: Vec<(&[u16], &[f32])> = inputs.iter().map(|(slots, factors)| (*slots, &factors[..])).collect();
-            for row in rows.iter() {
-                let factor: f32 = inputs.iter().map(|(slots, factors)| factors[usize::from(slots[row])]).product();
-                sums[usize::from(own_slots[row])] += f32::from(weights[row]) * factor;
-            }
+        match inputs.iter().map(|(slots, factors)| (*slots, &factors[..])).collect::<Vec<_>>()[..] {
+            [a] => kernels::sum_through(&mut sums, rows, own, [a]),
+            [a, b] => kernels::sum_through(&mut sums, rows, own, [a, b]),
+            [a, b, c] => kernels::sum_through(&mut sums, rows, own, [a, b, c]),
+            [a, b, c, d] => kernels::sum_through(&mut sums, rows, own, [a, b, c, d]),
+            _ => unreachable!("a pass has one to four inputs"),
         }
         let mean = kernels::sum(&sums) / f64::from(self.sample.total_ticks);
         self.to_rows(key, sums, mean, inputs.iter().map(|(_, factors)| factors.scale).product())

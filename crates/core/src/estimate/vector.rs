@@ -91,12 +91,8 @@ impl<'a> Vector<'a> {
         Self { amounts: Amounts::Computed(Rc::new(amounts)), scale }
     }
 
-    pub fn computed(mut amounts: Buffer, mut scale: f64) -> Self {
-        let peak = kernels::peak(&amounts);
-        if peak > 1e6 || (1e-30..1e-6).contains(&peak) {
-            kernels::scale(&mut amounts, 1.0 / peak);
-            scale *= f64::from(peak);
-        }
+    pub fn computed(mut amounts: Buffer, scale: f64) -> Self {
+        let scale = scale * rescale(&mut amounts);
         Self::unscaled(amounts, scale)
     }
 
@@ -106,9 +102,31 @@ impl<'a> Vector<'a> {
     }
 
     pub fn times(&self, other: &Self) -> Self {
-        let mut product = Buffer::dirty(self.len());
-        kernels::multiply(&mut product, self, other);
-        Self::computed(product, self.scale * other.scale)
+        Self::product(&[self.clone(), other.clone()])
+    }
+
+    /// Four at a time, which is as many as cannot overflow.
+    pub fn product(factors: &[Self]) -> Self {
+        let (mut product, mut scale) =
+            (Buffer::dirty(factors[0].len()), factors.iter().map(|factor| factor.scale).product());
+        product.copy_from_slice(&factors[0]);
+        let (fours, rest) = factors[1..].as_chunks::<4>();
+        for four in fours {
+            kernels::multiply_four(&mut product, four.each_ref().map(|factor| &factor[..]));
+            scale *= rescale(&mut product);
+        }
+        rest.iter().for_each(|factor| kernels::multiply(&mut product, factor));
+        Self::computed(product, scale)
+    }
+
+    /// The memory that it alone holds.
+    pub fn own_bytes(&self) -> usize {
+        size_of::<Self>()
+            + if matches!(&self.amounts, Amounts::Computed(amounts) if Rc::strong_count(amounts) == 1) {
+                size_of_val(&self[..])
+            } else {
+                0
+            }
     }
 
     pub fn dot(&self, other: &Self) -> f64 {
@@ -118,6 +136,16 @@ impl<'a> Vector<'a> {
     pub fn amount(&self, slot: usize) -> f64 {
         f64::from(self[slot]) * self.scale
     }
+}
+
+/// Brings the largest amount back near 1 if it strays far, and returns what was divided out.
+fn rescale(amounts: &mut [f32]) -> f64 {
+    let peak = kernels::peak(amounts);
+    if peak <= 1e6 && !(1e-30..1e-6).contains(&peak) {
+        return 1.0;
+    }
+    kernels::scale(amounts, 1.0 / peak);
+    peak.into()
 }
 
 impl Deref for Vector<'_> {
