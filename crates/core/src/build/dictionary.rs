@@ -89,6 +89,27 @@ impl<'a> Dictionary<'a> {
         }
     }
 
+    /// The rows of each code, going by the weights of the sampled rows.
+    pub fn rows_by_weight(&self, weights: &[f32]) -> Vec<f64> {
+        let mut rows = vec![0.0; self.values.len() + 1];
+        self.codes.iter().zip(weights).for_each(|(&code, &weight)| rows[usize::from(code)] += f64::from(weight));
+        rows
+    }
+
+    /// The rows of each code, given the hash bucket of each sampled row and the rows of each bucket.
+    /// `None` if two codes share a bucket.
+    pub fn rows_by_bucket(&self, buckets: &[u16], bucket_rows: &[f32]) -> Option<Vec<f64>> {
+        let (mut rows, mut owners) = (vec![0.0; self.values.len() + 1], vec![None; bucket_rows.len()]);
+        for (&code, &bucket) in self.codes.iter().zip(buckets) {
+            match owners[usize::from(bucket)].replace(code) {
+                None => rows[usize::from(code)] += f64::from(bucket_rows[usize::from(bucket)]),
+                Some(owner) if owner != code => return None,
+                Some(_) => {}
+            }
+        }
+        Some(rows)
+    }
+
     /// `rows` holds the table's rows for each code.
     pub fn store(&self, source: usize, rows: &[f64], is_counted: bool, arrays: &mut Writer) -> Column {
         let total = rows.iter().sum::<f64>().max(f64::MIN_POSITIVE);

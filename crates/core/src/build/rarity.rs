@@ -37,6 +37,11 @@ impl Rarity {
         std::iter::repeat_n(BUCKETS + 1, self.columns.len())
     }
 
+    /// Where a column is among the counted ones.
+    pub fn position(&self, column: usize) -> Option<usize> {
+        self.columns.binary_search(&column).ok()
+    }
+
     /// The rows in each bucket of each counted column, if it has few enough values for a bucket to
     /// be one value, or a few.
     pub fn frequencies(&self) -> impl Iterator<Item = Option<Vec<f32>>> + '_ {

@@ -147,16 +147,18 @@ impl Job<'_> {
             |(i, rows): (usize, _)| weights::Margin { slots: &scan.sampler.slots[i], rows, expected: &expected[i] };
         weights::rake(&mut weights, &margins.map(margin).collect::<Vec<_>>());
         let store = |(column, dictionary): &(usize, Dictionary<'_>)| {
-            let mut rows = vec![0.0; dictionary.values.len() + 1];
-            dictionary
-                .codes
-                .iter()
-                .zip(&weights)
-                .for_each(|(&code, &weight)| rows[usize::from(code)] += f64::from(weight));
-            let is_counted = scan.categories[*column].is_categorical() && dictionary.runs.count() == 0;
-            if is_counted {
-                rows = scan.categories[*column].rows(&dictionary.values);
-            }
+            let by_bucket = || {
+                let position = scan.rarity.position(*column)?;
+                let buckets = &scan.sampler.slots[keys.len() + position];
+                dictionary.rows_by_bucket(buckets, frequencies[position].as_deref()?)
+            };
+            let counted = match &scan.categories[*column] {
+                _ if dictionary.runs.count() > 0 => None,
+                categories if categories.is_categorical() => Some(categories.rows(&dictionary.values)),
+                _ => by_bucket(),
+            };
+            let is_counted = counted.is_some();
+            let rows = counted.unwrap_or_else(|| dictionary.rows_by_weight(&weights));
             (dictionary.store(*column, &rows, is_counted, arrays), dictionary::store_codes(&dictionary.codes, arrays))
         };
         let (columns, codes) = dictionaries.iter().map(store).unzip();

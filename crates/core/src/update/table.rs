@@ -62,7 +62,13 @@ fn column(built: &Column, from: Arrays<'_>, code_rows: Option<&Vec<f64>>, arrays
             *share = (so_far / total) as f32;
         }
     }
-    Column { values, cumulative_share: arrays.push(&shares), runs: arrays.push(from.get(built.runs)), ..built.clone() }
+    Column {
+        source: built.source,
+        values,
+        cumulative_share: arrays.push(&shares),
+        is_counted: built.is_counted && code_rows.is_none(),
+        runs: arrays.push(from.get(built.runs)),
+    }
 }
 
 fn sketch(built: &PairSketch, from: Arrays<'_>, changes: &Changes, arrays: &mut Writer) -> PairSketch {
