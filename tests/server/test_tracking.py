@@ -127,11 +127,12 @@ def test_rebuild_keeps_the_changes_that_it_did_not_see(shop, shared_cluster):
     shop.execute("BEGIN ISOLATION LEVEL REPEATABLE READ; SELECT 1")
     with shared_cluster.connect(shop.info.dbname) as writer:
         order(writer, 1, 7)
-    shop.build()
+        shop.build()  # reads the latest rows, not the transaction's snapshot
+        order(writer, 1, 5)
     shop.execute("COMMIT")
-    assert (known_rows(shop), pending(shop)) == (20001, 7)
+    assert (known_rows(shop), pending(shop)) == (20008, 5)
     sync(shop)
-    assert known_rows(shop) == 20008
+    assert known_rows(shop) == 20013
 
 
 def test_bulk_load_is_followed_at_its_commit(shop):
