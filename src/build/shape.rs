@@ -134,9 +134,15 @@ impl Shape {
         self.columns = columns;
     }
 
-    /// The share of the table's pages to read.
-    pub fn scan_share(&self, percent: f64) -> f64 {
-        if self.can_sample_blocks { (percent / 100.0).max(LEAST_SAMPLED_PAGES / self.pages).min(1.0) } else { 1.0 }
+    /// The share of the table's pages to read, when it is built with `all`.
+    pub fn scan_share(&self, percent: f64, all: &[Self]) -> f64 {
+        // A sample would miss the very rows that the dominant keys refer to.
+        let is_referenced = self.keys.iter().any(|key| key.is_unique);
+        let sampled_pages = || percent / 100.0 * all.iter().map(|shape| shape.pages).sum::<f64>();
+        if !self.can_sample_blocks || is_referenced && self.pages <= sampled_pages() {
+            return 1.0;
+        }
+        (percent / 100.0).max(LEAST_SAMPLED_PAGES / self.pages).min(1.0)
     }
 
     /// The numbers of all columns that the build reads, in ascending order.

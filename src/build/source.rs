@@ -88,7 +88,7 @@ impl<'b> Tables<'b> {
 impl Source for Tables<'_> {
     fn scan(&self, table: usize, pass: Pass, visit: &mut dyn FnMut(&mut dyn Row)) -> f64 {
         let shape = &self.shapes[table];
-        let share = shape.scan_share(self.scan_percent);
+        let share = shape.scan_share(self.scan_percent, self.shapes);
         self.progress.start_scan(shape.table, pass);
         *self.parts.borrow_mut() =
             (0..shape.parts.len()).map(|part| self.scan_part(shape, part, pass, share, visit)).collect();
