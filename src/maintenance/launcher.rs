@@ -18,7 +18,7 @@ const RESTART_AFTER: Duration = Duration::from_secs(5);
 const WATCH_INTERVAL: Duration = Duration::from_millis(50);
 /// A visit that was asked for waits this many times as long as the last one took, and at least
 /// the time below.
-const REST_PER_WORK: u32 = 10;
+const REST_PER_WORK: u32 = 25;
 const LEAST_REST: Duration = Duration::from_secs(1);
 /// CREATE EXTENSION asks for a visit. In case that is lost, a database without the extension is
 /// still visited once in this many naps.

@@ -132,7 +132,7 @@ unsafe extern "C-unwind" fn after_upper_paths(
         if let Some(earlier) = EARLIER_UPPER_HOOK {
             earlier(root, stage, input, output, extra);
         }
-        if stage == pg_sys::UpperRelationKind::UPPERREL_FINAL {
+        if stage == pg_sys::UpperRelationKind::UPPERREL_FINAL && sessions::any() {
             guard(|| sessions::finish(Root::new(root)));
         }
     }

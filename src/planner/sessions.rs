@@ -51,6 +51,11 @@ fn find(root: Root) -> Option<Rc<RefCell<Option<Planning>>>> {
     })
 }
 
+/// Whether any level has a planning. It cannot fail, so it needs no guard.
+pub fn any() -> bool {
+    SESSIONS.with(|sessions| sessions.try_borrow().is_ok_and(|sessions| !sessions.is_empty()))
+}
+
 pub fn exists(root: Root) -> bool {
     find(root).is_some()
 }
