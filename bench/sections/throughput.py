@@ -29,7 +29,7 @@ def transactions_per_second(cluster: Cluster, duration: int, script: str) -> flo
 
 def compare(bench: Bench, script: str, *clusters: Cluster) -> None:
     sides = [partial(transactions_per_second, cluster, bench.args.seconds, script) for cluster in clusters]
-    ratio_row("transactions a second", *interleave(bench.args.rounds, *sides))
+    ratio_row("transactions a second", *interleave(bench.args.runs, *sides))
 
 
 def select_only(bench: Bench) -> None:
