@@ -61,5 +61,16 @@ SELECT row_count <> 20000 AS is_sampled, q_error(row_count, 20000) < 1.2 AS is_s
 FROM tkhist_status WHERE table_name = 'views'::regclass;
 SELECT ok FROM beats_stock(1.3, 'SELECT FROM users u JOIN views v ON v.user_id = u.id WHERE is_staff');
 
+-- A referenced table is read whole, unless it is larger than that share of all the tables.
+CREATE TABLE pages (id int PRIMARY KEY, padding char(400));
+INSERT INTO pages SELECT i, '' FROM generate_series(1, 10000) i;
+ALTER TABLE views ADD page_id int DEFAULT 1 REFERENCES pages;
+ANALYZE pages, views;
+SELECT FROM tkhist_build('test', scan_percent => 50);
+SELECT table_name, row_count IN (10000, 20000) AS is_whole
+FROM tkhist_status WHERE table_name IN ('pages'::regclass, 'views'::regclass) ORDER BY table_name::text;
+SELECT FROM tkhist_build('test', scan_percent => 10);
+SELECT row_count = 10000 AS is_whole FROM tkhist_status WHERE table_name = 'pages'::regclass;
+
 \set ECHO none
 \i pg_regress/include/cleanup.sql
