@@ -46,8 +46,8 @@ def main() -> None:
     add("--timeout", type=float, default=30, help="run: seconds allowed to a query, and counted if it needs more")
     add("--tables", type=int, default=1000, help="many-tables: size of the schema")
     add("--keys", type=int, default=50_000_000, help="build-memory: distinct keys")
-    add("--seconds", type=int, default=2, help="select-only, tracking: length of each pgbench run")
-    add("--runs", type=int, default=40, help="select-only, tracking: pgbench runs of each side")
+    add("--seconds", type=int, default=1, help="select-only, tracking: length of each pgbench run")
+    add("--runs", type=int, default=200, help="select-only, tracking: pgbench runs of each side")
     add("--copies", type=int, default=10, help="copies: their number")
     args = parser.parse_args()
     with start_bench(args) as bench:

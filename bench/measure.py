@@ -60,13 +60,18 @@ def score_both(session: Session, queries: Sequence[Query]) -> tuple[Score, Score
     return scores["off"], scores["on"]
 
 
-def interleave(rounds: int, *sides: Callable[[], float]) -> list[float]:
-    """The median measurement of each side, taken in turns so that noise hits all alike."""
+def sample_in_turns(rounds: int, *sides: Callable[[], float]) -> list[list[float]]:
+    """The measurements of each side, taken in turns so that noise hits all alike."""
     samples: list[list[float]] = [[] for _ in sides]
     for turn in range(rounds):
         for index in in_turn(range(len(sides)), turn):
             samples[index].append(sides[index]())
-    return [statistics.median(own) for own in samples]
+    return samples
+
+
+def interleave(rounds: int, *sides: Callable[[], float]) -> list[float]:
+    """The median measurement of each side."""
+    return [statistics.median(own) for own in sample_in_turns(rounds, *sides)]
 
 
 def seconds(action: Callable[[], object]) -> float:

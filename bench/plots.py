@@ -91,13 +91,18 @@ class Experiments:
         lines = {name: [each.percentiles["p50"] for each in own] for name, own in results.items()}
         self.draw("tables", f"Error by join size on {label}", ("tables", "median q-error"), list(groups), lines)
 
+    def top_shares(self, query: Query) -> list[float]:
+        """Of the most skewed key only, as each key of a query divides the same rows."""
+        call = """SELECT array_agg(share ORDER BY share DESC) FROM tkhist_dominant_paths(%s, 10000)
+                  GROUP BY join_columns ORDER BY max(share) DESC LIMIT 1"""
+        return [share for shares in self.session.column(call, [query.uncounted]) for share in shares]
+
     def dominant_paths(self) -> None:
         label, queries = self.workload("pure")
         self.session.build()
         lines = {}
         for tables, group in self.by_size(queries).items():
-            call = "SELECT share FROM tkhist_dominant_paths(%s, %s::int)"
-            shares = [self.session.column(call, [query.uncounted, PATHS[-1]]) for query in group]
+            shares = [self.top_shares(query) for query in group]
             lines[f"{tables} tables"] = [100.0 * statistics.mean(sum(own[:top]) for own in shares) for top in PATHS]
         self.draw("paths", f"Top join paths on {label}", ("paths", "mean share of the result, %"), PATHS, lines)
 

@@ -1,11 +1,13 @@
 """What tkhist costs a transactional workload, by pgbench. Each side has a server of its own."""
 
+import math
 import re
+import statistics
 from functools import partial
 
-from bench.measure import interleave
+from bench.measure import sample_in_turns
 from bench.options import Bench
-from bench.report import heading, ratio_row
+from bench.report import heading, row
 from harness import Cluster
 
 CLIENTS = 4
@@ -28,12 +30,17 @@ def transactions_per_second(cluster: Cluster, duration: int, script: str) -> flo
 
 
 def compare(bench: Bench, script: str, *clusters: Cluster) -> None:
+    """Throughput drifts by more than the effect, so each run is set against the one next to it."""
     sides = [partial(transactions_per_second, cluster, bench.args.seconds, script) for cluster in clusters]
-    ratio_row("transactions a second", *interleave(bench.args.runs, *sides))
+    samples = sample_in_turns(bench.args.runs, *sides)
+    logs = [math.log(ours / stock) for stock, ours in zip(*samples, strict=True)]
+    means = [statistics.geometric_mean(side) for side in samples]
+    error = statistics.stdev(logs) / math.sqrt(len(logs)) if len(logs) > 1 else ""
+    row("transactions a second", *means, means[1] / means[0], error)
 
 
 def select_only(bench: Bench) -> None:
-    heading("pgbench -S", "no library", "tkhist", "ratio")
+    heading("pgbench -S", "no library", "tkhist", "ratio", "std. error")
     with new_cluster(bench, preload=False) as stock, new_cluster(bench, preload=True) as ours:
         prepare(bench, stock)
         prepare(bench, ours, BUILD)
@@ -41,7 +48,7 @@ def select_only(bench: Bench) -> None:
 
 
 def tracking(bench: Bench) -> None:
-    heading("pgbench's default script", "untracked", "tracked", "ratio")
+    heading("pgbench's default script", "untracked", "tracked", "ratio", "std. error")
     with new_cluster(bench, preload=True) as untracked, new_cluster(bench, preload=True) as tracked:
         prepare(bench, untracked, BUILD)
         prepare(bench, tracked, f"{BUILD}; SELECT tkhist_track('public')")
