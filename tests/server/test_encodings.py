@@ -63,7 +63,8 @@ def test_names_and_values_in_any_encoding(shared_cluster, encoding):
 @pytest.fixture
 def words(db):
     """Capitals sort first under C, and beside their small letters under ICU."""
-    if not db.value("SELECT EXISTS (SELECT FROM pg_collation WHERE collprovider = 'i')"):
+    # Newer servers list the ICU collation "unicode" even when built without ICU.
+    if not db.value("SELECT EXISTS (SELECT FROM pg_collation WHERE collname = 'und-x-icu')"):
         pytest.skip("this PostgreSQL has no ICU")
     db.execute("""
         CREATE COLLATION english (provider = icu, locale = 'en');
