@@ -2,8 +2,8 @@
 
 use super::shape::Shape;
 use crate::joins::{Discovery, Join, Key};
-use crate::pg::catalog;
-use crate::pg::cells::KeyType;
+use crate::pg::data::cells::KeyType;
+use crate::pg::schema::catalog;
 use hashbrown::HashMap;
 use pgrx::pg_sys::Oid;
 use std::collections::VecDeque;

@@ -4,11 +4,11 @@ use super::options::BuildOptions;
 use super::summary::counted;
 use crate::cache::shared;
 use crate::joins::Request;
-use crate::pg::call::sql_function;
-use crate::pg::catalog::Schema;
-use crate::pg::error::Report;
-use crate::pg::text;
-use crate::pg::value::Value;
+use crate::pg::data::text;
+use crate::pg::data::value::Value;
+use crate::pg::entry::call::sql_function;
+use crate::pg::entry::error::Report;
+use crate::pg::schema::catalog::Schema;
 use pgrx::pg_sys;
 
 sql_function! {

@@ -15,11 +15,12 @@ mod source;
 pub mod summary;
 
 use crate::joins::{self, Discovery, Request};
-use crate::pg::catalog::{self, Schema};
-use crate::pg::error::Report;
-use crate::pg::memory::Scratch;
-use crate::pg::transaction::Snapshot;
-use crate::pg::{role, version};
+use crate::pg::entry::error::Report;
+use crate::pg::process::memory::Scratch;
+use crate::pg::schema::catalog::{self, Schema};
+use crate::pg::schema::role;
+use crate::pg::version;
+use crate::pg::xact::transaction::Snapshot;
 use crate::store::{builds, log, write};
 use hashbrown::HashSet;
 use options::BuildOptions;

@@ -1,7 +1,7 @@
 //! The options of a build, checked.
 
-use crate::pg::error::Report;
-use crate::pg::value::Value;
+use crate::pg::data::value::Value;
+use crate::pg::entry::error::Report;
 use std::ops::RangeInclusive;
 use tkhist_core::build::Options;
 use tkhist_core::synopsis::{MAX_SAMPLE_ROWS, Method};

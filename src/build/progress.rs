@@ -1,6 +1,6 @@
 //! Lets other sessions see how far a build has come.
 
-use crate::pg::shared::Segment;
+use crate::pg::process::shared::Segment;
 use pgrx::pg_sys::{self, Oid};
 use std::cell::Cell;
 use std::sync::Once;
@@ -102,7 +102,7 @@ impl Drop for Progress {
     }
 }
 
-crate::pg::call::sql_function! {
+crate::pg::entry::call::sql_function! {
     fn tkhist_progress_rows(call) {
         let row = |slot: &Slot| {
             let number = |field: &AtomicI64| field.load(Relaxed).into();

@@ -1,9 +1,10 @@
 //! Reads the rows of one part of a table: straight from its pages where possible, and through SQL
 //! for a foreign table or a block sample.
 
-use crate::pg::memory::Scratch;
-use crate::pg::relation::Relation;
-use crate::pg::{catalog, text};
+use crate::pg::data::text;
+use crate::pg::process::memory::Scratch;
+use crate::pg::schema::catalog;
+use crate::pg::schema::relation::Relation;
 use pgrx::pg_sys::{self, Datum};
 
 /// Rows between two checks for a cancel, and two resets of the memory that values expand into.

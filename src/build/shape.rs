@@ -1,9 +1,11 @@
 //! One table as the build sees it: where its rows are, and which of its columns are kept.
 
 use crate::joins::Discovery;
-use crate::pg::cells::{ColumnType, KeyType};
-use crate::pg::relation::Relation;
-use crate::pg::{catalog, spi, text};
+use crate::pg::data::cells::{ColumnType, KeyType};
+use crate::pg::data::text;
+use crate::pg::executor::spi;
+use crate::pg::schema::catalog;
+use crate::pg::schema::relation::Relation;
 use crate::store::origin::{Attribute, Origin, PART_COLUMN, Part};
 use pgrx::pg_sys::{self, Oid};
 use tkhist_core::build::{ColumnSpec, Detail, KeySpec, TableSpec};

@@ -3,10 +3,11 @@
 use super::progress::Progress;
 use super::scan::{self, Tuple};
 use super::shape::Shape;
-use crate::pg::cells::{self, ColumnType, KeyType};
-use crate::pg::memory::Scratch;
-use crate::pg::relation::Relation;
-use crate::pg::{catalog, role, text, value};
+use crate::pg::data::cells::{self, ColumnType, KeyType};
+use crate::pg::data::{text, value};
+use crate::pg::process::memory::Scratch;
+use crate::pg::schema::relation::Relation;
+use crate::pg::schema::{catalog, role};
 use crate::store::origin::{PART_COLUMN, Part as StoredPart};
 use crate::store::{self, Address, Kind, write};
 use pgrx::pg_sys;

@@ -3,8 +3,8 @@
 use super::components::Component;
 use super::options::BuildOptions;
 use super::shape::{MAX_COLUMNS, Shape};
-use crate::pg::catalog;
-use crate::pg::cells::MAX_VALUE_BYTES;
+use crate::pg::data::cells::MAX_VALUE_BYTES;
+use crate::pg::schema::catalog;
 use tkhist_core::build::Outcome;
 
 /// A list in a note names this many items.

@@ -1,7 +1,7 @@
 //! Which of a table's columns, as they are now, its state still describes.
 
 use super::lookup;
-use crate::pg::{catalog, inheritance, relation};
+use crate::pg::schema::{catalog, inheritance, relation};
 use crate::store::origin::{Activity, Attribute, Described, Origin, PART_COLUMN, Part};
 use pgrx::pg_sys::Oid;
 

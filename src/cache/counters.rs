@@ -1,6 +1,6 @@
 //! How many estimates were served and declined, over the whole server.
 
-use crate::pg::shared::Segment;
+use crate::pg::process::shared::Segment;
 use crate::reason::Reason;
 use std::sync::atomic::{AtomicU64, Ordering::Relaxed};
 

@@ -2,7 +2,7 @@
 
 use super::binding::Binding;
 use super::freshness::Freshness;
-use crate::pg::relation::Relation;
+use crate::pg::schema::relation::Relation;
 use crate::store::origin::{Activity, Described};
 use pgrx::pg_sys::{self, Oid};
 

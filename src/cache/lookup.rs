@@ -5,7 +5,7 @@
 use super::TableState;
 use super::binding::Binding;
 use super::turnover::Turnover;
-use crate::pg::subtransaction;
+use crate::pg::xact::subtransaction;
 use crate::reason::Reason;
 use crate::store::horizon::Horizon;
 use crate::store::origin::{Activity, Part};

@@ -11,8 +11,9 @@ pub mod lookup;
 pub mod shared;
 mod turnover;
 
-use crate::pg::error::Report;
-use crate::pg::{catalog, subtransaction};
+use crate::pg::entry::error::Report;
+use crate::pg::schema::catalog;
+use crate::pg::xact::subtransaction;
 use crate::reason::Reason;
 use crate::store::origin::{Described, Origin};
 use crate::store::{Address, Kind, read};

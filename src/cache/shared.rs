@@ -3,7 +3,7 @@
 //! The lock guards the directory. A reader pins an entry under it, and then reads the blob without
 //! it: a pinned blob is neither moved nor overwritten.
 
-use crate::pg::shared::Segment;
+use crate::pg::process::shared::Segment;
 use crate::settings;
 use crate::store::Address;
 use hashbrown::HashMap;

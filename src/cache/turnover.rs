@@ -3,8 +3,9 @@
 //! PostgreSQL's counters cannot settle this. A session reports its work seconds after the commit,
 //! rolled-back work counts too, a crash clears them, and a standby has none.
 
-use crate::pg::relation::{self, Relation, Writer};
-use crate::pg::{catalog, inheritance, subtransaction};
+use crate::pg::schema::relation::{self, Relation, Writer};
+use crate::pg::schema::{catalog, inheritance};
+use crate::pg::xact::subtransaction;
 use crate::store::origin::Part;
 use pgrx::pg_sys::Oid;
 

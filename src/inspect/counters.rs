@@ -2,7 +2,7 @@
 
 use crate::cache::counters::Counter;
 use crate::cache::shared;
-use crate::pg::call::sql_function;
+use crate::pg::entry::call::sql_function;
 
 sql_function! {
     fn tkhist_counter_rows(call) {

@@ -2,10 +2,10 @@
 
 use super::explain::plan_traced;
 use super::keys;
-use crate::pg::call::sql_function;
-use crate::pg::error::Report;
-use crate::pg::statement;
-use crate::pg::value::Value;
+use crate::pg::data::value::Value;
+use crate::pg::entry::call::sql_function;
+use crate::pg::entry::error::Report;
+use crate::pg::executor::statement;
 use crate::planner::trace::Detail;
 use crate::planner::trace::dominant::{DominantKey, Outcome};
 

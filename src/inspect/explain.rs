@@ -1,10 +1,10 @@
 //! The function `tkhist_explain`.
 
 use super::matching::{self, Matched};
-use crate::pg::call::sql_function;
-use crate::pg::plan::{Node, Tree};
-use crate::pg::statement::{self, Plan, Statement};
-use crate::pg::value::Value;
+use crate::pg::data::value::Value;
+use crate::pg::entry::call::sql_function;
+use crate::pg::executor::plan::{Node, Tree};
+use crate::pg::executor::statement::{self, Plan, Statement};
 use crate::planner::trace::{self, Detail, Trace};
 use crate::settings;
 

@@ -2,7 +2,8 @@
 //!
 //! Like the planner's hooks, this calls onward outside any guard, with nothing to drop.
 
-use crate::pg::{explain, version};
+use crate::pg::executor::explain;
+use crate::pg::version;
 use crate::planner::trace::{self, Detail};
 use pgrx::pg_sys::panic::pgrx_extern_c_guard as guard;
 use pgrx::pg_sys::{self, ExplainState};

@@ -2,8 +2,8 @@
 
 use super::explain_hook::PROPERTY;
 use super::matching;
-use crate::pg::plan::Tree;
-use crate::pg::text;
+use crate::pg::data::text;
+use crate::pg::executor::plan::Tree;
 use crate::planner::trace::{self, Detail, TraceId};
 use pgrx::pg_guard;
 use pgrx::pg_sys::panic::pgrx_extern_c_guard as guard;

@@ -4,7 +4,7 @@
 //! parents with one child. So a join is known by the scans beneath it: it is the traced join whose
 //! members enclose just those.
 
-use crate::pg::plan::{Role, Tree};
+use crate::pg::executor::plan::{Role, Tree};
 use crate::planner::trace::{Member, Trace, Verdict};
 use crate::reason::Reason;
 use crate::settings;

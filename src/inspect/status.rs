@@ -2,9 +2,9 @@
 
 use crate::cache::TableState;
 use crate::cache::health::Health;
-use crate::pg::call::sql_function;
-use crate::pg::catalog;
-use crate::pg::value::Value;
+use crate::pg::data::value::Value;
+use crate::pg::entry::call::sql_function;
+use crate::pg::schema::catalog;
 use crate::reason::Reason;
 use crate::store::survey::{self, Surveyed};
 use pgrx::pg_sys::Oid;

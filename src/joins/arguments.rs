@@ -1,10 +1,11 @@
 //! Tables and columns as users name them, checked for existence and ownership.
 
 use super::{Key, MAX_KEY_COLUMNS, tables};
-use crate::pg::catalog::{self, Schema};
-use crate::pg::error::Report;
-use crate::pg::value::Value;
-use crate::pg::{role, subtransaction};
+use crate::pg::data::value::Value;
+use crate::pg::entry::error::Report;
+use crate::pg::schema::catalog::{self, Schema};
+use crate::pg::schema::role;
+use crate::pg::xact::subtransaction;
 use crate::store::tables::query;
 use pgrx::PgSqlErrorCode::*;
 use pgrx::pg_sys::{self, Oid};

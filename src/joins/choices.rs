@@ -6,10 +6,10 @@
 
 use super::Key;
 use super::tables::{self, numbers};
-use crate::pg::catalog;
-use crate::pg::spi::Row;
-use crate::pg::types;
-use crate::pg::value::Value;
+use crate::pg::data::value::Value;
+use crate::pg::executor::spi::Row;
+use crate::pg::schema::catalog;
+use crate::pg::schema::types;
 use crate::store::tables::query;
 use pgrx::pg_sys::{self, Oid};
 

@@ -3,9 +3,9 @@
 use super::choices::{self, Choice, Kind, Meaning, Stored};
 use super::tables::{self, Roots};
 use super::{Discovery, Join, Key, MAX_KEY_COLUMNS, Origin, Request, arguments, inference, workload};
-use crate::pg::catalog::{self, Schema};
-use crate::pg::error::Report;
-use crate::pg::types;
+use crate::pg::entry::error::Report;
+use crate::pg::schema::catalog::{self, Schema};
+use crate::pg::schema::types;
 use hashbrown::{HashMap, HashSet};
 use pgrx::pg_sys::Oid;
 

@@ -2,11 +2,11 @@
 
 use super::choices::{self, Choice, Kind, Meaning};
 use super::{Key, Origin, Request, arguments, discovery, tables};
-use crate::pg::call::{Call, sql_function};
-use crate::pg::catalog::{self, Schema};
-use crate::pg::error::Report;
-use crate::pg::value::Value;
-use crate::pg::{role, types};
+use crate::pg::data::value::Value;
+use crate::pg::entry::call::{Call, sql_function};
+use crate::pg::entry::error::Report;
+use crate::pg::schema::catalog::{self, Schema};
+use crate::pg::schema::{role, types};
 use pgrx::PgSqlErrorCode;
 use pgrx::pg_sys::{Datum, Oid};
 

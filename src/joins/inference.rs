@@ -5,10 +5,12 @@
 
 use super::tables::Roots;
 use super::{Join, Key, Origin};
-use crate::pg::error::Report;
-use crate::pg::spi::{self, Row};
-use crate::pg::value::Value;
-use crate::pg::{catalog, role, subtransaction, text, types};
+use crate::pg::data::text;
+use crate::pg::data::value::Value;
+use crate::pg::entry::error::Report;
+use crate::pg::executor::spi::{self, Row};
+use crate::pg::schema::{catalog, role, types};
+use crate::pg::xact::subtransaction;
 use crate::store;
 use hashbrown::HashMap;
 use pgrx::pg_sys::{self, Oid};

@@ -13,7 +13,8 @@ pub use choices::reconcile;
 pub use discovery::discover;
 pub use tables::roots;
 
-use crate::pg::{catalog, text};
+use crate::pg::data::text;
+use crate::pg::schema::catalog;
 use pgrx::pg_sys::Oid;
 use std::fmt;
 

@@ -1,8 +1,9 @@
 //! Reads the equalities and filter columns of an analyzed query, in terms of tables' own columns.
 
-use crate::pg::error::Report;
-use crate::pg::list::{self, cast};
-use crate::pg::{parser, version};
+use crate::pg::entry::error::Report;
+use crate::pg::nodes::list::{self, cast};
+use crate::pg::nodes::parser;
+use crate::pg::version;
 use pgrx::PgSqlErrorCode;
 use pgrx::pg_sys::{self, Node, Oid, RTEKind};
 

@@ -1,9 +1,9 @@
 //! What the catalog says: which tables can have state, their unique keys and their foreign keys.
 
 use super::{Join, Key, MAX_KEY_COLUMNS, Origin};
-use crate::pg::catalog::{self, Schema};
-use crate::pg::value::Value;
-use crate::pg::{inheritance, types};
+use crate::pg::data::value::Value;
+use crate::pg::schema::catalog::{self, Schema};
+use crate::pg::schema::{inheritance, types};
 use crate::store::tables::query;
 use hashbrown::HashMap;
 use pgrx::pg_sys::{self, Oid};

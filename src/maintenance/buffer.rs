@@ -1,6 +1,6 @@
 //! The changes of the current transaction, by savepoint, in bounded memory.
 
-use crate::pg::transaction;
+use crate::pg::xact::transaction;
 use crate::store::log::Source;
 use hashbrown::HashMap;
 use parking_lot::Mutex;

@@ -5,10 +5,10 @@
 
 use super::capture;
 use crate::cache::binding::Binding;
-use crate::pg::catalog;
-use crate::pg::error::Report;
-use crate::pg::memory::Scratch;
-use crate::pg::relation::Relation;
+use crate::pg::entry::error::Report;
+use crate::pg::process::memory::Scratch;
+use crate::pg::schema::catalog;
+use crate::pg::schema::relation::Relation;
 use crate::store::folded::{self, Component};
 use crate::store::log::{self, Source};
 use crate::store::origin::{Activity, Described, Origin, Part};

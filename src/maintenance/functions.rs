@@ -8,10 +8,10 @@ use crate::build::maintainable;
 use crate::build::summary::counted;
 use crate::cache::health::Health;
 use crate::joins;
-use crate::pg::call::sql_function;
-use crate::pg::catalog::{self, Schema};
-use crate::pg::error::Report;
-use crate::pg::role;
+use crate::pg::entry::call::sql_function;
+use crate::pg::entry::error::Report;
+use crate::pg::schema::catalog::{self, Schema};
+use crate::pg::schema::role;
 use crate::store::{builds, folded, survey};
 use pgrx::PgSqlErrorCode::{ERRCODE_INSUFFICIENT_PRIVILEGE, ERRCODE_OBJECT_NOT_IN_PREREQUISITE_STATE};
 use pgrx::pg_sys::Oid;
@@ -78,7 +78,7 @@ sql_function! {
 sql_function! {
     fn tkhist_wake_worker(call) {
         commit::wake_worker_afterwards();
-        call.returns(crate::pg::value::Value::Null)
+        call.returns(crate::pg::data::value::Value::Null)
     }
 }
 

@@ -3,10 +3,10 @@
 //! It connects to no database itself, so it keeps none from being dropped or copied.
 
 use super::signals;
-use crate::pg::error::Report;
-use crate::pg::locks::Locks;
-use crate::pg::transaction;
-use crate::pg::worker::{self, Child, Status};
+use crate::pg::entry::error::Report;
+use crate::pg::process::locks::Locks;
+use crate::pg::process::worker::{self, Child, Status};
+use crate::pg::xact::transaction;
 use crate::settings;
 use hashbrown::HashMap;
 use pgrx::pg_guard;

@@ -1,8 +1,8 @@
 //! A build as maintenance sees it: its record, its schema, and the right to change its state.
 
-use crate::pg::catalog::Schema;
-use crate::pg::locks;
-use crate::pg::value::Value;
+use crate::pg::data::value::Value;
+use crate::pg::process::locks;
+use crate::pg::schema::catalog::Schema;
 use crate::store::{builds, tables};
 use pgrx::pg_sys::{self, Oid};
 

@@ -1,6 +1,6 @@
 //! What sessions, the launcher and its worker tell each other in shared memory.
 
-use crate::pg::shared::Segment;
+use crate::pg::process::shared::Segment;
 use pgrx::pg_sys::{self, Oid};
 use std::sync::atomic::{AtomicBool, AtomicPtr, AtomicU32, Ordering::SeqCst};
 

@@ -4,7 +4,9 @@
 //! PARTITION refuse a tracked table. The trigger for TRUNCATE on a root marks the family as tracked.
 
 use crate::build::shape::descendants;
-use crate::pg::{catalog, locks, role, spi};
+use crate::pg::executor::spi;
+use crate::pg::process::locks;
+use crate::pg::schema::{catalog, role};
 use crate::store::tables;
 use pgrx::pg_sys::{self, Oid};
 use std::ffi::CStr;

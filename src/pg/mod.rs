@@ -1,33 +1,11 @@
-//! Thin wrappers over PostgreSQL's C interface, so that the other modules can be mostly safe Rust.
+//! Thin wrappers over PostgreSQL's C interface, so that the other modules can be safe Rust.
 
-pub mod call;
-pub mod catalog;
-pub mod cells;
-pub mod error;
-pub mod evaluate;
-pub mod explain;
-pub mod expression;
-pub mod inheritance;
-pub mod list;
-pub mod locks;
-pub mod memory;
-pub mod merge_range;
-pub mod node;
-pub mod parser;
-pub mod paths;
-pub mod plan;
-pub mod query;
-pub mod relation;
-pub mod role;
-pub mod rollback;
-pub mod shared;
-pub mod spi;
-pub mod statement;
-pub mod subtransaction;
-pub mod text;
-pub mod transaction;
-pub mod trigger;
-pub mod types;
-pub mod value;
+pub mod data;
+pub mod entry;
+pub mod executor;
+pub mod nodes;
+pub mod optimizer;
+pub mod process;
+pub mod schema;
 pub mod version;
-pub mod worker;
+pub mod xact;

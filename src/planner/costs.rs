@@ -6,10 +6,10 @@
 
 use super::keys::{Class, KeyClause};
 use super::{Planning, Set, covered};
-use crate::pg::expression::Clause;
-use crate::pg::merge_range;
-use crate::pg::paths::{Probe, ProbedPaths};
-use crate::pg::query::Rel;
+use crate::pg::optimizer::expression::Clause;
+use crate::pg::optimizer::merge_range;
+use crate::pg::optimizer::paths::{Probe, ProbedPaths};
+use crate::pg::optimizer::query::Rel;
 use tkhist_core::bits::ones;
 
 impl Planning {

@@ -6,9 +6,9 @@
 
 use super::trace::{self, Verdict};
 use super::{Planning, Set, covered};
-use crate::pg::expression::Clause;
-use crate::pg::paths;
-use crate::pg::query::{Rel, SpecialJoin};
+use crate::pg::optimizer::expression::Clause;
+use crate::pg::optimizer::paths;
+use crate::pg::optimizer::query::{Rel, SpecialJoin};
 use crate::reason::Reason;
 use pgrx::pg_sys::JoinType;
 

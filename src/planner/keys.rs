@@ -5,8 +5,8 @@
 
 use super::outer_joins::Attached;
 use super::{Planning, Set, covered};
-use crate::pg::expression::{Clause, ColumnRef, EqualityId};
-use crate::pg::query::{Equality, SpecialJoin};
+use crate::pg::optimizer::expression::{Clause, ColumnRef, EqualityId};
+use crate::pg::optimizer::query::{Equality, SpecialJoin};
 use crate::store::Address;
 use pgrx::pg_sys::JoinType;
 use tkhist_core::estimate::{Filter, Port, RelationSet};

@@ -22,8 +22,8 @@ mod sessions;
 mod shelf;
 pub mod trace;
 
-use crate::pg::paths;
-use crate::pg::query::{Rel, Root};
+use crate::pg::optimizer::paths;
+use crate::pg::optimizer::query::{Rel, Root};
 use crate::settings;
 use hashbrown::HashMap;
 use keys::Keys;

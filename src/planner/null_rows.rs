@@ -3,8 +3,8 @@
 
 use super::outer_joins::Attached;
 use super::{Planning, Set, filters};
-use crate::pg::expression::{Clause, Expression, Form};
-use crate::pg::query::Rel;
+use crate::pg::optimizer::expression::{Clause, Expression, Form};
+use crate::pg::optimizer::query::Rel;
 use tkhist_core::bits::Bits;
 use tkhist_core::synopsis::NULL_CODE;
 

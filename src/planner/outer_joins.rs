@@ -4,8 +4,8 @@
 use super::joins::Pair;
 use super::null_rows::Sides;
 use super::{Planning, Set, covered};
-use crate::pg::expression::{Clause, ColumnRef, Expression};
-use crate::pg::query::{Rel, SpecialJoin};
+use crate::pg::optimizer::expression::{Clause, ColumnRef, Expression};
+use crate::pg::optimizer::query::{Rel, SpecialJoin};
 use pgrx::pg_sys::JoinType;
 use tkhist_core::bits::ones;
 use tkhist_core::estimate::{Optional, Port};

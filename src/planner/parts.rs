@@ -4,8 +4,8 @@
 use crate::cache::binding::Binding;
 use crate::cache::freshness::Freshness;
 use crate::cache::{TableState, lookup};
-use crate::pg::paths;
-use crate::pg::query::{Rel, Root};
+use crate::pg::optimizer::paths;
+use crate::pg::optimizer::query::{Rel, Root};
 use crate::reason::Reason;
 use tkhist_core::bits::Bits;
 use tkhist_core::estimate::{Filter, Selection};

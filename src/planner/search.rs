@@ -5,8 +5,9 @@
 //! and any level at which no pair has a reason to be joined.
 
 use super::sessions;
-use crate::pg::query::{Rel, Root};
-use crate::pg::{list, version};
+use crate::pg::nodes::list;
+use crate::pg::optimizer::query::{Rel, Root};
+use crate::pg::version;
 use pgrx::pg_sys::{self, List, RelOptInfo};
 
 /// # Safety

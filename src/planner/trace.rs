@@ -5,8 +5,8 @@ pub mod dominant;
 
 use super::Planning;
 use crate::cache::counters::Counter;
-use crate::pg::list;
-use crate::pg::query::{Rel, Root};
+use crate::pg::nodes::list;
+use crate::pg::optimizer::query::{Rel, Root};
 use crate::reason::Reason;
 use hashbrown::HashMap;
 use pgrx::pg_guard;

@@ -1,7 +1,7 @@
 //! The last automatic rebuild of each build, which tells when the next may start.
 
 use super::tables;
-use crate::pg::value::Value;
+use crate::pg::data::value::Value;
 use std::time::Duration;
 
 #[derive(Clone, Copy, Default)]

@@ -3,8 +3,8 @@
 //! It names schema and role in words, so that pg_dump and pg_upgrade carry it over.
 
 use super::{random_id, tables, write};
-use crate::pg::catalog::Schema;
-use crate::pg::value::Value;
+use crate::pg::data::value::Value;
+use crate::pg::schema::catalog::Schema;
 use crate::pg::version;
 use pgrx::pg_sys::{self, Oid};
 

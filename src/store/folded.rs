@@ -3,7 +3,7 @@
 
 use super::origin::Described;
 use super::{Address, Kind, survey, tables, write};
-use crate::pg::value::Value;
+use crate::pg::data::value::Value;
 use pgrx::pg_sys::Oid;
 use tkhist_core::format::{Blob, Damage};
 

@@ -1,6 +1,6 @@
 //! Tells the rows that a build saw from those written since. This is part of the stored format.
 
-use crate::pg::relation::Writer;
+use crate::pg::schema::relation::Writer;
 use pgrx::pg_sys;
 use serde::{Deserialize, Serialize};
 

@@ -3,8 +3,10 @@
 //! Writers only append, so none waits for another, and a row counts exactly if its transaction does.
 
 use super::tables;
-use crate::pg::value::Value;
-use crate::pg::{locks, relation, transaction};
+use crate::pg::data::value::Value;
+use crate::pg::process::locks;
+use crate::pg::schema::relation;
+use crate::pg::xact::transaction;
 use pgrx::IntoDatum;
 use pgrx::pg_sys::{self, Datum, Oid};
 use std::sync::atomic::{AtomicU32, Ordering::Relaxed};
@@ -34,7 +36,7 @@ impl Appender {
         static LAST_GENUINE: AtomicU32 = AtomicU32::new(0);
         let table = tables::find(c"changes").filter(|&table| locks::try_table(table, pg_sys::RowExclusiveLock))?;
         // Taking the lock may have brought the news that the table was dropped.
-        crate::pg::catalog::class(table)?;
+        crate::pg::schema::catalog::class(table)?;
         (LAST_GENUINE.load(Relaxed) == table.to_u32() || tables::is_genuine(table)).then(|| {
             LAST_GENUINE.store(table.to_u32(), Relaxed);
             Self(table)

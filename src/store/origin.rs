@@ -1,7 +1,7 @@
 //! What a table was like when its synopsis was made. This is part of the stored format.
 
 use super::horizon::Horizon;
-use crate::pg::relation::{self, Relation};
+use crate::pg::schema::relation::{self, Relation};
 use pgrx::pg_sys::Oid;
 use serde::{Deserialize, Serialize};
 use tkhist_core::format::{Damage, codec};
@@ -81,7 +81,7 @@ pub struct Activity {
 
 impl Activity {
     pub fn current(table: Oid) -> Option<Self> {
-        let class = crate::pg::catalog::class(table)?;
+        let class = crate::pg::schema::catalog::class(table)?;
         let [inserted, updated, updated_in_place, deleted] = relation::change_counters(table);
         Some(Self {
             file: class.relfilenode.to_u32(),

@@ -1,8 +1,8 @@
 //! Reads the state for the planner: no SQL, no privileges, and no waiting for locks.
 
 use super::{Address, Kind, Membership, tables};
-use crate::pg::relation::Relation;
-use crate::pg::value::Value;
+use crate::pg::data::value::Value;
+use crate::pg::schema::relation::Relation;
 use pgrx::pg_sys::{self, Datum, Oid};
 use std::ffi::CStr;
 use tkhist_core::format::Blob;

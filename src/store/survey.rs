@@ -2,7 +2,7 @@
 
 use super::origin::Described;
 use super::{Address, Kind, tables};
-use crate::pg::value::Value;
+use crate::pg::data::value::Value;
 use tkhist_core::format::{self, Damage};
 
 pub struct Surveyed {

@@ -1,9 +1,9 @@
 //! Access to the tables in the schema `tkhist_internal`.
 
-use crate::pg::error::Report;
-use crate::pg::spi::{self, Row};
-use crate::pg::value::Value;
-use crate::pg::{catalog, role};
+use crate::pg::data::value::Value;
+use crate::pg::entry::error::Report;
+use crate::pg::executor::spi::{self, Row};
+use crate::pg::schema::{catalog, role};
 use pgrx::PgSqlErrorCode;
 use pgrx::pg_sys::{self, Oid};
 use std::ffi::CStr;

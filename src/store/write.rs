@@ -1,7 +1,7 @@
 //! Changes the stored state. Every session learns of a change when it commits.
 
 use super::{Address, tables};
-use crate::pg::value::Value;
+use crate::pg::data::value::Value;
 use pgrx::pg_sys::{self, Oid};
 
 /// Stores a blob in place of its earlier version. Its bytes count toward `table` in the status.

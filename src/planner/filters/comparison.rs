@@ -1,9 +1,9 @@
 //! Conditions that follow a column's order, and so need only a few of its values.
 
 use super::{ColumnTest, Outcome, StoredColumn, Target};
-use crate::pg::cells::{KeyFamily, KeyType};
-use crate::pg::evaluate::Comparator;
-use crate::pg::expression::{Constant, Expression, Form, Operation};
+use crate::pg::data::cells::{KeyFamily, KeyType};
+use crate::pg::executor::evaluate::Comparator;
+use crate::pg::optimizer::expression::{Constant, Expression, Form, Operation};
 use crate::reason::Reason;
 use pgrx::pg_sys;
 use std::cmp::Ordering;

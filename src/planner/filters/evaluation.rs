@@ -1,10 +1,10 @@
 //! Any other condition: run by PostgreSQL's evaluator, once for each distinct input.
 
 use super::{Clock, ColumnTest, Outcome, StoredColumn, Target};
-use crate::pg::evaluate::Predicate;
-use crate::pg::expression::Expression;
-use crate::pg::memory::Scratch;
-use crate::pg::query::Root;
+use crate::pg::executor::evaluate::Predicate;
+use crate::pg::optimizer::expression::Expression;
+use crate::pg::optimizer::query::Root;
+use crate::pg::process::memory::Scratch;
 use crate::reason::Reason;
 use hashbrown::HashMap;
 use tkhist_core::bits::Bits;

@@ -2,7 +2,8 @@
 //! not fail the query, and its time is bounded.
 
 use super::Target;
-use crate::pg::{role, subtransaction};
+use crate::pg::schema::role;
+use crate::pg::xact::subtransaction;
 use crate::reason::Reason;
 use crate::settings;
 use pgrx::pg_sys;

@@ -1,6 +1,8 @@
 //! The keys that have the largest shares of a query level's join.
 
-use crate::pg::{catalog, list, role, text};
+use crate::pg::data::text;
+use crate::pg::nodes::list;
+use crate::pg::schema::{catalog, role};
 use crate::planner::Planning;
 use crate::planner::scans::Covered;
 use pgrx::pg_sys::{self, Oid};

@@ -1,6 +1,6 @@
 //! SQL values owned by Rust: what functions take and return, and what SPI sends and receives.
 
-use super::text;
+use crate::pg::data::text;
 use pgrx::pg_sys::{self, Datum, Oid};
 use pgrx::{FromDatum, IntoDatum};
 

@@ -1,6 +1,7 @@
 //! Background workers: starting and watching one, and being one.
 
-use super::{text, version};
+use crate::pg::data::text;
+use crate::pg::version;
 use pgrx::pg_sys::{self, Oid};
 use std::ffi::{CStr, c_char, c_int};
 use std::time::Duration;
@@ -60,7 +61,7 @@ impl Child {
         unsafe {
             worker.bgw_notify_pid = pg_sys::MyProcPid;
             let register = || pg_sys::RegisterDynamicBackgroundWorker(&mut worker, &mut handle);
-            super::memory::in_context(pg_sys::TopMemoryContext, register).then(|| Self(handle))
+            crate::pg::process::memory::in_context(pg_sys::TopMemoryContext, register).then(|| Self(handle))
         }
     }
 

@@ -3,8 +3,8 @@
 //! pgrx keeps only part of an error that it catches. So an error context callback copies each one
 //! as it is raised, and the copy is raised again after the rollback, from outside any guard.
 
-use super::call::Outcome;
-use super::memory;
+use crate::pg::entry::call::Outcome;
+use crate::pg::process::memory;
 use pgrx::pg_sys::{self, Datum, ErrorData, panic::CaughtError};
 use std::cell::Cell;
 use std::ffi::{CStr, c_char, c_void};

@@ -1,6 +1,6 @@
 //! Open tables, their columns, and their size and activity.
 
-use super::version;
+use crate::pg::version;
 use pgrx::pg_sys::{self, Oid};
 
 /// An open table. Its lock is kept until the transaction ends, unless it was opened briefly.

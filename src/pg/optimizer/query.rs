@@ -2,8 +2,9 @@
 //!
 //! These handles are valid for as long as the planner's own data is, which the hooks guarantee.
 
-use super::expression::{Clause, ColumnRef, EqualityId, Expression};
-use super::{list, version};
+use crate::pg::nodes::list;
+use crate::pg::optimizer::expression::{Clause, ColumnRef, EqualityId, Expression};
+use crate::pg::version;
 use pgrx::pg_sys::{self, Oid};
 use std::ptr::null_mut;
 

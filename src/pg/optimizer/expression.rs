@@ -2,8 +2,9 @@
 //!
 //! These handles are valid for as long as the planner's own data is, which the hooks guarantee.
 
-use super::query::Root;
-use super::{list, node, value};
+use crate::pg::data::value;
+use crate::pg::nodes::{list, node};
+use crate::pg::optimizer::query::Root;
 use pgrx::pg_sys::{self, Datum, Oid};
 
 #[derive(Clone, Copy, PartialEq, Eq)]

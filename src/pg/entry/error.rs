@@ -1,6 +1,6 @@
 //! Messages to the user: a fact, its consequence and a remedy, as message, detail and hint.
 
-use super::text;
+use crate::pg::data::text;
 use pgrx::pg_sys::panic::ErrorReport;
 use pgrx::{PgLogLevel, PgSqlErrorCode};
 

@@ -31,7 +31,7 @@ pub fn attempt<T>(body: impl FnOnce() -> T) -> Result<T, String> {
             if interrupts_statement(report.sql_error_code()) {
                 error.rethrow();
             }
-            super::text::decode(report.message().as_bytes())
+            crate::pg::data::text::decode(report.message().as_bytes())
         })
     }
 }
@@ -48,7 +48,7 @@ pub fn contain_panic<T>(body: impl FnOnce() -> T) -> Option<T> {
         Ok(result) => Some(result),
         Err(CaughtError::RustPanic { ereport, .. }) => {
             let place = format!("{}:{}", ereport.file(), ereport.line_number());
-            super::error::Report::warning(format!("tkhist failed at {place}: {}", ereport.message()))
+            crate::pg::entry::error::Report::warning(format!("tkhist failed at {place}: {}", ereport.message()))
                 .detail("PostgreSQL's own estimates are used for the rest of this query.")
                 .hint("Please report this as a bug in tkhist.")
                 .log();

@@ -1,8 +1,8 @@
 //! PostgreSQL's own operators and expression evaluator, run on values of our choosing.
 
-use super::cells::ColumnType;
-use super::expression::{Expression, Operation};
-use super::list;
+use crate::pg::data::cells::ColumnType;
+use crate::pg::nodes::list;
+use crate::pg::optimizer::expression::{Expression, Operation};
 use pgrx::pg_sys::{self, Datum, Oid};
 use std::cmp::Ordering;
 
@@ -110,7 +110,7 @@ impl Predicate {
                 *(*slot).tts_values.add(position) = value.unwrap_or(Datum::null());
             }
             let (evaluate, mut is_null) = ((*self.state).evalfunc.expect("the expression is compiled"), false);
-            let result = super::memory::in_context((*self.context).ecxt_per_tuple_memory, || {
+            let result = crate::pg::process::memory::in_context((*self.context).ecxt_per_tuple_memory, || {
                 pg_sys::ffi::pg_guard_ffi_boundary(|| evaluate(self.state, self.context, &raw mut is_null))
             });
             !is_null && result.value() as u8 != 0

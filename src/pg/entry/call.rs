@@ -1,7 +1,7 @@
 //! Arguments and results of SQL-callable functions, typed by their declarations in `sql/`.
 
-use super::error::Report;
-use super::value::Value;
+use crate::pg::data::value::Value;
+use crate::pg::entry::error::Report;
 use pgrx::PgSqlErrorCode;
 use pgrx::pg_sys::{self, Datum, Oid};
 
@@ -16,12 +16,13 @@ macro_rules! sql_function {
 
             #[unsafe(export_name = concat!(stringify!($name), "_wrapper"))]
             unsafe extern "C-unwind" fn wrapper(info: pgrx::pg_sys::FunctionCallInfo) -> pgrx::pg_sys::Datum {
-                let run = |$call: $crate::pg::call::Call| $body;
+                let run = |$call: $crate::pg::entry::call::Call| $body;
                 // SAFETY: the function manager passes valid call information, and the guard turns
                 // a panic into an ERROR. This frame has nothing to drop.
                 unsafe {
-                    let outcome = $crate::pg::subtransaction::guard(|| run($crate::pg::call::Call::new(info)));
-                    $crate::pg::call::Outcome::deliver(outcome)
+                    let outcome =
+                        $crate::pg::xact::subtransaction::guard(|| run($crate::pg::entry::call::Call::new(info)));
+                    $crate::pg::entry::call::Outcome::deliver(outcome)
                 }
             }
         };

@@ -1,6 +1,6 @@
 //! Snapshots, and the transactions of a background worker.
 
-use super::value::Value;
+use crate::pg::data::value::Value;
 use pgrx::pg_sys::panic::CaughtError;
 use pgrx::{PgSqlErrorCode, PgTryBuilder, pg_sys};
 use std::panic::AssertUnwindSafe;
@@ -92,7 +92,7 @@ pub fn run<T>(body: impl FnOnce() -> T) -> Result<T, Failure> {
             report.sql_error_code(),
             ERRCODE_QUERY_CANCELED | ERRCODE_LOCK_NOT_AVAILABLE | ERRCODE_T_R_DEADLOCK_DETECTED
         );
-        Err(Failure { message: super::text::decode(report.message().as_bytes()), has_yielded })
+        Err(Failure { message: crate::pg::data::text::decode(report.message().as_bytes()), has_yielded })
     };
     let outcome = PgTryBuilder::new(AssertUnwindSafe(attempt)).catch_others(describe).execute();
     if outcome.is_err() {

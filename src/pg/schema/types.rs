@@ -1,6 +1,6 @@
 //! Types of columns, and whether they can be compared.
 
-use super::text;
+use crate::pg::data::text;
 use pgrx::pg_sys::{self, Oid};
 
 /// The column's type, seen through domains. `None` if the column was dropped.

@@ -1,7 +1,7 @@
 //! Changes to the row counts of relations and their paths.
 
-use super::list;
-use super::query::{Rel, Root};
+use crate::pg::nodes::list;
+use crate::pg::optimizer::query::{Rel, Root};
 use pgrx::pg_sys::{self, NodeTag, Path};
 
 /// A whole number of rows, at least one, as the planner needs it.

@@ -2,10 +2,13 @@
 //!
 //! All of this happens within [`with`], whose rollback frees the nodes that these handles point to.
 
-use super::error::Report;
-use super::plan::Tree;
-use super::rollback::{self, Failure};
-use super::{list, node, role, text, version};
+use crate::pg::data::text;
+use crate::pg::entry::error::Report;
+use crate::pg::executor::plan::Tree;
+use crate::pg::nodes::{list, node};
+use crate::pg::schema::role;
+use crate::pg::version;
+use crate::pg::xact::rollback::{self, Failure};
 use pgrx::PgSqlErrorCode;
 use pgrx::pg_sys::{self, NodeTag};
 use std::ffi::CStr;

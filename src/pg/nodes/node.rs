@@ -1,6 +1,6 @@
 //! Looking into expression trees.
 
-use super::list;
+use crate::pg::nodes::list;
 use pgrx::pg_sys;
 use std::ffi::c_void;
 

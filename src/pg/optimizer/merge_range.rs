@@ -3,8 +3,8 @@
 //! PostgreSQL works that out for every join clause, from histograms and up to four index probes,
 //! which is a large part of its planning time. A clause that has the answer cached is spared it.
 
-use super::expression::Clause;
-use super::list;
+use crate::pg::nodes::list;
+use crate::pg::optimizer::expression::Clause;
 use pgrx::pg_sys;
 use std::ops::Range;
 
@@ -18,7 +18,7 @@ pub fn remember(clause: Clause, [left, right]: [Range<f64>; 2]) {
         let Some(family) = list::oids(class.ec_opfamilies).next() else { return };
         let entry = pg_sys::palloc0(size_of::<pg_sys::MergeScanSelCache>()).cast::<pg_sys::MergeScanSelCache>();
         ((*entry).opfamily, (*entry).collation) = (family, class.ec_collation);
-        super::version::set_ascending(&mut *entry);
+        crate::pg::version::set_ascending(&mut *entry);
         ((*entry).leftstartsel, (*entry).leftendsel) = (left.start, left.end);
         ((*entry).rightstartsel, (*entry).rightendsel) = (right.start, right.end);
         (*info).scansel_cache = pg_sys::lappend(std::ptr::null_mut(), entry.cast());

@@ -1,6 +1,6 @@
 //! Who may do what, and running code as another role.
 
-use super::version;
+use crate::pg::version;
 use pgrx::pg_sys::{self, Oid};
 
 pub fn current() -> Oid {

@@ -1,7 +1,8 @@
 //! Runs SQL from Rust.
 
-use super::value::Value;
-use super::{list, text};
+use crate::pg::data::text;
+use crate::pg::data::value::Value;
+use crate::pg::nodes::list;
 use pgrx::pg_sys::{self, Datum, Oid};
 use std::ffi::CStr;
 

@@ -34,7 +34,7 @@ pub struct Locks(Vec<LockInstanceData>);
 impl Locks {
     pub fn current() -> Self {
         // SAFETY: the array has `nelements` entries, and is copied before its context is deleted.
-        Self(super::memory::Scratch::new().run(|| unsafe {
+        Self(crate::pg::process::memory::Scratch::new().run(|| unsafe {
             let data = &*pg_sys::GetLockStatusData();
             (0..data.nelements as usize).map(|i| *data.locks.add(i)).collect()
         }))

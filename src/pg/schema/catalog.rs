@@ -1,7 +1,7 @@
 //! Names and owners of database objects.
 
-use super::error::Report;
-use super::text;
+use crate::pg::data::text;
+use crate::pg::entry::error::Report;
 use pgrx::PgSqlErrorCode;
 use pgrx::pg_sys::{self, Oid};
 

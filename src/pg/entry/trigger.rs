@@ -1,6 +1,6 @@
 //! The call of an AFTER trigger.
 
-use super::error::Report;
+use crate::pg::entry::error::Report;
 use pgrx::PgSqlErrorCode;
 use pgrx::pg_sys::{self, Datum, Oid};
 use std::ffi::CStr;
@@ -16,10 +16,12 @@ macro_rules! trigger_function {
 
             #[unsafe(export_name = concat!(stringify!($name), "_wrapper"))]
             unsafe extern "C-unwind" fn wrapper(info: pgrx::pg_sys::FunctionCallInfo) -> pgrx::pg_sys::Datum {
-                let run = |$firing: $crate::pg::trigger::Firing<'_>| $body;
+                let run = |$firing: $crate::pg::entry::trigger::Firing<'_>| $body;
                 // SAFETY: the function manager passes valid call information, and the guard turns
                 // a panic into an ERROR.
-                unsafe { pgrx::pg_sys::panic::pgrx_extern_c_guard(|| run($crate::pg::trigger::Firing::new(info))) };
+                unsafe {
+                    pgrx::pg_sys::panic::pgrx_extern_c_guard(|| run($crate::pg::entry::trigger::Firing::new(info)))
+                };
                 pgrx::pg_sys::Datum::null()
             }
         };

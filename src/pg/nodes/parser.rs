@@ -1,7 +1,10 @@
 //! PostgreSQL's parser, analyzer and rewriter, on statements that are never planned or run.
 
-use super::error::Report;
-use super::{list, role, subtransaction, text};
+use crate::pg::data::text;
+use crate::pg::entry::error::Report;
+use crate::pg::nodes::list;
+use crate::pg::schema::role;
+use crate::pg::xact::subtransaction;
 use pgrx::pg_sys::{self, Node, NodeTag};
 use std::ffi::CStr;
 
@@ -24,7 +27,7 @@ pub fn analyze<T>(sql: &str, search_path: &str, read: impl Fn(&pg_sys::Query) ->
             role::set_inside_run_as(c"search_path", &text::to_c(search_path));
             // SAFETY: the subtransaction's context is freed by its abort, after the last use of the trees.
             results = Some(unsafe {
-                super::memory::in_context(pg_sys::CurTransactionContext, || {
+                crate::pg::process::memory::in_context(pg_sys::CurTransactionContext, || {
                     rewritten(&text::to_c(sql)).into_iter().map(|query| read(&*query)).collect()
                 })
             });
@@ -72,7 +75,7 @@ unsafe fn blank_strings(statement: *mut Node) {
                 let constant = &mut *node.cast::<pg_sys::A_Const>();
                 constant.isnull |= constant.val.node.type_ == NodeTag::T_String;
             }
-            pg_sys::raw_expression_tree_walker(node, Some(super::node::enqueue), (&raw mut pending).cast());
+            pg_sys::raw_expression_tree_walker(node, Some(crate::pg::nodes::node::enqueue), (&raw mut pending).cast());
         }
     }
 }
@@ -89,7 +92,7 @@ pub unsafe fn leaves(expression: *mut Node) -> Vec<*mut Node> {
             if !node.is_null() && matches!((*node).type_, NodeTag::T_Var | NodeTag::T_SubLink) {
                 found.push(node);
             } else {
-                pg_sys::expression_tree_walker(node, Some(super::node::enqueue), (&raw mut pending).cast());
+                pg_sys::expression_tree_walker(node, Some(crate::pg::nodes::node::enqueue), (&raw mut pending).cast());
             }
         }
     }

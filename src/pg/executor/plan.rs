@@ -1,6 +1,9 @@
 //! The nodes of a plan that the executor has started.
 
-use super::{catalog, list, text, version};
+use crate::pg::data::text;
+use crate::pg::nodes::list;
+use crate::pg::schema::catalog;
+use crate::pg::version;
 use pgrx::pg_sys::{self, NodeTag, PlanState};
 use std::ffi::c_void;
 

@@ -1,0 +1,5 @@
+//! Values of any type, between PostgreSQL and Rust.
+
+pub mod cells;
+pub mod text;
+pub mod value;

@@ -1,0 +1,5 @@
+//! Calls from PostgreSQL, and messages back.
+
+pub mod call;
+pub mod error;
+pub mod trigger;

@@ -1,0 +1,5 @@
+//! Lists, expression trees and parse trees.
+
+pub mod list;
+pub mod node;
+pub mod parser;

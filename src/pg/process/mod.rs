@@ -1,0 +1,6 @@
+//! Memory, locks and background workers.
+
+pub mod locks;
+pub mod memory;
+pub mod shared;
+pub mod worker;
