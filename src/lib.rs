@@ -21,8 +21,7 @@ pgrx::extension_sql_file!("../sql/tkhist--0.1.0.sql", name = "install");
 
 #[pgrx::pg_guard]
 pub extern "C-unwind" fn _PG_init() {
-    // SAFETY: reads the process's own state.
-    let is_preloading = unsafe { pgrx::pg_sys::process_shared_preload_libraries_in_progress };
+    let is_preloading = pg::process::server::is_preloading();
     settings::define(is_preloading);
     if is_preloading {
         cache::shared::request();

@@ -1,5 +1,6 @@
 //! How many estimates were served and declined, over the whole server.
 
+use crate::pg::process::server;
 use crate::pg::process::shared::Segment;
 use crate::reason::Reason;
 use std::sync::atomic::{AtomicU64, Ordering::Relaxed};
@@ -36,8 +37,7 @@ impl Counter {
     }
 
     pub fn increment(self) {
-        // SAFETY: set once, when the backend starts.
-        let process = unsafe { pgrx::pg_sys::MyProcPid } as usize;
+        let process = server::process_id() as usize;
         copies()[process % COPIES][self.index()].fetch_add(1, Relaxed);
     }
 

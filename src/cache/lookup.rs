@@ -115,6 +115,24 @@ pub fn memberships(table: Oid) -> Result<Arc<[Membership]>, Reason> {
         .unwrap_or(Err(Reason::Busy))
 }
 
+pub fn has_state(table: Oid) -> bool {
+    memberships(table).is_ok_and(|memberships| !memberships.is_empty())
+}
+
+/// The blob to use for each table of a query. Only tables of one build can be joined, so each takes
+/// the build that covers most.
+pub fn addresses(tables: &[Oid]) -> Vec<Result<Address, Reason>> {
+    let tables: Vec<_> = tables.iter().map(|&table| memberships(table)).collect();
+    let all = || tables.iter().filter_map(|memberships| memberships.as_deref().ok()).flatten();
+    let merit =
+        |own: &&Membership| (all().filter(|other| other.address.stamp == own.address.stamp).count(), own.is_home);
+    let choose = |memberships: &[Membership]| match memberships {
+        [only] => Ok(only.address),
+        several => several.iter().max_by_key(merit).map(|chosen| chosen.address).ok_or(Reason::NoState),
+    };
+    tables.iter().map(|memberships| choose(memberships.as_deref().map_err(|&reason| reason)?)).collect()
+}
+
 /// `None` if the state is not this table's.
 pub fn binding(table: Oid, state: &TableState) -> Option<Arc<Binding>> {
     cached(

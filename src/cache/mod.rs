@@ -7,6 +7,7 @@ pub mod binding;
 pub mod counters;
 pub mod freshness;
 pub mod health;
+pub mod in_use;
 pub mod lookup;
 pub mod shared;
 mod turnover;

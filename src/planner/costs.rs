@@ -110,7 +110,7 @@ impl Planning {
             columns.filter_map(|column| self.number_of(column.relation)).fold(0, |set, number| set | 1 << number);
         for partner in ones(partners).filter(|&partner| partner < relation) {
             let Some(link) = self.link(&clauses, 1 << relation, 1 << partner) else { continue };
-            let Ok(domain) = self.shelf.domain(self.covered[relation].state, link.outer.key) else { continue };
+            let Ok(domain) = self.in_use.domain(self.covered[relation].state, link.outer.key) else { continue };
             let each =
                 self.estimator.pair_selectivity(domain, [link.outer, link.inner]).powf(1.0 / link.clauses.len() as f64);
             link.clauses.iter().for_each(|clause| clause.set_inner_selectivity(each));

@@ -6,13 +6,12 @@
 
 use super::joins::Pair;
 use super::trace::{self, Verdict};
-use super::{search, sessions};
+use super::{search, sessions, switch};
 use crate::cache::lookup;
 use crate::pg::optimizer::expression::Clause;
 use crate::pg::optimizer::query::{Rel, Root, SpecialJoin};
 use crate::pg::xact::subtransaction::guard;
 use crate::reason::Reason;
-use crate::settings;
 use pgrx::pg_sys::{self, PlannerInfo, RelOptInfo};
 use std::ptr::replace;
 
@@ -54,8 +53,7 @@ unsafe extern "C-unwind" fn after_scan_paths(
 }
 
 fn is_worth_starting(root: Root, rel: Rel) -> bool {
-    // SAFETY: set once, when the server starts.
-    if !settings::ENABLED.get() || unsafe { pg_sys::IsBinaryUpgrade } {
+    if !switch::is_on(root) {
         return false;
     }
     let base = root.top_parent(rel);
@@ -65,7 +63,7 @@ fn is_worth_starting(root: Root, rel: Rel) -> bool {
         trace::record(root, rel, Verdict { is_served: false, reason: Some(Reason::NothingToAdd) });
         return false;
     }
-    lookup::memberships(table).is_ok_and(|memberships| !memberships.is_empty())
+    lookup::has_state(table)
 }
 
 unsafe extern "C-unwind" fn after_join_paths(

@@ -128,7 +128,7 @@ impl Planning {
         let is_referenced = |port: &&Port| self.covered[port.relation].state.table().keys[port.key].is_unique;
         let first = *ports.iter().find(is_referenced).unwrap_or(&ports[0]);
         let own = &self.covered[first.relation];
-        let Ok(domain) = self.shelf.domain(own.state, first.key) else { return };
+        let Ok(domain) = self.in_use.domain(own.state, first.key) else { return };
         let parts = signature.equalities.iter().fold(0, |parts, index| parts | 1 << (index % 64));
         let class = self.estimator.add_class(domain, ports, parts);
         if let Some(filter) = self.fixed_part(first) {

@@ -19,16 +19,16 @@ mod parts;
 mod scans;
 mod search;
 mod sessions;
-mod shelf;
+mod switch;
 pub mod trace;
 
+use crate::cache::in_use::StateInUse;
 use crate::pg::optimizer::paths;
 use crate::pg::optimizer::query::{Rel, Root};
 use crate::settings;
 use hashbrown::HashMap;
 use keys::Keys;
 use scans::{Covered, Scan};
-use shelf::Shelf;
 use tkhist_core::estimate::{Estimator, MAX_RELATIONS, RelationSet};
 use trace::Verdict;
 
@@ -57,7 +57,7 @@ pub struct Planning {
     /// What the estimator said of each set.
     modelled: HashMap<RelationSet, f64>,
     /// Last, so that it is dropped after all that borrows from it.
-    shelf: Shelf,
+    in_use: StateInUse,
 }
 
 impl Planning {
@@ -73,7 +73,7 @@ impl Planning {
             clock: filters::Clock::default(),
             joins: HashMap::new(),
             modelled: HashMap::new(),
-            shelf: Shelf::default(),
+            in_use: StateInUse::default(),
         };
         planning.size_scans();
         for (number, relation) in planning.covered.iter().enumerate() {

@@ -57,7 +57,7 @@ impl Planning {
         if is_optional(inner_set, link.inner) || kind != JoinType::JOIN_LEFT && is_optional(outer_set, link.outer) {
             return None;
         }
-        let domain = self.shelf.domain(self.covered[link.outer.relation].state, link.outer.key).ok()?;
+        let domain = self.in_use.domain(self.covered[link.outer.relation].state, link.outer.key).ok()?;
         let outer_residual = self.exact_rows(outer) / self.model(outer_set);
         let (inner_tree, _) = self.tree_and_rest(inner, link.inner);
 

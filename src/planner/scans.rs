@@ -9,7 +9,7 @@ use crate::pg::optimizer::expression::Expression;
 use crate::pg::optimizer::paths;
 use crate::pg::optimizer::query::Rel;
 use crate::reason::Reason;
-use crate::store::Membership;
+use crate::store::Address;
 use std::sync::Arc;
 use tkhist_core::estimate::{Filter, Selection};
 
@@ -43,32 +43,21 @@ impl Planning {
     /// of the relation that drives it.
     pub(super) fn size_scans(&mut self) {
         let root = self.root;
-        let tables = root
-            .base_rels()
-            .filter(|rel| !rel.is_empty())
-            .filter_map(|rel| Some((rel, lookup::memberships(root.table(rel)?))));
-        let tables: Vec<_> = tables.collect();
-        // Only tables of one build can be joined, so each takes the build that covers most.
-        let all = || tables.iter().filter_map(|(_, memberships)| memberships.as_deref().ok()).flatten();
-        let merit =
-            |own: &&Membership| (all().filter(|other| other.address.stamp == own.address.stamp).count(), own.is_home);
-        for (rel, memberships) in &tables {
-            let chosen = memberships.as_deref().map_err(|&reason| reason).and_then(|memberships| match memberships {
-                [only] => Ok(only),
-                several => several.iter().max_by_key(merit).ok_or(Reason::NoState),
-            });
-            if let Err(reason) = chosen.and_then(|membership| self.cover(*rel, membership)) {
+        let rels = root.base_rels().filter(|rel| !rel.is_empty());
+        let (rels, tables): (Vec<_>, Vec<_>) = rels.filter_map(|rel| Some((rel, root.table(rel)?))).unzip();
+        for (rel, address) in rels.into_iter().zip(lookup::addresses(&tables)) {
+            if let Err(reason) = address.and_then(|address| self.cover(rel, address)) {
                 self.scans[rel.index()].reason = Some(reason);
             }
         }
     }
 
-    fn cover(&mut self, rel: Rel, membership: &Membership) -> Result<(), Reason> {
+    fn cover(&mut self, rel: Rel, address: Address) -> Result<(), Reason> {
         let (root, entry) = (self.root, self.root.entry(rel));
         if !entry.tablesample.is_null() {
             return Err(Reason::TableSample);
         }
-        let state = self.shelf.table(membership.address)?;
+        let state = self.in_use.table(address)?;
         let binding = lookup::binding(entry.relid, state).ok_or(Reason::NoState)?;
         let parts = Parts::new(root, rel, state, &binding)?;
         let (table, conditions, host_rows) = (state.table(), rel.filters(), rel.rows());
@@ -117,7 +106,7 @@ impl Planning {
     }
 
     fn target<'t>(&'t self, rel: Rel, state: &'static TableState, binding: &'t Binding, changed: f64) -> Target<'t> {
-        let Self { root, shelf, clock, .. } = self;
-        Target { root: *root, rel, state, binding, shelf, clock, changed, is_parent: root.entry(rel).inh }
+        let Self { root, in_use, clock, .. } = self;
+        Target { root: *root, rel, state, binding, in_use, clock, changed, is_parent: root.entry(rel).inh }
     }
 }

@@ -2,5 +2,6 @@
 
 pub mod locks;
 pub mod memory;
+pub mod server;
 pub mod shared;
 pub mod worker;

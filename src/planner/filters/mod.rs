@@ -11,9 +11,9 @@ mod guard;
 pub use evaluation::passes_nulls;
 pub use guard::Clock;
 
-use super::shelf::Shelf;
 use crate::cache::TableState;
 use crate::cache::binding::Binding;
+use crate::cache::in_use::StateInUse;
 use crate::pg::data::cells::{self, ColumnType};
 use crate::pg::optimizer::expression::{Expression, Form};
 use crate::pg::optimizer::query::{Rel, Root};
@@ -37,7 +37,7 @@ pub struct Target<'t> {
     pub rel: Rel,
     pub state: &'static TableState,
     pub binding: &'t Binding,
-    pub shelf: &'t Shelf,
+    pub in_use: &'t StateInUse,
     pub clock: &'t Clock,
     /// The share of rows that changed without the state following.
     pub changed: f64,
@@ -157,7 +157,7 @@ impl Target<'_> {
                 parts.iter().map(|part| if let [key] = keys_of(part)? { Some(*key) } else { None }),
             )?],
         };
-        let domain = self.shelf.domain(self.state, key).ok()?;
+        let domain = self.in_use.domain(self.state, key).ok()?;
         let mut slots = Bits::none(domain.slots());
         for &key in &keys {
             slots.insert(domain.slot_of_dominant(key)?);

@@ -1,21 +1,21 @@
 //! Keeps the state that a planning reads in place until the planning ends.
 
-use crate::cache::{DomainState, TableState};
+use super::{DomainState, TableState};
 use crate::reason::Reason;
 use crate::store::Address;
 use std::cell::RefCell;
 use std::rc::Rc;
 use tkhist_core::synopsis::Domain;
 
-/// What it lends is marked `'static` so that the planning can hold it beside the shelf. It must
-/// not leave that planning, which drops its shelf last.
+/// What it lends is marked `'static` so that the planning can hold it beside this. It must
+/// not leave that planning, which drops this last.
 #[derive(Default)]
-pub struct Shelf {
+pub struct StateInUse {
     tables: RefCell<Vec<Rc<TableState>>>,
     domains: RefCell<Vec<(Address, Rc<DomainState>)>>,
 }
 
-impl Shelf {
+impl StateInUse {
     pub fn table(&self, address: Address) -> Result<&'static TableState, Reason> {
         let known = self.tables.borrow().iter().find(|state| state.address == address).map(Rc::as_ptr);
         let state = known.map_or_else(
@@ -26,7 +26,7 @@ impl Shelf {
             },
             Ok,
         )?;
-        // SAFETY: the shelf keeps the state, where it is, until it is dropped.
+        // SAFETY: `self` keeps the state, where it is, until it is dropped.
         Ok(unsafe { &*state })
     }
 
@@ -41,7 +41,7 @@ impl Shelf {
             },
             Ok,
         )?;
-        // SAFETY: the shelf keeps the state, where it is, until it is dropped.
+        // SAFETY: `self` keeps the state, where it is, until it is dropped.
         let domain = unsafe { &*state }.domain();
         // Opening checked this only for the first table that asked.
         if table.table().lines_up(key, domain) { Ok(domain) } else { Err(Reason::Unreadable) }

@@ -1,0 +1,47 @@
+//! The settings that change estimates.
+
+use pgrx::{GucContext, GucFlags, GucRegistry, GucSetting};
+
+pub static ENABLED: GucSetting<bool> = GucSetting::<bool>::new(true);
+pub static DJPCD: GucSetting<bool> = GucSetting::<bool>::new(true);
+pub static FILTER_TIME_LIMIT_MS: GucSetting<i32> = GucSetting::<i32>::new(10);
+pub static STALE_LIMIT: GucSetting<f64> = GucSetting::<f64>::new(0.8);
+
+pub(super) fn define() {
+    GucRegistry::define_bool_guc(
+        c"tkhist.enabled",
+        c"Lets tkhist replace the planner's row estimates.",
+        c"",
+        &ENABLED,
+        GucContext::Userset,
+        GucFlags::EXPLAIN,
+    );
+    GucRegistry::define_bool_guc(
+        c"tkhist.djpcd",
+        c"Relates filters to the keys that dominate a join.",
+        c"Turning this off makes estimates worse; it exists to measure by how much.",
+        &DJPCD,
+        GucContext::Userset,
+        GucFlags::EXPLAIN,
+    );
+    GucRegistry::define_int_guc(
+        c"tkhist.filter_time_limit",
+        c"Time that one query level may spend testing functions on stored values.",
+        c"Filters that are not tested by then keep PostgreSQL's selectivity.",
+        &FILTER_TIME_LIMIT_MS,
+        0,
+        60_000,
+        GucContext::Userset,
+        GucFlags::UNIT_MS,
+    );
+    GucRegistry::define_float_guc(
+        c"tkhist.stale_limit",
+        c"Share of a table's rows that may change before its state is set aside.",
+        c"",
+        &STALE_LIMIT,
+        0.0,
+        1.0,
+        GucContext::Userset,
+        GucFlags::default(),
+    );
+}
