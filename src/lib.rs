@@ -18,6 +18,8 @@ pgrx::pg_module_magic!();
 
 // Gives `cargo pgrx install` and `cargo pgrx package` the same script as `make install`.
 pgrx::extension_sql_file!("../sql/tkhist--0.1.0.sql", name = "install");
+pgrx::extension_sql_file!("../sql/tkhist--0.1.0--0.1.1.sql", name = "upkeep", requires = ["install"]);
+pgrx::extension_sql_file!("../sql/tkhist--0.1.1--0.2.0.sql", name = "adoption", requires = ["upkeep"]);
 
 #[pgrx::pg_guard]
 pub extern "C-unwind" fn _PG_init() {

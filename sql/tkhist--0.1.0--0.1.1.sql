@@ -1,0 +1,1 @@
+-- Upkeep by the table.

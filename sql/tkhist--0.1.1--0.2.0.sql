@@ -1,0 +1,1 @@
+-- Comparing plans, and turning tkhist off for single statements.
