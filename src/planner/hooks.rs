@@ -4,9 +4,9 @@
 //! would raise its errors again without their context and with only the SQLSTATEs that it knows.
 //! For the same reason there is no `planner_hook`.
 
-use super::joins::Pair;
+use super::estimate::joins::Pair;
 use super::trace::{self, Verdict};
-use super::{search, sessions, switch};
+use super::{apply::search, levels, switch};
 use crate::cache::lookup;
 use crate::pg::optimizer::expression::Clause;
 use crate::pg::optimizer::query::{Rel, Root, SpecialJoin};
@@ -28,7 +28,7 @@ pub fn install() {
         EARLIER_SEARCH_HOOK = replace(&raw mut pg_sys::join_search_hook, Some(search_joins));
         EARLIER_UPPER_HOOK = replace(&raw mut pg_sys::create_upper_paths_hook, Some(after_upper_paths));
     }
-    sessions::listen();
+    levels::listen();
 }
 
 unsafe extern "C-unwind" fn after_scan_paths(
@@ -44,8 +44,8 @@ unsafe extern "C-unwind" fn after_scan_paths(
         }
         let (root, rel) = (Root::new(root), Rel::new(rel));
         guard(|| {
-            if !rel.is_empty() && (sessions::exists(root) || is_worth_starting(root, rel)) {
-                sessions::with_started(root, |planning| planning.on_scan(rel));
+            if !rel.is_empty() && (levels::exists(root) || is_worth_starting(root, rel)) {
+                levels::with_started(root, |planning| planning.on_scan(rel));
             }
             trace::observe(root, rel);
         });
@@ -83,7 +83,7 @@ unsafe extern "C-unwind" fn after_join_paths(
         guard(|| {
             let clauses = || Clause::list((*extra).restrictlist);
             let special = SpecialJoin::new((*extra).sjinfo);
-            sessions::with(root, |planning| {
+            levels::with(root, |planning| {
                 planning.on_join(&Pair {
                     join,
                     outer: Rel::new(outer),
@@ -108,7 +108,7 @@ unsafe extern "C-unwind" fn search_joins(
     }
     // SAFETY: the planner passes valid nodes, and each search takes the hook's own arguments.
     unsafe {
-        let has_keys = guard(|| sessions::with(Root::new(root), |planning| planning.prepare_costs())) == Some(true);
+        let has_keys = guard(|| levels::with(Root::new(root), |planning| planning.prepare_costs())) == Some(true);
         match EARLIER_SEARCH_HOOK {
             Some(earlier) => earlier(root, levels, initial),
             None if pg_sys::enable_geqo && levels >= pg_sys::geqo_threshold => geqo(root, levels, initial),
@@ -130,8 +130,8 @@ unsafe extern "C-unwind" fn after_upper_paths(
         if let Some(earlier) = EARLIER_UPPER_HOOK {
             earlier(root, stage, input, output, extra);
         }
-        if stage == pg_sys::UpperRelationKind::UPPERREL_FINAL && sessions::any() {
-            guard(|| sessions::finish(Root::new(root)));
+        if stage == pg_sys::UpperRelationKind::UPPERREL_FINAL && levels::any() {
+            guard(|| levels::finish(Root::new(root)));
         }
     }
 }

@@ -8,17 +8,11 @@
 //! - Only row counts, selectivities and costs change, so any plan gives the same result.
 //! - The estimate of a set of relations does not depend on the order that they were joined in.
 
-mod costs;
-mod filters;
+mod apply;
+mod estimate;
+mod evidence;
 pub mod hooks;
-mod joins;
-mod keys;
-mod null_rows;
-mod outer_joins;
-mod parts;
-mod scans;
-mod search;
-mod sessions;
+mod levels;
 mod switch;
 pub mod trace;
 
@@ -26,9 +20,9 @@ use crate::cache::in_use::StateInUse;
 use crate::pg::optimizer::paths;
 use crate::pg::optimizer::query::{Rel, Root};
 use crate::settings;
+use estimate::keys::Keys;
+use estimate::scans::{Covered, Scan};
 use hashbrown::HashMap;
-use keys::Keys;
-use scans::{Covered, Scan};
 use tkhist_core::estimate::{Estimator, MAX_RELATIONS, RelationSet};
 use trace::Verdict;
 
@@ -51,7 +45,7 @@ pub struct Planning {
     bits: Vec<Set>,
     has_too_many_tables: bool,
     keys: Keys,
-    clock: filters::Clock,
+    clock: evidence::filters::Clock,
     /// Every join that was met, with its rows if they are ours.
     joins: HashMap<Set, Option<f64>>,
     /// What the estimator said of each set.
@@ -70,7 +64,7 @@ impl Planning {
             bits: vec![0; root.range_table_size()],
             has_too_many_tables: false,
             keys: Keys::default(),
-            clock: filters::Clock::default(),
+            clock: evidence::filters::Clock::default(),
             joins: HashMap::new(),
             modelled: HashMap::new(),
             in_use: StateInUse::default(),

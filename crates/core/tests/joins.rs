@@ -4,7 +4,7 @@ mod support;
 
 use support::{Built, Counts, Data, q_error, star_rows};
 use tkhist_core::build::Options;
-use tkhist_core::estimate::{Filter, Optional, Port};
+use tkhist_core::estimate::{Filter, JoinKey, Optional};
 use tkhist_core::synopsis::Method;
 
 fn defaults() -> Options {
@@ -83,7 +83,12 @@ fn outer_semi_and_anti_joins_of_small_tables_are_exact() {
         ];
         for (optional, truth) in expected {
             let mut estimator = built.unjoined(&[(0, Filter::EVERYTHING), (1, built.filter(1, below(limit)))], true);
-            estimator.attach(built.domain(0), Port { relation: 0, key: 0 }, Port { relation: 1, key: 0 }, optional);
+            estimator.attach(
+                built.domain(0),
+                JoinKey { relation: 0, key: 0 },
+                JoinKey { relation: 1, key: 0 },
+                optional,
+            );
             assert!(q_error(estimator.rows(0b11), truth) < 1.001, "seed {seed}, {optional:?}");
         }
     }

@@ -7,7 +7,7 @@ use std::collections::HashMap;
 use tkhist_core::build::{
     self, ColumnSpec, Detail, Field, KeySpec, Options, Part, Pass, Row, Schema, Source, TableSpec,
 };
-use tkhist_core::estimate::{Estimator, Filter, Port, Selection};
+use tkhist_core::estimate::{Estimator, Filter, JoinKey, Selection};
 use tkhist_core::format::{self, Blob};
 use tkhist_core::key::Key;
 use tkhist_core::synopsis::{Cell, Domain, DomainDescription, Method, Table, TableDescription};
@@ -172,9 +172,9 @@ impl Synopses {
         for table in (0..4).map(|i| self.table(i)) {
             estimator.add_relation(Selection::new(table, &Filter::EVERYTHING, 1.0, table.rows));
         }
-        let port = |(relation, key)| Port { relation, key };
-        estimator.add_class(self.domain(0), &[(0, 0), (1, 1), (3, 0)].map(port), 1);
-        estimator.add_class(self.domain(1), &[(1, 0), (2, 0)].map(port), 2);
+        let join_key = |(relation, key)| JoinKey { relation, key };
+        estimator.add_class(self.domain(0), &[(0, 0), (1, 1), (3, 0)].map(join_key), 1);
+        estimator.add_class(self.domain(1), &[(1, 0), (2, 0)].map(join_key), 2);
         estimator.rows(0b1111)
     }
 }

@@ -4,9 +4,9 @@ use crate::pg::data::text;
 use crate::pg::nodes::list;
 use crate::pg::schema::{catalog, role};
 use crate::planner::Planning;
-use crate::planner::scans::Covered;
+use crate::planner::estimate::scans::Covered;
 use pgrx::pg_sys::{self, Oid};
-use tkhist_core::estimate::{Port, RelationSet};
+use tkhist_core::estimate::{JoinKey, RelationSet};
 use tkhist_core::key;
 use tkhist_core::synopsis::Domain;
 
@@ -27,28 +27,31 @@ pub(super) fn find(planning: &mut Planning, rows: f64) -> Outcome {
     if classes == 0 {
         return Ok(Vec::new());
     }
-    let all_ports: Vec<Port> = (0..classes).flat_map(|class| planning.estimator.ports(class)).collect();
+    let all_keys: Vec<JoinKey> = (0..classes).flat_map(|class| planning.estimator.join_keys(class)).collect();
     for (relation, covered) in planning.covered.iter().enumerate() {
-        require_visible(planning, covered, all_ports.iter().filter(|port| port.relation == relation))?;
+        require_visible(planning, covered, all_keys.iter().filter(|join_key| join_key.relation == relation))?;
     }
 
     let everything = (0..planning.covered.len()).fold(0, |set: RelationSet, relation| set | 1 << relation);
     let mut found = Vec::new();
     for class in 0..classes {
-        let ports: Vec<Port> = planning.estimator.ports(class).collect();
+        let join_keys: Vec<JoinKey> = planning.estimator.join_keys(class).collect();
         let Some((domain, _, shares)) = planning.estimator.shares_by_slot(everything, class) else { continue };
-        let table = |port: &Port| planning.covered[port.relation].state.table();
+        let table = |join_key: &JoinKey| planning.covered[join_key.relation].state.table();
         // A build from a block sample credits a unique column with keys that only others hold, so
         // a column that repeats must vouch for each key, if only from the far side of an outer join.
-        let domain_of = |port: &Port| planning.covered[port.relation].state.domain_address(port.key);
-        let witnesses: Vec<&Port> = all_ports
+        let domain_of = |join_key: &JoinKey| planning.covered[join_key.relation].state.domain_address(join_key.key);
+        let witnesses: Vec<&JoinKey> = all_keys
             .iter()
-            .filter(|port| domain_of(port) == domain_of(&ports[0]) && !table(port).keys[port.key].is_unique)
+            .filter(|join_key| {
+                domain_of(join_key) == domain_of(&join_keys[0]) && !table(join_key).keys[join_key.key].is_unique
+            })
             .collect();
-        let columns = ports.iter().map(|&port| port_name(planning, port)).collect::<Vec<_>>().join(" = ");
-        let holds = |port: &Port, slot: usize| table(port).distinct(port.key)[slot] > 0.0;
+        let columns = join_keys.iter().map(|&join_key| key_name(planning, join_key)).collect::<Vec<_>>().join(" = ");
+        let holds = |join_key: &JoinKey, slot: usize| table(join_key).distinct(join_key.key)[slot] > 0.0;
         let is_held = |&slot: &usize| {
-            ports.iter().all(|port| holds(port, slot)) && witnesses.iter().any(|port| holds(port, slot))
+            join_keys.iter().all(|join_key| holds(join_key, slot))
+                && witnesses.iter().any(|join_key| holds(join_key, slot))
         };
         let slots = domain.dominant_slots().filter(|&slot| shares[slot] > 0.0).filter(is_held);
         found.extend(slots.filter_map(|slot| {
@@ -68,10 +71,10 @@ pub fn key_text(domain: Domain<'_>, slot: usize) -> Option<String> {
 fn require_visible<'p>(
     planning: &Planning,
     covered: &Covered,
-    ports: impl Iterator<Item = &'p Port>,
+    join_keys: impl Iterator<Item = &'p JoinKey>,
 ) -> Result<(), Oid> {
     let (origin, table) = (covered.state.origin(), Oid::from(covered.state.address.object));
-    let mut numbers: Vec<i16> = ports.flat_map(|port| origin.keys[port.key].iter().copied()).collect();
+    let mut numbers: Vec<i16> = join_keys.flat_map(|join_key| origin.keys[join_key.key].iter().copied()).collect();
     for number in tested_columns(covered) {
         match number {
             0 => numbers.extend(origin.attributes.iter().map(|attribute| attribute.number)),
@@ -98,12 +101,12 @@ fn tested_columns(covered: &Covered) -> Vec<i16> {
     }
 }
 
-fn port_name(planning: &Planning, port: Port) -> String {
-    let covered = &planning.covered[port.relation];
+fn key_name(planning: &Planning, join_key: JoinKey) -> String {
+    let covered = &planning.covered[join_key.relation];
     let entry = planning.root.entry(covered.rel);
     // SAFETY: a relation has an alias, with a name.
     let alias = text::quote(&unsafe { text::from_c((*entry.eref).aliasname) }.unwrap_or_default());
-    let numbers = covered.binding.keys[port.key].iter().flatten();
+    let numbers = covered.binding.keys[join_key.key].iter().flatten();
     let names = numbers.filter_map(|&number| catalog::column_name(entry.relid, number));
     match &names.map(|name| format!("{alias}.{}", text::quote(&name))).collect::<Vec<_>>()[..] {
         [only] => only.clone(),

@@ -1,10 +1,10 @@
 //! The rows of any join among a query's relations.
 
+use super::fixed_keys::{self, FixedBy};
 use super::graph::{Attachment, Forest, Graph};
-use super::messages::{Class, Messages, Walk};
-use super::pin::{self, Pin};
+use super::messages::{KeyClass, Messages, Walk};
 use super::vector::{Buffer, Vector};
-use super::{Filter, MAX_RELATIONS, Optional, Port, RelationSet, Selection, kernels};
+use super::{Filter, JoinKey, MAX_RELATIONS, Optional, RelationSet, Selection, kernels};
 use crate::bits::ones;
 use crate::synopsis::{Domain, NULL_SLOT};
 use std::ops::Range;
@@ -19,7 +19,7 @@ const CYCLE_DAMPING: f64 = 0.8;
 pub struct Estimator<'a> {
     graph: Graph,
     relations: Vec<Selection<'a>>,
-    classes: Vec<Class<'a>>,
+    classes: Vec<KeyClass<'a>>,
     messages: Messages<'a>,
 }
 
@@ -33,7 +33,7 @@ impl<'a> Estimator<'a> {
     pub fn add_relation(&mut self, selection: Selection<'a>) -> Option<usize> {
         (self.relations.len() < MAX_RELATIONS).then(|| {
             self.relations.push(selection);
-            self.graph.ports.push(Vec::new());
+            self.graph.join_keys.push(Vec::new());
             self.relations.len() - 1
         })
     }
@@ -42,25 +42,32 @@ impl<'a> Estimator<'a> {
         &self.relations[relation]
     }
 
-    /// Declares that inner joins make these keys equal, and returns the class's number. A port that
-    /// has a class already, or whose relation is in this one, is passed over. `parts` has a bit for
+    /// Declares that inner joins make these keys equal, and returns the class's number. A join key that
+    /// has a class already, or whose relation is in this one, is passed over. `column_bits` has a bit for
     /// each column of the key, the same in all classes, which shows when one class implies another.
-    pub fn add_class(&mut self, domain: Domain<'a>, ports: &[Port], parts: u64) -> usize {
+    pub fn add_class(&mut self, domain: Domain<'a>, join_keys: &[JoinKey], column_bits: u64) -> usize {
         let class = self.classes.len();
         let (mut members, mut growth, mut weight) = (0, 1.0, 0);
-        for &port in ports {
-            if members & 1 << port.relation == 0 && self.graph.class_of(port).is_none() {
-                members |= 1 << port.relation;
-                self.graph.ports[port.relation].push((port.key, class));
-                self.graph.bridges |= RelationSet::from(self.graph.ports[port.relation].len() > 1) << port.relation;
-                let selection = &self.relations[port.relation];
-                let is_unique = selection.table.keys[port.key].is_unique;
+        for &join_key in join_keys {
+            if members & 1 << join_key.relation == 0 && self.graph.class_of(join_key).is_none() {
+                members |= 1 << join_key.relation;
+                self.graph.join_keys[join_key.relation].push((join_key.key, class));
+                self.graph.bridges |=
+                    RelationSet::from(self.graph.join_keys[join_key.relation].len() > 1) << join_key.relation;
+                let selection = &self.relations[join_key.relation];
+                let is_unique = selection.table.keys[join_key.key].is_unique;
                 growth = if is_unique { selection.growth } else { growth };
                 weight += usize::from(!is_unique || selection.is_filtered());
             }
         }
         self.graph.members.push(members);
-        self.classes.push(Class { domain, keys: Vector::stored(domain.distinct(), growth), pin: None, parts, weight });
+        self.classes.push(KeyClass {
+            domain,
+            keys: Vector::stored(domain.distinct(), growth),
+            fixed_by: None,
+            column_bits,
+            weight,
+        });
         self.graph.by_precedence.push(class);
         self.rank_classes();
         class
@@ -68,22 +75,26 @@ impl<'a> Estimator<'a> {
 
     /// Declares that `filter` fixes a part of the class's composite key on every member. The keys
     /// that fail it leave their slots, or the join would apply it once for each member.
-    pub fn pin(&mut self, class: usize, port: Port, filter: &Filter) {
-        let table = self.relations[port.relation].table;
+    pub fn fix_keys(&mut self, class: usize, join_key: JoinKey, filter: &Filter) {
+        let table = self.relations[join_key.relation].table;
         let own = &mut self.classes[class];
-        own.keys = Vector::unscaled(pin::kept_keys(table, port.key, own.domain, filter), own.keys.scale);
-        own.pin = Some(if table.keys[port.key].is_unique { Pin::Referenced(port.relation) } else { Pin::Partial });
+        own.keys = Vector::unscaled(fixed_keys::kept_keys(table, join_key.key, own.domain, filter), own.keys.scale);
+        own.fixed_by = Some(if table.keys[join_key.key].is_unique {
+            FixedBy::Referenced(join_key.relation)
+        } else {
+            FixedBy::Partial
+        });
         self.rank_classes();
     }
 
     /// Declares an outer, semi or anti join. It holds for every set that has both of its sides.
-    pub fn attach(&mut self, domain: Domain<'a>, outer: Port, inner: Port, optional: Optional) {
-        let [outer, inner] =
-            [outer, inner].map(|port| self.graph.class_of(port).unwrap_or_else(|| self.add_class(domain, &[port], 0)));
-        if self.classes[outer].pin.is_some() && self.classes[inner].pin.is_none() {
-            let (mut keys, pin) = (self.classes[outer].keys.clone(), self.classes[outer].pin);
+    pub fn attach(&mut self, domain: Domain<'a>, outer: JoinKey, inner: JoinKey, optional: Optional) {
+        let [outer, inner] = [outer, inner]
+            .map(|join_key| self.graph.class_of(join_key).unwrap_or_else(|| self.add_class(domain, &[join_key], 0)));
+        if self.classes[outer].fixed_by.is_some() && self.classes[inner].fixed_by.is_none() {
+            let (mut keys, fixed_by) = (self.classes[outer].keys.clone(), self.classes[outer].fixed_by);
             keys.scale = self.classes[inner].keys.scale;
-            (self.classes[inner].keys, self.classes[inner].pin) = (keys, pin);
+            (self.classes[inner].keys, self.classes[inner].fixed_by) = (keys, fixed_by);
         }
         if self.graph.attachments.len() < MAX_RELATIONS {
             self.graph.attachments.push(Attachment { outer, inner, optional });
@@ -95,8 +106,8 @@ impl<'a> Estimator<'a> {
         &mut self,
         set: RelationSet,
         domain: Domain<'a>,
-        outer: Port,
-        inner: Port,
+        outer: JoinKey,
+        inner: JoinKey,
         optional: Optional,
     ) -> f64 {
         let declared = self.graph.attachments.len();
@@ -113,8 +124,9 @@ impl<'a> Estimator<'a> {
     }
 
     /// The keys that the class makes equal.
-    pub fn ports(&self, class: usize) -> impl Iterator<Item = Port> + '_ {
-        ones(self.graph.members[class]).map(move |relation| Port { relation, key: self.graph.key_in(relation, class) })
+    pub fn join_keys(&self, class: usize) -> impl Iterator<Item = JoinKey> + '_ {
+        ones(self.graph.members[class])
+            .map(move |relation| JoinKey { relation, key: self.graph.key_in(relation, class) })
     }
 
     /// The relations of `set` that are joined to `relation`, directly or not, and itself.
@@ -169,9 +181,9 @@ impl<'a> Estimator<'a> {
     /// probes together, and those of an average key. Zeros if no class joins them.
     pub fn unfiltered_matches(&mut self, outer: RelationSet, relation: usize) -> (f64, f64) {
         let Selection { table, growth, .. } = self.relations[relation];
-        let joining = self.graph.ports[relation].iter().find(|&&(_, class)| self.graph.members[class] & outer != 0);
+        let joining = self.graph.join_keys[relation].iter().find(|&&(_, class)| self.graph.members[class] & outer != 0);
         let repeating =
-            joining.filter(|&&(key, class)| !table.keys[key].is_unique && self.classes[class].pin.is_none());
+            joining.filter(|&&(key, class)| !table.keys[key].is_unique && self.classes[class].fixed_by.is_none());
         let Some(&(key, class)) = repeating else { return (0.0, 0.0) };
         let (forest, counts, held) = (self.graph.forest(outer | 1 << relation), table.counts(key), table.distinct(key));
         if !forest.cut.is_empty() {
@@ -206,21 +218,22 @@ impl<'a> Estimator<'a> {
     }
 
     /// The selectivity of an inner join of two relations that no class joins.
-    pub fn pair_selectivity(&self, domain: Domain<'a>, ports: [Port; 2]) -> f64 {
-        let [a, b] = ports.map(|port| self.relations[port.relation].by_slot(port.key, domain, self.messages.djpcd));
+    pub fn pair_selectivity(&self, domain: Domain<'a>, join_keys: [JoinKey; 2]) -> f64 {
+        let [a, b] = join_keys
+            .map(|join_key| self.relations[join_key.relation].by_slot(join_key.key, domain, self.messages.djpcd));
         join_rows(&a, &b, domain) / (kernels::sum(&a) * kernels::sum(&b)).max(f64::MIN_POSITIVE)
     }
 
     /// How the rows of the join of `set` spread over the slots of one of its classes: the domain,
-    /// one of its ports, and shares that sum to 1.
-    pub fn shares_by_slot(&mut self, set: RelationSet, class: usize) -> Option<(Domain<'a>, Port, Vec<f64>)> {
+    /// one of its join keys, and shares that sum to 1.
+    pub fn shares_by_slot(&mut self, set: RelationSet, class: usize) -> Option<(Domain<'a>, JoinKey, Vec<f64>)> {
         let forest = self.weighed_forest(set);
         let relation = ones(forest.kept[class] & !forest.optional_relations(&self.graph, set)).next()?;
         (forest.beyond_class(&self.graph, class, 1 << relation) != 0).then(|| {
             let rows = self.walk(&forest).rows_by_slot(class);
             let total = kernels::sum(&rows).max(f64::MIN_POSITIVE);
-            let port = Port { relation, key: self.graph.key_in(relation, class) };
-            (self.classes[class].domain, port, rows.iter().map(|&rows| f64::from(rows) / total).collect())
+            let join_key = JoinKey { relation, key: self.graph.key_in(relation, class) };
+            (self.classes[class].domain, join_key, rows.iter().map(|&rows| f64::from(rows) / total).collect())
         })
     }
 
@@ -245,7 +258,10 @@ impl<'a> Estimator<'a> {
     fn rank_classes(&mut self) {
         let classes = &self.classes;
         let rank = |&class: &usize| {
-            std::cmp::Reverse((classes[class].pin.is_some(), kernels::sum(classes[class].domain.distinct()) as u64))
+            std::cmp::Reverse((
+                classes[class].fixed_by.is_some(),
+                kernels::sum(classes[class].domain.distinct()) as u64,
+            ))
         };
         // A cycle takes two bridges.
         if self.graph.bridges.count_ones() > 1 {
@@ -258,8 +274,8 @@ impl<'a> Estimator<'a> {
     fn share_closing_cycle(&self, forest: &Forest, relation: usize, class: usize) -> f64 {
         let table = |relation: usize| self.relations[relation].table;
         let joined = forest.exits(&self.graph, relation, class).filter(|&(_, kept)| forest.kept[kept].count_ones() > 1);
-        let parts = self.classes[class].parts;
-        if parts != 0 && joined.fold(parts, |open, (_, kept)| open & !self.classes[kept].parts) == 0 {
+        let column_bits = self.classes[class].column_bits;
+        if column_bits != 0 && joined.fold(column_bits, |open, (_, kept)| open & !self.classes[kept].column_bits) == 0 {
             return 1.0;
         }
         let pair_rows = |other: usize, class: usize| {

@@ -9,7 +9,7 @@ pub const MAX_RELATIONS: usize = 64;
 
 /// One key of one relation.
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
-pub struct Port {
+pub struct JoinKey {
     pub relation: usize,
     pub key: usize,
 }
@@ -23,11 +23,11 @@ pub struct Attachment {
 
 #[derive(Default)]
 pub struct Graph {
-    /// A class is a set of ports that inner joins make equal, at most one from each relation.
+    /// A class is a set of join keys that inner joins make equal, at most one from each relation.
     pub members: Vec<RelationSet>,
-    /// For each relation, the key and class of each of its ports.
-    pub ports: Vec<Vec<(usize, usize)>>,
-    /// The relations with more than one port.
+    /// For each relation, the key and class of each of its join keys.
+    pub join_keys: Vec<Vec<(usize, usize)>>,
+    /// The relations with more than one join key.
     pub bridges: RelationSet,
     pub attachments: Vec<Attachment>,
     /// The classes in the order in which a cycle keeps them.
@@ -35,12 +35,12 @@ pub struct Graph {
 }
 
 impl Graph {
-    pub fn class_of(&self, port: Port) -> Option<usize> {
-        self.ports[port.relation].iter().find(|(key, _)| *key == port.key).map(|&(_, class)| class)
+    pub fn class_of(&self, join_key: JoinKey) -> Option<usize> {
+        self.join_keys[join_key.relation].iter().find(|(key, _)| *key == join_key.key).map(|&(_, class)| class)
     }
 
     pub fn key_in(&self, relation: usize, class: usize) -> usize {
-        self.ports[relation].iter().find(|(_, own)| *own == class).expect("the relation is a member").0
+        self.join_keys[relation].iter().find(|(_, own)| *own == class).expect("the relation is a member").0
     }
 
     /// Kruskal's algorithm, with classes for edges.
@@ -79,7 +79,7 @@ pub struct Forest {
     pub kept: Vec<RelationSet>,
     /// A bit for each attachment that has both of its sides in the set.
     attached: u64,
-    /// The relation and class of each port that would have closed a cycle.
+    /// The relation and class of each join key that would have closed a cycle.
     pub cut: Vec<(usize, usize)>,
     /// The share of rows that pass each of those, once the estimator has worked it out.
     pub cut_shares: Vec<f64>,
@@ -122,14 +122,14 @@ impl Forest {
         beyond.fold(1 << relation, |all, some| all | some)
     }
 
-    /// The key and class of each of the relation's kept ports, other than `entry`.
+    /// The key and class of each of the relation's kept join keys, other than `entry`.
     pub fn exits<'f>(
         &'f self,
         graph: &'f Graph,
         relation: usize,
         entry: usize,
     ) -> impl Iterator<Item = (usize, usize)> + 'f {
-        graph.ports[relation]
+        graph.join_keys[relation]
             .iter()
             .copied()
             .filter(move |&(_, class)| class != entry && self.kept[class] & 1 << relation != 0)
@@ -143,7 +143,7 @@ impl Forest {
         hanging.fold(0, |all, attachment| all | self.beyond_class(graph, attachment.inner, 0))
     }
 
-    /// The share of rows that pass the cut ports of these relations.
+    /// The share of rows that pass the cut join keys of these relations.
     pub fn share_closing_cycles(&self, set: RelationSet) -> f64 {
         self.cut
             .iter()

@@ -4,8 +4,8 @@
 //! one of the relation's rows becomes when joined to all that lies beyond the class. Both depend
 //! only on the relations behind them, so each is computed once for all sub-joins of a query.
 
+use super::fixed_keys::{self, FixedBy};
 use super::graph::{Attachment, Forest, Graph};
-use super::pin::{self, Pin};
 use super::selection::Evidence;
 use super::vector::{Buffer, Vector};
 use super::{RelationSet, Selection, kernels};
@@ -23,12 +23,12 @@ const FLAT_VARIANCE: f64 = 0.01;
 const MOST_REMEMBERED_MEMBERS: u32 = 5;
 const MOST_REMEMBERED_BYTES: usize = 4 << 20;
 
-pub struct Class<'a> {
+pub struct KeyClass<'a> {
     pub domain: Domain<'a>,
     /// The keys in each slot. Its scale is how much the domain has grown since the build.
     pub keys: Vector<'a>,
-    pub pin: Option<Pin>,
-    pub parts: u64,
+    pub fixed_by: Option<FixedBy>,
+    pub column_bits: u64,
     /// How many members send a fan-out that is unlikely to be flat.
     pub weight: usize,
 }
@@ -82,7 +82,7 @@ pub struct Walk<'w, 'a> {
     pub graph: &'w Graph,
     pub forest: &'w Forest,
     pub relations: &'w [Selection<'a>],
-    pub classes: &'w [Class<'a>],
+    pub classes: &'w [KeyClass<'a>],
     pub messages: &'w mut Messages<'a>,
 }
 
@@ -218,7 +218,7 @@ impl<'a> Walk<'_, 'a> {
             .map(column)
             .min_by_key(|(_, held)| kernels::sum(held) as u64)
             .expect("an attached class has a member");
-        if inner.pin.is_none() {
+        if inner.fixed_by.is_none() {
             return attachment.optional.factors(&matches, counts, held, &inner.keys);
         }
         // A fixed part of the key removes whole keys, and does not thin the rows of those that stay.
@@ -230,14 +230,14 @@ impl<'a> Walk<'_, 'a> {
         attachment.optional.factors(&matches, &remaining(counts), &remaining(held), &inner.keys)
     }
 
-    fn own_rows(&mut self, relation: usize, class: usize) -> Vector<'a> {
+    fn base_rows(&mut self, relation: usize, class: usize) -> Vector<'a> {
         self.remember(Kind::Rows, class, 1 << relation, |walk| {
             let (key, selection, own) =
                 (walk.graph.key_in(relation, class), &walk.relations[relation], &walk.classes[class]);
             let rows = selection.by_slot(key, own.domain, walk.messages.djpcd);
-            match own.pin {
-                Some(Pin::Referenced(source)) if source != relation => {
-                    pin::on_kept_keys(&rows, selection.table, key, own.domain, &own.keys)
+            match own.fixed_by {
+                Some(FixedBy::Referenced(source)) if source != relation => {
+                    fixed_keys::on_kept_keys(&rows, selection.table, key, own.domain, &own.keys)
                 }
                 _ => rows,
             }
@@ -248,7 +248,7 @@ impl<'a> Walk<'_, 'a> {
     fn rows(&mut self, relation: usize, class: usize) -> Vector<'a> {
         let behind = self.forest.beyond_relation(self.graph, relation, class);
         if behind == 1 << relation {
-            return self.own_rows(relation, class);
+            return self.base_rows(relation, class);
         }
         // Without passes, there is little to save, and very many sets to save it for.
         if self.messages.allowance <= 0 && !self.messages.remembered.contains_key(&(Kind::Rows, class as u16, behind)) {
@@ -264,11 +264,11 @@ impl<'a> Walk<'_, 'a> {
             Evidence::Sample(sample) => sample,
             Evidence::Histograms(histograms) => {
                 return forest.exits(graph, relation, class).fold(
-                    self.own_rows(relation, class),
+                    self.base_rows(relation, class),
                     |rows, (from, exit)| {
                         let Some(input) = self.fan_out(exit, relation) else { return rows };
                         let domains = [class, exit].map(|class| self.classes[class].domain);
-                        histograms.bridge([key, from], domains, &rows, &self.own_rows(relation, exit), &input)
+                        histograms.bridge([key, from], domains, &rows, &self.base_rows(relation, exit), &input)
                     },
                 );
             }
@@ -285,7 +285,7 @@ impl<'a> Walk<'_, 'a> {
             }
         }
         if joint.is_empty() {
-            return self.own_rows(relation, class).scaled(factor);
+            return self.base_rows(relation, class).scaled(factor);
         }
         self.messages.allowance -= (sample.matches() * joint.len()) as isize;
         sample.by_slot_through(key, &joint).scaled(factor * selection.scale)
@@ -297,7 +297,7 @@ impl<'a> Walk<'_, 'a> {
         if let Some(&known) = self.messages.means.get(&(relation, class, behind)) {
             return Some(known);
         }
-        let (rows, fan_out) = (self.own_rows(relation, class), self.fan_out(class, relation)?);
+        let (rows, fan_out) = (self.base_rows(relation, class), self.fan_out(class, relation)?);
         let total = kernels::sum(&rows).max(f64::MIN_POSITIVE);
         let mean = kernels::dot(&rows, &fan_out) / total;
         let is_flat = kernels::dot_squares(&rows, &fan_out) / total <= mean * mean * (1.0 + FLAT_VARIANCE);

@@ -5,6 +5,7 @@
 
 mod estimator;
 mod filter;
+mod fixed_keys;
 mod graph;
 mod histogram_selection;
 mod kernels;
@@ -12,7 +13,6 @@ mod matching;
 mod messages;
 mod optional;
 mod overlap;
-mod pin;
 mod row_flags;
 mod sample_selection;
 mod selection;
@@ -20,7 +20,7 @@ mod vector;
 
 pub use estimator::Estimator;
 pub use filter::Filter;
-pub use graph::{MAX_RELATIONS, Port, RelationSet};
+pub use graph::{JoinKey, MAX_RELATIONS, RelationSet};
 pub use matching::Match;
 pub use optional::Optional;
 pub use selection::Selection;

@@ -55,10 +55,10 @@ impl<'a> SampleSelection<'a> {
     }
 
     /// The rows to believe in, given the sample's own figure and the host's.
-    pub fn believed_rows(&self, own_rows: f64, host_rows: f64) -> f64 {
+    pub fn believed_rows(&self, base_rows: f64, host_rows: f64) -> f64 {
         let rows_per_tick = self.table.rows / f64::from(self.sample.total_ticks);
         let Some(passing) = self.passing.as_ref().filter(|_| self.matches < CONVINCING_MATCHES) else {
-            return own_rows;
+            return base_rows;
         };
         if self.matches == 0 {
             // More rows than one sampled row stands for would likely have been seen.
@@ -67,7 +67,7 @@ impl<'a> SampleSelection<'a> {
         let weights = passing.iter().map(|row| f64::from(self.weights()[row]) * rows_per_tick);
         let (sum, variance) =
             weights.fold((0.0, 0.0), |(sum, variance), w| (sum + w, variance + w * (w - 1.0).max(0.0)));
-        let (doubt, gap) = (variance / (sum * sum), (host_rows / own_rows).ln());
+        let (doubt, gap) = (variance / (sum * sum), (host_rows / base_rows).ln());
         // The host is either about right or far off, and the gap tells which is likelier.
         let [(if_right, right_pull), (if_wrong, wrong_pull)] = HOST_VARIANCES.map(|host| {
             let spread = doubt + host;
@@ -75,7 +75,7 @@ impl<'a> SampleSelection<'a> {
         });
         let pull = (if_right * right_pull + if_wrong * wrong_pull) / (if_right + if_wrong).max(f64::MIN_POSITIVE);
         // A single match is as likely a chance hit on something rare.
-        own_rows * if self.matches == 1 && gap < 0.0 { gap * doubt } else { gap * pull }.exp()
+        base_rows * if self.matches == 1 && gap < 0.0 { gap * doubt } else { gap * pull }.exp()
     }
 
     /// The passing rows in each slot of the key. Without a match, the shape of the rows that the

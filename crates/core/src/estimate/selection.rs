@@ -38,7 +38,7 @@ impl<'a> Selection<'a> {
                 (Evidence::Histograms(selection), share)
             }
         };
-        let own_rows = share * table.rows;
+        let base_rows = share * table.rows;
         let counted = match conditions[..] {
             [Filter::Codes { column, codes }] if table.columns[*column].is_counted => {
                 Some(table.columns[*column].share(table.arrays, codes))
@@ -47,15 +47,15 @@ impl<'a> Selection<'a> {
         };
         let rows = match &evidence {
             _ if let Some(share) = counted.filter(|&share| share > 0.0) => share * table.rows * factor,
-            Evidence::Sample(sample) => sample.believed_rows((own_rows * factor).max(1.0), host_rows),
-            Evidence::Histograms(_) => own_rows * factor,
+            Evidence::Sample(sample) => sample.believed_rows((base_rows * factor).max(1.0), host_rows),
+            Evidence::Histograms(_) => base_rows * factor,
         };
         // Like the host, assume that someone who asks has a row in mind.
         let rows = rows.min(table.rows * growth).max(1.0);
-        if own_rows == 0.0 && table.rows > 0.0 && matches!(evidence, Evidence::Histograms(_)) {
+        if base_rows == 0.0 && table.rows > 0.0 && matches!(evidence, Evidence::Histograms(_)) {
             return Self::new(table, &Filter::opaque(rows / (table.rows * growth)), growth, host_rows);
         }
-        Self { table, evidence, scale: if own_rows > 0.0 { rows / own_rows } else { rows }, growth, rows }
+        Self { table, evidence, scale: if base_rows > 0.0 { rows / base_rows } else { rows }, growth, rows }
     }
 
     pub fn rows(&self) -> f64 {

@@ -8,7 +8,7 @@ use tkhist_core::bits::Bits;
 use tkhist_core::build::{
     self, ColumnSpec, Detail, Field, KeySpec, Options, Outcome, Part, Pass, Row, Schema, Source, TableSpec,
 };
-use tkhist_core::estimate::{Estimator, Filter, Port, Selection};
+use tkhist_core::estimate::{Estimator, Filter, JoinKey, Selection};
 use tkhist_core::format::{self, Blob, Description, Synopsis};
 use tkhist_core::key::{self, Key};
 use tkhist_core::synopsis::{Cell, Domain, DomainDescription, Table, TableDescription};
@@ -114,16 +114,16 @@ impl Built {
     pub fn joined(&self, relations: &[(usize, Filter)], djpcd: bool) -> Estimator<'_> {
         let mut estimator = self.unjoined(relations, djpcd);
         for domain in 0..self.domains.len() {
-            let port = |(relation, &(table, _)): (usize, &(usize, Filter))| {
+            let join_key = |(relation, &(table, _)): (usize, &(usize, Filter))| {
                 self.table(table)
                     .keys
                     .iter()
                     .position(|key| key.domain as usize == domain)
-                    .map(|key| Port { relation, key })
+                    .map(|key| JoinKey { relation, key })
             };
             estimator.add_class(
                 self.domain(domain),
-                &relations.iter().enumerate().filter_map(port).collect::<Vec<_>>(),
+                &relations.iter().enumerate().filter_map(join_key).collect::<Vec<_>>(),
                 1 << domain,
             );
         }

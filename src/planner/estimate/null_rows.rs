@@ -2,9 +2,9 @@
 //! misses the rows of NULLs that the joins add, which are often just what such a filter is for.
 
 use super::outer_joins::Attached;
-use super::{Planning, Set, filters};
 use crate::pg::optimizer::expression::{Clause, Expression, Form};
 use crate::pg::optimizer::query::Rel;
+use crate::planner::{Planning, Set, evidence::filters};
 use tkhist_core::bits::Bits;
 use tkhist_core::synopsis::NULL_CODE;
 
@@ -19,7 +19,7 @@ pub struct Sides {
 
 impl Planning {
     /// The share of a join's rows that pass, among those in which the relations of `nulled` are NULL.
-    pub(super) fn share_after_join(&self, sides: Sides, filters: &[Clause], nulled: Set) -> f64 {
+    pub fn share_after_join(&self, sides: Sides, filters: &[Clause], nulled: Set) -> f64 {
         let filters: Vec<Expression> = filters.iter().map(|filter| filter.expression()).collect();
         let read = filters.iter().fold(0, |read, &filter| read | self.read_by(filter));
         let may_null = |join: &&Attached| join.unmatched > 0.0 && join.inner & read & !nulled != 0;
@@ -34,7 +34,7 @@ impl Planning {
     }
 
     /// The base relations that the expression reads.
-    pub(super) fn read_by(&self, expression: Expression) -> Set {
+    pub fn read_by(&self, expression: Expression) -> Set {
         self.set_of_indexes(expression.relations(self.root))
     }
 

@@ -11,7 +11,7 @@ use crate::synopsis::{Domain, Table};
 const PRIOR_ROWS: f32 = 2.0;
 
 #[derive(Clone, Copy, PartialEq, Eq)]
-pub enum Pin {
+pub enum FixedBy {
     /// The kept keys are known from a table that may lack some.
     Partial,
     /// They are known from this relation, which the others refer to.

@@ -4,18 +4,18 @@
 //! and bucket sizes that each clause remembers, and nested loops from the rows of the inner path, which are those
 //! of an average key.
 
-use super::keys::{Class, KeyClause};
-use super::{Planning, Set, covered};
 use crate::pg::optimizer::expression::Clause;
 use crate::pg::optimizer::merge_range;
 use crate::pg::optimizer::paths::{Probe, ProbedPaths};
 use crate::pg::optimizer::query::Rel;
+use crate::planner::estimate::keys::{KeyClass, KeyClause};
+use crate::planner::{Planning, Set, covered};
 use tkhist_core::bits::ones;
 
 impl Planning {
     /// Gives every clause between two known keys its two-table selectivity, which is all that a
     /// search other than our own gets. Returns whether any join can be on a known key.
-    pub(super) fn prepare_costs(&mut self) -> bool {
+    pub fn prepare_costs(&mut self) -> bool {
         if !std::mem::replace(&mut self.keys.has_clauses, true) && !self.has_too_many_tables {
             for a in 0..self.covered.len() {
                 for b in 0..a {
@@ -28,7 +28,7 @@ impl Planning {
     }
 
     /// Called just before the pair's paths are made. Keep the result until they are.
-    pub(super) fn before_pair(&mut self, left: Rel, right: Rel) -> [Option<ProbedPaths>; 2] {
+    pub fn before_pair(&mut self, left: Rel, right: Rel) -> [Option<ProbedPaths>; 2] {
         let Some((selectivity, clauses)) = self.set_selectivity([left, right]) else {
             return [None, None];
         };
@@ -89,7 +89,7 @@ impl Planning {
     fn collect_clause(&mut self, clause: Clause) -> Option<()> {
         let [left, right] = clause.equated_columns()?.map(|column| self.number_of(column.relation));
         let (sides, equality) = ([left?, right?], clause.equality()?);
-        let has_clause = |class: &&mut Class| {
+        let has_clause = |class: &&mut KeyClass| {
             class.equalities.contains(&equality) && sides.iter().all(|side| class.members & 1 << side != 0)
         };
         for class in self.keys.classes.iter_mut().filter(has_clause) {

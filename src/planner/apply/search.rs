@@ -4,10 +4,10 @@
 //! walks the pairs itself, and leaves all else to PostgreSQL: whether a pair is legal, its paths,
 //! and any level at which no pair has a reason to be joined.
 
-use super::sessions;
 use crate::pg::nodes::list;
 use crate::pg::optimizer::query::{Rel, Root};
 use crate::pg::version;
+use crate::planner::levels;
 use pgrx::pg_sys::{self, List, RelOptInfo};
 
 /// # Safety
@@ -41,7 +41,7 @@ pub unsafe fn by_levels(root: Root, levels: usize, initial: *mut List) -> *mut R
             }
             for join in rels(level) {
                 if join.info().nparts > 0 {
-                    sessions::with(root, |planning| planning.size_child_joins(join));
+                    levels::with(root, |planning| planning.size_child_joins(join));
                 }
                 let rel = join.pointer();
                 pg_sys::generate_partitionwise_join_paths(info, rel);
@@ -69,7 +69,7 @@ fn join_if_useful(root: Root, left: Rel, right: Rel, is_loose: bool) {
         if !(is_loose || has_clause() || pg_sys::have_join_order_restriction(info, a, b)) {
             return;
         }
-        let _probes = sessions::with(root, |planning| planning.before_pair(left, right));
+        let _probes = levels::with(root, |planning| planning.before_pair(left, right));
         pg_sys::make_join_rel(info, a, b);
     }
 }

@@ -1,13 +1,13 @@
 //! Sizes the base relations, and their partitions.
 
-use super::Planning;
-use super::filters::{Target, Translation};
-use super::parts::Parts;
 use crate::cache::binding::Binding;
 use crate::cache::{TableState, lookup};
 use crate::pg::optimizer::expression::Expression;
 use crate::pg::optimizer::paths;
 use crate::pg::optimizer::query::Rel;
+use crate::planner::Planning;
+use crate::planner::evidence::filters::{Target, Translation};
+use crate::planner::evidence::partitions::Partitions;
 use crate::reason::Reason;
 use crate::store::Address;
 use std::sync::Arc;
@@ -19,7 +19,7 @@ pub struct Covered {
     pub state: &'static TableState,
     pub binding: Arc<Binding>,
     /// The filters that fix one column to a constant.
-    pub(super) fixed: Vec<(i16, Filter)>,
+    pub fixed: Vec<(i16, Filter)>,
     /// Keeps the rows of the scan.
     filter: Filter,
     growth: f64,
@@ -41,7 +41,7 @@ impl Default for Scan {
 impl Planning {
     /// All at once, before most have their paths: the cost of an index probe depends on the rows
     /// of the relation that drives it.
-    pub(super) fn size_scans(&mut self) {
+    pub fn size_scans(&mut self) {
         let root = self.root;
         let rels = root.base_rels().filter(|rel| !rel.is_empty());
         let (rels, tables): (Vec<_>, Vec<_>) = rels.filter_map(|rel| Some((rel, root.table(rel)?))).unzip();
@@ -59,25 +59,26 @@ impl Planning {
         }
         let state = self.in_use.table(address)?;
         let binding = lookup::binding(entry.relid, state).ok_or(Reason::NoState)?;
-        let parts = Parts::new(root, rel, state, &binding)?;
+        let partitions = Partitions::new(root, rel, state, &binding)?;
         let (table, conditions, host_rows) = (state.table(), rel.filters(), rel.rows());
-        let changed = parts.freshness.changed_share();
+        let changed = partitions.freshness.changed_share();
 
         let target = self.target(rel, state, &binding, changed);
         let Translation { filter, fixed, reason, needs_host_rows } = target.translate(&conditions);
-        let (filter, growth) = (Filter::All(vec![filter, parts.filter.clone()]), parts.growth);
+        let (filter, growth) = (Filter::All(vec![filter, partitions.filter.clone()]), partitions.growth);
         let mut selection = Selection::new(table, &filter, growth, host_rows);
         if conditions.is_empty() {
-            selection.set_rows(parts.freshness.now.max(1.0));
-        } else if needs_host_rows || parts.is_thinly_sampled || parts.is_unique_lookup(root) {
-            selection.set_rows(parts.host_rows().max(1.0));
+            selection.set_rows(partitions.freshness.now.max(1.0));
+        } else if needs_host_rows || partitions.is_thinly_sampled || partitions.is_unique_lookup(root) {
+            selection.set_rows(partitions.host_rows().max(1.0));
         } else if entry.inh {
             // A parent has no statistics to correct each filter by, but its children have.
-            let slack = parts.freshness.changed_rows();
-            selection.set_rows(parts.host_rows().clamp(selection.rows() - slack, selection.rows() + slack).max(1.0));
+            let slack = partitions.freshness.changed_rows();
+            selection
+                .set_rows(partitions.host_rows().clamp(selection.rows() - slack, selection.rows() + slack).max(1.0));
         }
 
-        let sizes = parts.share_out(root, &selection, !conditions.is_empty());
+        let sizes = partitions.share_out(root, &selection, !conditions.is_empty());
         let rows = sizes.last().map_or(host_rows, |&(_, rows)| rows);
         selection.set_rows(if entry.inh { rows } else { selection.rows() });
         self.estimator.add_relation(selection).ok_or(Reason::TooManyTables)?;
@@ -91,7 +92,7 @@ impl Planning {
     }
 
     /// The rows of a covered relation that pass further conditions, if those are all understood.
-    pub(super) fn narrowed(&self, relation: usize, conditions: &[Expression]) -> Option<Selection<'static>> {
+    pub fn narrowed(&self, relation: usize, conditions: &[Expression]) -> Option<Selection<'static>> {
         let own = &self.covered[relation];
         let further = self.target(own.rel, own.state, &own.binding, own.changed).translate(conditions);
         further.reason.is_none().then(|| {

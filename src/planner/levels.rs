@@ -17,7 +17,7 @@ use std::ffi::c_void;
 use std::mem::ManuallyDrop;
 use std::rc::Rc;
 
-struct Session {
+struct OpenLevel {
     root: Root,
     /// Shared by all levels of one statement.
     statement: *mut pg_sys::PlannerGlobal,
@@ -28,7 +28,7 @@ struct Session {
 
 thread_local! {
     /// Not dropped at exit, when shared memory may be gone.
-    static SESSIONS: ManuallyDrop<RefCell<Vec<Session>>> = const { ManuallyDrop::new(RefCell::new(Vec::new())) };
+    static LEVELS: ManuallyDrop<RefCell<Vec<OpenLevel>>> = const { ManuallyDrop::new(RefCell::new(Vec::new())) };
     static LAST_SERIAL: Cell<usize> = const { Cell::new(0) };
 }
 
@@ -46,14 +46,12 @@ pub fn listen() {
 }
 
 fn find(root: Root) -> Option<Rc<RefCell<Option<Planning>>>> {
-    SESSIONS.with(|sessions| {
-        sessions.borrow().iter().rfind(|session| session.root == root).map(|session| session.planning.clone())
-    })
+    LEVELS.with(|levels| levels.borrow().iter().rfind(|level| level.root == root).map(|level| level.planning.clone()))
 }
 
 /// Whether any level has a planning. It cannot fail, so it needs no guard.
 pub fn any() -> bool {
-    SESSIONS.with(|sessions| sessions.try_borrow().is_ok_and(|sessions| !sessions.is_empty()))
+    LEVELS.with(|levels| levels.try_borrow().is_ok_and(|levels| !levels.is_empty()))
 }
 
 pub fn exists(root: Root) -> bool {
@@ -81,8 +79,8 @@ pub fn with_started(root: Root, work: impl FnOnce(&mut Planning)) {
         }
         let serial = LAST_SERIAL.replace(LAST_SERIAL.get() + 1);
         end_with_context(root, serial);
-        let session = Session { root, statement: root.info().glob, serial, planning: Rc::new(RefCell::new(planning)) };
-        SESSIONS.with(|sessions| sessions.borrow_mut().push(session));
+        let level = OpenLevel { root, statement: root.info().glob, serial, planning: Rc::new(RefCell::new(planning)) };
+        LEVELS.with(|levels| levels.borrow_mut().push(level));
     }
     with(root, work);
 }
@@ -91,19 +89,17 @@ pub fn with_started(root: Root, work: impl FnOnce(&mut Planning)) {
 pub fn finish(root: Root) {
     with(root, trace::finish);
     let is_top = root.info().parent_root.is_null();
-    end(|session| session.root == root || is_top && session.statement == root.info().glob);
+    end(|level| level.root == root || is_top && level.statement == root.info().glob);
 }
 
-fn end(is_over: impl Fn(&Session) -> bool) {
-    SESSIONS.with(|sessions| {
-        sessions.try_borrow_mut().map(|mut sessions| sessions.retain(|session| !is_over(session))).ok()
-    });
+fn end(is_over: impl Fn(&OpenLevel) -> bool) {
+    LEVELS.with(|levels| levels.try_borrow_mut().map(|mut levels| levels.retain(|level| !is_over(level))).ok());
 }
 
 fn end_with_context(root: Root, serial: usize) {
     #[pg_guard]
     unsafe extern "C-unwind" fn on_reset(serial: *mut c_void) {
-        end(|session| session.serial == serial as usize);
+        end(|level| level.serial == serial as usize);
     }
     // SAFETY: the callback lies in the context that it is registered with, as it must.
     unsafe {

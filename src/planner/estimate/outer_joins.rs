@@ -3,18 +3,18 @@
 
 use super::joins::Pair;
 use super::null_rows::Sides;
-use super::{Planning, Set, covered};
 use crate::pg::optimizer::expression::{Clause, ColumnRef, Expression};
 use crate::pg::optimizer::query::{Rel, SpecialJoin};
+use crate::planner::{Planning, Set, covered};
 use pgrx::pg_sys::JoinType;
 use tkhist_core::bits::ones;
-use tkhist_core::estimate::{Optional, Port};
+use tkhist_core::estimate::{JoinKey, Optional};
 use tkhist_core::synopsis::Domain;
 
 /// The key that a join is on, and the clauses that equate its columns.
 pub struct Link {
-    pub outer: Port,
-    pub inner: Port,
+    pub outer: JoinKey,
+    pub inner: JoinKey,
     pub clauses: Vec<Clause>,
 }
 
@@ -39,7 +39,7 @@ struct Beside {
 }
 
 impl Planning {
-    pub(super) fn size_outer_join(&mut self, pair: &Pair<'_>) -> Option<f64> {
+    pub fn size_outer_join(&mut self, pair: &Pair<'_>) -> Option<f64> {
         let kind = pair.special.kind();
         let (outer, inner) =
             if pair.special.has_inner(pair.inner) { (pair.outer, pair.inner) } else { (pair.inner, pair.outer) };
@@ -53,7 +53,7 @@ impl Planning {
         };
         // The estimator joins a row's optional parts to it first, which only a LEFT join allows.
         let is_optional =
-            |set: Set, port: Port| self.estimator.optional_relations(covered(set)) & 1 << port.relation != 0;
+            |set: Set, join_key: JoinKey| self.estimator.optional_relations(covered(set)) & 1 << join_key.relation != 0;
         if is_optional(inner_set, link.inner) || kind != JoinType::JOIN_LEFT && is_optional(outer_set, link.outer) {
             return None;
         }
@@ -64,7 +64,7 @@ impl Planning {
         // A FULL join has one pair of sides, so it is sized only once.
         let mut unmatched_inner = 0.0;
         if !self.keys.attached.iter().any(|attached| attached.join == pair.special) {
-            self.pin_attached(domain, &link);
+            self.fix_attached_keys(domain, &link);
             let beside = self.beside_key(sides, domain, &link, &condition);
             if kind == JoinType::JOIN_FULL {
                 unmatched_inner = self.unmatched_inner_rows(sides, domain, &link, &beside)
@@ -137,10 +137,10 @@ impl Planning {
 
     /// Only the keys that agree with a constant part can match. An inner join on the same key has
     /// declared that already, and the estimator then passes this class over.
-    fn pin_attached(&mut self, domain: Domain<'static>, link: &Link) {
+    fn fix_attached_keys(&mut self, domain: Domain<'static>, link: &Link) {
         if let Some(filter) = self.fixed_part(link.outer) {
             let class = self.estimator.add_class(domain, &[link.outer], 0);
-            self.estimator.pin(class, link.outer, &filter);
+            self.estimator.fix_keys(class, link.outer, &filter);
         }
     }
 
@@ -163,9 +163,9 @@ impl Planning {
         let passing = self.narrowed(link.outer.relation, conditions)?;
         let rows = passing.rows() / self.estimator.selection(link.outer.relation).rows();
         // This relation is in no set: it serves only to be compared with the whole.
-        let narrowed = Port { relation: self.estimator.add_relation(passing)?, ..link.outer };
+        let narrowed = JoinKey { relation: self.estimator.add_relation(passing)?, ..link.outer };
         let [own, whole] =
-            [narrowed, link.outer].map(|port| self.estimator.pair_selectivity(domain, [port, link.inner]));
+            [narrowed, link.outer].map(|join_key| self.estimator.pair_selectivity(domain, [join_key, link.inner]));
         (whole > 0.0).then(|| [rows.min(1.0), (rows * own / whole).min(1.0)])
     }
 
@@ -177,29 +177,32 @@ impl Planning {
         inner_rest * self.estimator.rows_if_attached(set, domain, link.inner, link.outer, reversed)
     }
 
-    /// The relations of `rel` that known keys connect to the port, and what all else in `rel`
+    /// The relations of `rel` that known keys connect to the join key, and what all else in `rel`
     /// multiplies their rows by.
-    fn tree_and_rest(&mut self, rel: Rel, port: Port) -> (Set, f64) {
-        let tree = self.estimator.connected(covered(self.set_of(rel)), port.relation).into();
+    fn tree_and_rest(&mut self, rel: Rel, join_key: JoinKey) -> (Set, f64) {
+        let tree = self.estimator.connected(covered(self.set_of(rel)), join_key.relation).into();
         (tree, self.exact_rows(rel) / self.model(tree))
     }
 
     /// The key with the most columns that these clauses equate between the two sets.
-    pub(super) fn link(&self, clauses: &[Clause], outer: Set, inner: Set) -> Option<Link> {
+    pub fn link(&self, clauses: &[Clause], outer: Set, inner: Set) -> Option<Link> {
         let equated: Vec<_> = clauses.iter().filter_map(|&clause| Some((clause, clause.equated_columns()?))).collect();
-        let ports = |set: Set| {
+        let join_keys = |set: Set| {
             ones(covered(set)).flat_map(|relation| {
                 let keys = self.covered[relation].binding.keys.iter().enumerate();
-                keys.filter_map(move |(key, columns)| Some((Port { relation, key }, columns.as_deref()?)))
+                keys.filter_map(move |(key, columns)| Some((JoinKey { relation, key }, columns.as_deref()?)))
             })
         };
-        let domain = |port: Port| self.covered[port.relation].state.domain_address(port.key);
-        let column = |port: Port, number: i16| ColumnRef { relation: self.covered[port.relation].rel.index(), number };
+        let domain = |join_key: JoinKey| self.covered[join_key.relation].state.domain_address(join_key.key);
+        let column = |join_key: JoinKey, number: i16| ColumnRef {
+            relation: self.covered[join_key.relation].rel.index(),
+            number,
+        };
         let is_same = |a: ColumnRef, b: ColumnRef| {
             a == b || self.keys.equality_of(a).is_some_and(|equality| equality.columns.contains(&b))
         };
         let is_fixed = |column: ColumnRef| self.keys.is_fixed(column);
-        let link = |(outer, outer_columns): (Port, &[i16]), (inner, inner_columns): (Port, &[i16])| {
+        let link = |(outer, outer_columns): (JoinKey, &[i16]), (inner, inner_columns): (JoinKey, &[i16])| {
             let mut clauses = Vec::new();
             for (&a, &b) in outer_columns.iter().zip(inner_columns) {
                 let (a, b) = (column(outer, a), column(inner, b));
@@ -214,8 +217,9 @@ impl Planning {
             let is_free = outer_columns.iter().any(|&number| !is_fixed(column(outer, number)));
             (is_free && !clauses.is_empty()).then_some(Link { outer, inner, clauses })
         };
-        let pairs =
-            ports(outer).flat_map(|a| ports(inner).map(move |b| (a, b))).filter(|(a, b)| domain(a.0) == domain(b.0));
+        let pairs = join_keys(outer)
+            .flat_map(|a| join_keys(inner).map(move |b| (a, b)))
+            .filter(|(a, b)| domain(a.0) == domain(b.0));
         pairs.filter_map(|(a, b)| link(a, b)).min_by_key(|link| std::cmp::Reverse(link.clauses.len()))
     }
 }

@@ -22,7 +22,7 @@ struct Leaf {
     freshness: Freshness,
 }
 
-pub struct Parts {
+pub struct Partitions {
     top: Rel,
     leaves: Vec<Leaf>,
     part_column: Option<usize>,
@@ -35,7 +35,7 @@ pub struct Parts {
     rows_per_sample: f64,
 }
 
-impl Parts {
+impl Partitions {
     pub fn new(root: Root, top: Rel, state: &TableState, binding: &Binding) -> Result<Self, Reason> {
         let table = state.table();
         let mut leaves = Vec::new();

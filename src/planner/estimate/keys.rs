@@ -4,15 +4,15 @@
 //! redundant, and those that hold only through a third table.
 
 use super::outer_joins::Attached;
-use super::{Planning, Set, covered};
 use crate::pg::optimizer::expression::{Clause, ColumnRef, EqualityId};
 use crate::pg::optimizer::query::{Equality, SpecialJoin};
+use crate::planner::{Planning, Set, covered};
 use crate::store::Address;
 use pgrx::pg_sys::JoinType;
-use tkhist_core::estimate::{Filter, Port, RelationSet};
+use tkhist_core::estimate::{Filter, JoinKey, RelationSet};
 
 /// Keys that inner joins make equal.
-pub struct Class {
+pub struct KeyClass {
     /// Its number in the estimator.
     pub number: usize,
     pub members: RelationSet,
@@ -24,7 +24,7 @@ pub struct Class {
     order: Vec<usize>,
 }
 
-impl Class {
+impl KeyClass {
     /// The clauses that the planner may join two sets by. Of many, it takes those between the
     /// first member on each side; if it takes others, they keep the figures of an earlier pair.
     pub fn clauses_for(&self, sets: [Set; 2]) -> &[KeyClause] {
@@ -51,7 +51,7 @@ pub struct KeyClause {
 #[derive(Default)]
 pub struct Keys {
     equalities: Vec<Equality>,
-    pub classes: Vec<Class>,
+    pub classes: Vec<KeyClass>,
     /// The outer, semi and anti joins that the estimator knows.
     pub attached: Vec<Attached>,
     pub has_clauses: bool,
@@ -59,7 +59,7 @@ pub struct Keys {
 
 impl Keys {
     /// The classes that join one set to the other.
-    pub fn between(&self, outer: Set, inner: Set) -> impl Iterator<Item = &Class> {
+    pub fn between(&self, outer: Set, inner: Set) -> impl Iterator<Item = &KeyClass> {
         self.classes
             .iter()
             .filter(move |class| class.members & covered(outer) != 0 && class.members & covered(inner) != 0)
@@ -78,7 +78,7 @@ impl Keys {
     }
 }
 
-/// What the ports of one class have in common.
+/// What the join keys of one class have in common.
 #[derive(PartialEq)]
 struct Signature {
     domain: Address,
@@ -88,9 +88,9 @@ struct Signature {
 }
 
 impl Planning {
-    pub(super) fn find_classes(&mut self) {
+    pub fn find_classes(&mut self) {
         self.keys.equalities = self.root.equalities();
-        let mut groups: Vec<(Signature, Vec<Port>)> = Vec::new();
+        let mut groups: Vec<(Signature, Vec<JoinKey>)> = Vec::new();
         for (relation, own) in self.covered.iter().enumerate() {
             let index = own.rel.index();
             let semi_joins = self.root.special_joins().filter(|join| join.kind() == JoinType::JOIN_SEMI);
@@ -105,34 +105,35 @@ impl Planning {
                 };
                 let signature = Signature { domain: own.state.domain_address(key), equalities, semi_join };
                 match groups.iter_mut().find(|(other, _)| *other == signature) {
-                    Some((_, ports)) => ports.push(Port { relation, key }),
-                    None => groups.push((signature, vec![Port { relation, key }])),
+                    Some((_, join_keys)) => join_keys.push(JoinKey { relation, key }),
+                    None => groups.push((signature, vec![JoinKey { relation, key }])),
                 }
             }
         }
-        for (signature, ports) in groups {
-            self.add_class(&signature, &ports);
+        for (signature, join_keys) in groups {
+            self.add_class(&signature, &join_keys);
         }
     }
 
-    fn add_class(&mut self, signature: &Signature, ports: &[Port]) {
+    fn add_class(&mut self, signature: &Signature, join_keys: &[JoinKey]) {
         let equalities = signature.equalities.iter().map(|&index| &self.keys.equalities[index]);
         let free: Vec<EqualityId> =
             equalities.filter(|equality| !equality.has_constant).map(|equality| equality.id).collect();
-        let members = ports.iter().fold(0, |members: RelationSet, port| members | 1 << port.relation);
+        let members = join_keys.iter().fold(0, |members: RelationSet, join_key| members | 1 << join_key.relation);
         // With a constant for the whole key, each table is filtered to it, and nothing is left to join.
         if free.is_empty() || members.count_ones() < 2 {
             return;
         }
         // The referenced table knows best which keys a constant leaves.
-        let is_referenced = |port: &&Port| self.covered[port.relation].state.table().keys[port.key].is_unique;
-        let first = *ports.iter().find(is_referenced).unwrap_or(&ports[0]);
+        let is_referenced =
+            |join_key: &&JoinKey| self.covered[join_key.relation].state.table().keys[join_key.key].is_unique;
+        let first = *join_keys.iter().find(is_referenced).unwrap_or(&join_keys[0]);
         let own = &self.covered[first.relation];
         let Ok(domain) = self.in_use.domain(own.state, first.key) else { return };
-        let parts = signature.equalities.iter().fold(0, |parts, index| parts | 1 << (index % 64));
-        let class = self.estimator.add_class(domain, ports, parts);
+        let column_bits = signature.equalities.iter().fold(0, |column_bits, index| column_bits | 1 << (index % 64));
+        let class = self.estimator.add_class(domain, join_keys, column_bits);
         if let Some(filter) = self.fixed_part(first) {
-            self.estimator.pin(class, first, &filter);
+            self.estimator.fix_keys(class, first, &filter);
         }
         let columns = self
             .keys
@@ -144,13 +145,13 @@ impl Planning {
             .filter_map(|column| self.number_of(column.relation))
             .filter(|member| members & 1 << member != 0)
             .collect();
-        self.keys.classes.push(Class { number: class, members, equalities: free, clauses: Vec::new(), order });
+        self.keys.classes.push(KeyClass { number: class, members, equalities: free, clauses: Vec::new(), order });
     }
 
     /// The filter on those columns of a composite key that equal a constant.
-    pub(super) fn fixed_part(&self, port: Port) -> Option<Filter> {
-        let own = &self.covered[port.relation];
-        let fixed = own.binding.keys[port.key]
+    pub fn fixed_part(&self, join_key: JoinKey) -> Option<Filter> {
+        let own = &self.covered[join_key.relation];
+        let fixed = own.binding.keys[join_key.key]
             .iter()
             .flatten()
             .filter(|&&number| self.keys.is_fixed(ColumnRef { relation: own.rel.index(), number }))

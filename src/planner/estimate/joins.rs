@@ -4,11 +4,11 @@
 //! *residual*: the rows of relations without state, and PostgreSQL's selectivity for every other
 //! clause. A join's residual follows from those of its two sides.
 
-use super::trace::{self, Verdict};
-use super::{Planning, Set, covered};
 use crate::pg::optimizer::expression::Clause;
 use crate::pg::optimizer::paths;
 use crate::pg::optimizer::query::{Rel, SpecialJoin};
+use crate::planner::trace::{self, Verdict};
+use crate::planner::{Planning, Set, covered};
 use crate::reason::Reason;
 use pgrx::pg_sys::JoinType;
 
@@ -26,7 +26,7 @@ const WORK_PER_PAIR: usize = 100;
 
 impl Planning {
     /// Called once the pair's paths exist.
-    pub(super) fn on_join(&mut self, pair: &Pair<'_>) {
+    pub fn on_join(&mut self, pair: &Pair<'_>) {
         let set = self.set_of(pair.join);
         self.estimator.allow_work(WORK_PER_PAIR);
         let rows = match self.joins.get(&set) {
@@ -75,7 +75,7 @@ impl Planning {
 
     /// Scales the joins of partitions so that they add up to their parent. PostgreSQL's own figures,
     /// from each partition's statistics, say how the rows are spread.
-    pub(super) fn size_child_joins(&self, join: Rel) {
+    pub fn size_child_joins(&self, join: Rel) {
         if let Some(&Some(rows)) = self.joins.get(&self.set_of(join)) {
             self.share_among_children(join, rows);
         }
@@ -93,7 +93,7 @@ impl Planning {
     }
 
     /// The relation's rows before they were rounded.
-    pub(super) fn exact_rows(&mut self, rel: Rel) -> f64 {
+    pub fn exact_rows(&mut self, rel: Rel) -> f64 {
         let set = self.set_of(rel);
         match self.joins.get(&set) {
             Some(&Some(rows)) => rows,

@@ -1,0 +1,4 @@
+//! Gathers what is known about the query's relations.
+
+pub mod filters;
+pub mod partitions;
