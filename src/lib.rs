@@ -3,6 +3,7 @@
 //! Data flows one way: `joins` -> `build` -> `store` -> `cache` -> `planner`. Beside that,
 //! `maintenance` keeps the state current and `inspect` shows it. `pg` wraps PostgreSQL's C.
 
+mod adoption;
 mod build;
 mod cache;
 mod inspect;
@@ -34,4 +35,5 @@ pub extern "C-unwind" fn _PG_init() {
     cache::lookup::listen();
     planner::hooks::install();
     inspect::install();
+    adoption::install();
 }

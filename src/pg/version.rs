@@ -126,6 +126,26 @@ pub unsafe fn run_executor(query: *mut pg_sys::QueryDesc) {
     }
 }
 
+/// The executor's flags for explaining a plan whose parameters have no values.
+#[cfg(feature = "pg15")]
+pub const EXPLAIN_GENERIC_FLAGS: u32 = pg_sys::EXEC_FLAG_EXPLAIN_ONLY;
+#[cfg(not(feature = "pg15"))]
+pub const EXPLAIN_GENERIC_FLAGS: u32 = pg_sys::EXEC_FLAG_EXPLAIN_ONLY | pg_sys::EXEC_FLAG_EXPLAIN_GENERIC;
+
+/// Sets the query's id.
+///
+/// # Safety
+/// `query` was analyzed from `_source`, and query ids are enabled.
+pub unsafe fn jumble(query: *mut pg_sys::Query, _source: *const std::ffi::c_char) {
+    // SAFETY: the caller's promise.
+    unsafe {
+        #[cfg(feature = "pg15")]
+        pg_sys::JumbleQuery(query, _source);
+        #[cfg(not(feature = "pg15"))]
+        pg_sys::JumbleQuery(query);
+    }
+}
+
 /// EXPLAIN's word for a kind of join; empty for an inner join.
 pub fn join_kind_name(kind: pg_sys::JoinType::Type) -> &'static str {
     use pg_sys::JoinType::*;

@@ -112,17 +112,8 @@ impl Tree {
         unsafe { &*list::cells(self.range_table)[index - 1].ptr_value.cast() }
     }
 
-    /// The table's name, its alias, or both.
     pub fn relation_name(&self, index: usize) -> String {
-        let entry = self.entry(index);
-        // SAFETY: an alias has a name.
-        let alias = unsafe { entry.eref.as_ref().and_then(|alias| text::from_c(alias.aliasname)) };
-        let alias = alias.map(|alias| text::quote(&alias));
-        let table = (entry.rtekind == pg_sys::RTEKind::RTE_RELATION).then(|| catalog::table_name(entry.relid));
-        match (table, alias) {
-            (Some(table), Some(alias)) if table != alias => format!("{table} {alias}"),
-            (table, alias) => table.or(alias).unwrap_or_default(),
-        }
+        entry_name(self.entry(index))
     }
 
     fn ancestors<'t>(&'t self, node: &Node) -> impl Iterator<Item = &'t Node> {
@@ -156,6 +147,18 @@ impl Tree {
             }
         }
         false
+    }
+}
+
+/// The table's name, its alias, or both.
+pub(super) fn entry_name(entry: &pg_sys::RangeTblEntry) -> String {
+    // SAFETY: an alias has a name.
+    let alias = unsafe { entry.eref.as_ref().and_then(|alias| text::from_c(alias.aliasname)) };
+    let alias = alias.map(|alias| text::quote(&alias));
+    let table = (entry.rtekind == pg_sys::RTEKind::RTE_RELATION).then(|| catalog::table_name(entry.relid));
+    match (table, alias) {
+        (Some(table), Some(alias)) if table != alias => format!("{table} {alias}"),
+        (table, alias) => table.or(alias).unwrap_or_default(),
     }
 }
 

@@ -3,3 +3,4 @@
 pub mod list;
 pub mod node;
 pub mod parser;
+pub mod query_id;

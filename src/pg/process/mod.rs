@@ -4,4 +4,5 @@ pub mod locks;
 pub mod memory;
 pub mod server;
 pub mod shared;
+pub mod statement_limit;
 pub mod worker;

@@ -2,6 +2,8 @@
 
 pub mod catalog;
 pub mod inheritance;
+pub mod plan_cache;
 pub mod relation;
 pub mod role;
+pub mod small_table;
 pub mod types;

@@ -3,6 +3,7 @@
 //! pgrx keeps only part of an error that it catches. So an error context callback copies each one
 //! as it is raised, and the copy is raised again after the rollback, from outside any guard.
 
+use crate::pg::data::text;
 use crate::pg::entry::call::Outcome;
 use crate::pg::process::memory;
 use pgrx::pg_sys::{self, Datum, ErrorData, panic::CaughtError};
@@ -24,6 +25,24 @@ unsafe extern "C-unwind" {
 
 /// An error that PostgreSQL raised, to be returned from a SQL function.
 pub struct Failure(*mut ErrorData);
+
+impl Failure {
+    /// Whether it comes from a cancel request or a timeout on the statement.
+    pub fn is_cancel(&self) -> bool {
+        // SAFETY: the copy lives in the calling function's memory context.
+        unsafe { (*self.0).sqlerrcode == pgrx::PgSqlErrorCode::ERRCODE_QUERY_CANCELED as i32 }
+    }
+
+    /// Lets the calling function go on, and returns the error's message.
+    pub fn dismiss(self) -> String {
+        // SAFETY: the copy is ours to free. pgrx has flushed the original.
+        unsafe {
+            let message = text::from_c((*self.0).message);
+            FreeErrorData(self.0);
+            message.unwrap_or_default()
+        }
+    }
+}
 
 impl Outcome for Result<Datum, Failure> {
     unsafe fn deliver(self) -> Datum {
