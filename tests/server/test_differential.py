@@ -1,15 +1,16 @@
 """Random joins of every shape, under random planner settings, give the same rows with tkhist on and off.
 
-TKHIST_SEEDS sets how many seeds to run.
+TKHIST_SEEDS is a number of seeds, or a range such as 40-59.
 """
 
 import math
-import os
 from random import Random
 
 import pytest
 
-SEEDS = int(os.environ.get("TKHIST_SEEDS", "4"))
+from generated import seeds
+
+SEEDS = seeds(default=4)
 QUERIES_PER_SEED = 60
 
 # Every source has the columns id, a, b and v. `a` refers to hubs, and `b` to parts.
@@ -196,7 +197,7 @@ def outcome(session, statement, enabled):
         return list(nodes(session.explain(statement)["Plan"])), session.rows(statement)
 
 
-@pytest.mark.parametrize("seed", range(SEEDS))
+@pytest.mark.parametrize("seed", SEEDS)
 def test_results_are_equal(shared_cluster, database, seed):
     random, logged, changed = Random(seed), len(shared_cluster.log()), 0
     with shared_cluster.connect(database) as session:
