@@ -7,8 +7,10 @@ SELECT tkhist_build('missing');
 SELECT tkhist_drop('missing');
 SELECT tkhist_build(NULL);
 SELECT tkhist_build('test');
+-- No join is needed.
 CREATE TABLE alone (n int);
 SELECT tkhist_build('test');
+SELECT tkhist_drop('test');
 
 CREATE TABLE parent (id int PRIMARY KEY);
 CREATE TABLE child (parent_id int REFERENCES parent);

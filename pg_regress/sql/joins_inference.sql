@@ -30,7 +30,8 @@ GRANT USAGE ON SCHEMA ji TO regress_tkhist_infer;
 ALTER TABLE "Customers" OWNER TO regress_tkhist_infer, ENABLE ROW LEVEL SECURITY, FORCE ROW LEVEL SECURITY;
 SELECT count(*) FROM tkhist_joins('ji');
 
--- Any known join turns inference off.
+-- A known join turns inference off for its own column only.
+SELECT tkhist_add_join('orders', 'owneruserid', 'orders', 'id');
 SELECT tkhist_add_join('orders', 'quantity', 'users', 'id');
 SELECT * FROM tkhist_joins('ji');
 

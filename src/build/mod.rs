@@ -54,22 +54,6 @@ pub fn run(schema: &Schema, options: &BuildOptions, request: &Request) -> String
     let mut summary = Summary::default();
     summary.notes.clone_from(&discovery.notes);
     let components = components::split(shapes, &discovery, &mut summary.notes);
-    if components.iter().all(|component| component.schema.labelled.is_empty()) {
-        Report::new(
-            PgSqlErrorCode::ERRCODE_OBJECT_NOT_IN_PREREQUISITE_STATE,
-            format!("schema \"{}\" has no join keys", schema.name),
-        )
-        .detail(
-            [
-                "No usable foreign key connects its tables, and no join could be inferred.".to_owned(),
-                summary.notes.join(" "),
-            ]
-            .join(" ")
-            .trim_end(),
-        )
-        .hint("Add foreign keys (NOT VALID is enough), call tkhist_add_join, or pass queries as workload.")
-        .raise();
-    }
 
     let build = builds::save(schema, role::current(), options.given.clone());
     let earlier = builds::replaceable(&builds::of_schema(schema), role::current());

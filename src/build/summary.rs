@@ -63,7 +63,7 @@ impl Summary {
                 "For epsilon {epsilon}, top_k is {}. tkhist_keys shows the bound that each key reached.",
                 self.top_k
             ));
-        } else if self.top_k < options.core.top_k {
+        } else if self.domains > 0 && self.top_k < options.core.top_k {
             self.notes.push(format!("top_k was lowered to {}, since a domain has at most 65536 slots.", self.top_k));
         }
         if self.keys_sampled {

@@ -7,6 +7,7 @@ use super::binding::Binding;
 use super::turnover::Turnover;
 use crate::pg::xact::subtransaction;
 use crate::reason::Reason;
+use crate::store::exclusions::Exclusions;
 use crate::store::horizon::Horizon;
 use crate::store::origin::{Activity, Part};
 use crate::store::{Address, Membership, read, tables};
@@ -21,6 +22,7 @@ const MOST_TABLES: usize = 4096;
 #[derive(Default)]
 struct Known {
     memberships: Option<Result<Arc<[Membership]>, Reason>>,
+    excluded: Option<Arc<[i16]>>,
     binding: Option<(Address, Option<Arc<Binding>>)>,
     /// With the number of ANALYZE messages that had come when it was read.
     activity: Option<(u64, Activity)>,
@@ -30,10 +32,11 @@ struct Known {
 #[derive(Default)]
 struct Tables {
     known: HashMap<Oid, Known>,
+    exclusions: Option<Arc<Exclusions>>,
     /// Counts invalidations, to notice one that arrives during a lookup.
     generation: u64,
     analyzes: u64,
-    /// DROP EXTENSION is announced for this table only.
+    /// DROP EXTENSION and changes to exclusions are announced for this table only.
     members_table: Option<Oid>,
     has_warned: bool,
 }
@@ -48,6 +51,7 @@ pub fn listen() {
         tables.generation += 1;
         if table == pg_sys::InvalidOid || Some(table) == tables.members_table {
             tables.known.clear();
+            tables.exclusions = None;
         } else {
             tables.known.remove(&table);
         }
@@ -113,6 +117,29 @@ pub fn memberships(table: Oid) -> Result<Arc<[Membership]>, Reason> {
     };
     cached(table, |known| known.memberships.clone(), look_up, |known, found| known.memberships = Some(found))
         .unwrap_or(Err(Reason::Busy))
+}
+
+/// The numbers of the table's columns that are excluded now. `None` if that cannot be told at once.
+#[allow(dead_code, reason = "the planner's probes are about to use it")]
+pub fn excluded_columns(table: Oid) -> Option<Arc<[i16]>> {
+    let look_up = || Some(Arc::from(exclusions()?.of(table)));
+    cached(table, |known| known.excluded.clone(), look_up, |known, excluded| known.excluded = Some(excluded))
+}
+
+fn exclusions() -> Option<Arc<Exclusions>> {
+    let generation = match &*TABLES.lock() {
+        Tables { exclusions: Some(known), .. } => return Some(known.clone()),
+        tables => tables.generation,
+    };
+    let members_table = tables::find(c"members");
+    TABLES.lock().members_table = members_table;
+    let read = Arc::new(subtransaction::attempt(Exclusions::read).ok()?.ok()?);
+    let mut tables = TABLES.lock();
+    // Nothing would announce that the extension was created.
+    if tables.generation == generation && members_table.is_some() {
+        tables.exclusions = Some(read.clone());
+    }
+    Some(read)
 }
 
 pub fn has_state(table: Oid) -> bool {

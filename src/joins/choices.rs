@@ -143,11 +143,18 @@ fn resolve(kind: Kind, row: &Row) -> Option<Meaning> {
 
 pub fn insert(choice: &Choice) {
     query(&format!("INSERT INTO tkhist_internal.choice ({COLUMNS}) VALUES ({PARAMETERS})"), &choice.to_row());
+    announce();
+}
+
+/// Makes every session read the exclusions again.
+fn announce() {
+    crate::store::tables::find(c"members").into_iter().for_each(crate::store::write::invalidate);
 }
 
 /// Returns whether there was anything to delete.
 pub fn delete<'a>(rows: impl IntoIterator<Item = &'a Stored>) -> bool {
     let ids: Vec<_> = rows.into_iter().map(|stored| stored.id.clone()).collect();
+    announce();
     !ids.is_empty()
         && !query("DELETE FROM tkhist_internal.choice WHERE id = ANY ($1::uuid[]) RETURNING true", &[Value::List(ids)])
             .is_empty()

@@ -82,9 +82,7 @@ fn find(schema: &Schema, tables: &[Oid], request: &Request) -> (Discovery, Optio
 
     let mut excluded = columns_of(&chosen, Kind::Excluded, &roots);
     excluded.extend(lost_exclusions(&stored, &covered));
-    if !joins.iter().any(|join| starts_in(join, &covered)) {
-        joins.extend(inference::infer(tables, &roots, &excluded));
-    }
+    joins.extend(inference::infer(tables, &roots, &excluded, &joins));
 
     let removed = chosen.iter().filter(|choice| choice.kind == Kind::Removed && choice.keys.len() == 2);
     let removed: HashSet<_> = removed.map(|choice| identity(&choice.keys[0], &choice.keys[1])).collect();

@@ -1,4 +1,4 @@
-//! Joins for a schema that declares none: `tkhist_core::inference` proposes, and samples decide.
+//! Joins for the columns that have none: `tkhist_core::inference` proposes, and samples decide.
 //!
 //! Each table is read as its own owner. Only built-in types take part, so sampled values pass from
 //! one owner's query to the other's without meeting user-defined code.
@@ -12,7 +12,7 @@ use crate::pg::executor::spi::{self, Row};
 use crate::pg::schema::{catalog, role, types};
 use crate::pg::xact::subtransaction;
 use crate::store;
-use hashbrown::HashMap;
+use hashbrown::HashSet;
 use pgrx::pg_sys::{self, Oid};
 use tkhist_core::inference::{self, Column, Reference, Table, Unique};
 
@@ -34,17 +34,12 @@ fn family(type_id: Oid) -> Option<Oid> {
     }
 }
 
-/// Infers the joins among `tables`, never reading an `excluded` column.
-pub fn infer(tables: &[Oid], roots: &Roots, excluded: &[(Oid, i16)]) -> Vec<Join> {
-    let rows = store::tables::query(
-        "WITH RECURSIVE tree (root, member) AS (
-             SELECT t, t FROM unnest($1::oid[]) t
-             UNION SELECT root, inhrelid FROM tree JOIN pg_inherits ON inhparent = member)
-         SELECT root, coalesce(sum(pg_relation_size(member)), 0)::float8 / current_setting('block_size')::int
-         FROM tree GROUP BY root",
-        &[tables.iter().copied().collect()],
-    );
-    let pages: HashMap<_, _> = rows.iter().filter_map(|row| row[0].oid().zip(row[1].float())).collect();
+/// Infers joins among `tables` for the keys that refer to nothing in the `known` joins. Never reads
+/// an `excluded` column.
+pub fn infer(tables: &[Oid], roots: &Roots, excluded: &[(Oid, i16)], known: &[Join]) -> Vec<Join> {
+    // A unique key that others refer to may still refer to a key itself.
+    let sides = known.iter().flat_map(|join| [Some(&join.from), Some(&join.to).filter(|to| !roots.is_unique(to))]);
+    let settled: HashSet<Key> = sides.flatten().map(Key::sorted).collect();
     let (described, numbers): (Vec<_>, Vec<_>) = tables.iter().map(|&table| describe(table, roots, excluded)).unzip();
     let key = |table: usize, columns: &[usize]| Key {
         table: tables[table],
@@ -53,8 +48,10 @@ pub fn infer(tables: &[Oid], roots: &Roots, excluded: &[(Oid, i16)]) -> Vec<Join
     let join = |r: &Reference| Join { from: key(r.from, &r.columns), to: key(r.to, &r.key), origin: Origin::Inferred };
     let found = inference::infer(&described, |candidate| {
         let join = join(candidate);
-        let pages = pages.get(&join.from.table).copied().unwrap_or_default();
-        subtransaction::attempt(|| inclusion(&join, pages)).unwrap_or_else(|error| {
+        if settled.contains(&join.from.sorted()) {
+            return None;
+        }
+        subtransaction::attempt(|| inclusion(&join)).unwrap_or_else(|error| {
             Report::warning(format!("could not test whether {} joins {}", join.from, join.to))
                 .detail(format!("Reading the tables failed: {error}."))
                 .hint("If they join, declare it with tkhist_add_join().")
@@ -83,7 +80,11 @@ fn describe(table: Oid, roots: &Roots, excluded: &[(Oid, i16)]) -> (Table, Vec<i
 }
 
 /// The share of a sample of the distinct values of `join.from` that `join.to` holds.
-fn inclusion(join: &Join, pages: f64) -> Option<f64> {
+fn inclusion(join: &Join) -> Option<f64> {
+    let sql = "WITH RECURSIVE tree (member) AS (
+                   SELECT $1::oid UNION SELECT inhrelid FROM tree JOIN pg_inherits ON inhparent = member)
+               SELECT coalesce(sum(pg_relation_size(member)), 0)::float8 / current_setting('block_size')::int FROM tree";
+    let pages = store::tables::query(sql, &[join.from.table.into()])[0][0].float()?;
     let mut values = Vec::new();
     for wanted in SAMPLE_PAGES {
         values = sample(&join.from, 100.0 * wanted / pages.max(wanted))?;

@@ -7,5 +7,6 @@ pub mod nodes;
 pub mod optimizer;
 pub mod process;
 pub mod schema;
+pub mod storage;
 pub mod version;
 pub mod xact;

@@ -5,6 +5,7 @@
 
 pub mod attempts;
 pub mod builds;
+pub mod exclusions;
 pub mod folded;
 pub mod horizon;
 pub mod log;

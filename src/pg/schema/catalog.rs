@@ -75,3 +75,27 @@ pub fn class(table: Oid) -> Option<pg_sys::FormData_pg_class> {
 pub fn owner(table: Oid) -> Option<Oid> {
     class(table).map(|class| class.relowner)
 }
+
+/// False for a column that was dropped.
+pub fn has_column(table: Oid, number: i16) -> bool {
+    // SAFETY: a catalog lookup.
+    number > 0 && unsafe { pg_sys::get_atttype(table, number) } != pg_sys::InvalidOid
+}
+
+/// Finds a relation by its exact names. Takes no lock and checks no privilege.
+pub fn find_table(schema: &str, name: &str) -> Option<Oid> {
+    // SAFETY: catalog lookups.
+    let id = unsafe {
+        pg_sys::get_relname_relid(
+            text::to_c(name).as_ptr(),
+            pg_sys::get_namespace_oid(text::to_c(schema).as_ptr(), true),
+        )
+    };
+    (id != pg_sys::InvalidOid).then_some(id)
+}
+
+/// Tells this cluster and its standbys from any that a dump is restored into.
+pub fn cluster_id() -> i64 {
+    // SAFETY: reads a constant of the control file.
+    unsafe { pg_sys::GetSystemIdentifier() as i64 }
+}

@@ -27,3 +27,8 @@ pub fn parent(table: Oid) -> Option<Oid> {
         parent
     }
 }
+
+/// The top of the table's partition or inheritance tree, following first parents.
+pub fn root(table: Oid) -> Oid {
+    std::iter::successors(Some(table), |&table| parent(table)).last().unwrap_or(table)
+}

@@ -1,0 +1,3 @@
+//! Rows of tables, read and written without SQL.
+
+pub mod heap;
