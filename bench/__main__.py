@@ -3,12 +3,28 @@
 import argparse
 
 from bench.options import assignment, common_parser, start_bench
-from bench.sections import building, copies, estimates, execution, growth, memory, planning, throughput
+from bench.sections import (
+    applications,
+    building,
+    copies,
+    estimates,
+    execution,
+    growth,
+    memory,
+    planning,
+    probes,
+    throughput,
+    whole_queries,
+)
 
 SECTIONS = {
     "accuracy": estimates.accuracy,
     "build": building.build,
     "run": execution.run,
+    "cases": applications.cases,
+    "tpcds": whole_queries.tpcds,
+    "aged": estimates.aged,
+    "probes": probes.probes,
     "wide-joins": planning.wide_joins,
     "first-plan": planning.first_plan,
     "many-tables": planning.many_tables,
@@ -43,7 +59,10 @@ def main() -> None:
         help="accuracy, build, run: an argument for tkhist_build",
     )
     add("--profiles", nargs="+", choices=execution.PROFILES, default=list(execution.PROFILES), help="run: settings")
-    add("--timeout", type=float, default=30, help="run: seconds allowed to a query, and counted if it needs more")
+    add(
+        "--timeout", type=float, default=30, help="run, tpcds: seconds allowed to a query, and counted if it needs more"
+    )
+    add("--match", default="*", help="cases, tpcds: a pattern for the names of the files")
     add("--tables", type=int, default=1000, help="many-tables: size of the schema")
     add("--keys", type=int, default=50_000_000, help="build-memory: distinct keys")
     add("--seconds", type=int, default=1, help="select-only, tracking: length of each pgbench run")

@@ -62,13 +62,12 @@ def database(cluster: Cluster, name: str = "bench") -> Iterator[Session]:
 
 
 def find_datasets(folder: Path) -> list[Dataset]:
-    """The data set in `folder`, or those in its subfolders."""
+    """The data set in `folder`, or those in its subfolders that have workloads."""
     folder = folder.resolve()
     loads = list(folder.glob("load.sql")) or sorted(folder.glob("*/load.sql"))
     if not loads:
         sys.exit(f"{folder} holds no load.sql, nor folders that do.")
-    datasets = [Dataset(load.parent) for load in loads]
-    for dataset in datasets:
-        if not dataset.workload_names:
-            sys.exit(f"{dataset.folder} holds no workloads/*.tsv.")
+    datasets = [dataset for load in loads if (dataset := Dataset(load.parent)).workload_names]
+    if not datasets:
+        sys.exit(f"No data set in {folder} has workloads/*.tsv.")
     return datasets

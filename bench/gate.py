@@ -4,13 +4,15 @@ import argparse
 import sys
 import tomllib
 from collections.abc import Iterator
+from concurrent.futures import ThreadPoolExecutor
 from dataclasses import dataclass, field
 from pathlib import Path
 
+from bench import cases
 from bench.dataset import Dataset, Query
 from bench.measure import score_both
 from bench.report import MB, heading, row
-from harness import Session, scratch_cluster
+from harness import Cluster, Session, scratch_cluster
 
 
 @dataclass
@@ -35,6 +37,14 @@ class Build:
         return ", ".join(words)
 
 
+@dataclass
+class Cases:
+    """The limits file's entry for the application cases."""
+
+    dataset: str
+    may_miss: list[str]
+
+
 def verdict(label: str, stock: float | str, measured: float, limit: float | str) -> bool:
     passed = measured < float(stock) if limit == "stock" else measured <= float(limit)
     row(label, stock, measured, limit, "ok" if passed else "FAILED")
@@ -55,7 +65,23 @@ def check(build: Build, dataset: Dataset, session: Session) -> Iterator[bool]:
         queries = [Query(int(session.value(own["count"])), own["sql"])] if own else dataset.workload(name)
         stock, ours = score_both(session, queries)
         for point, limit in limits.items():
-            yield verdict(f"{name} q-error {point}", stock.percentiles[point], ours.percentiles[point], limit)
+            if point == "worse":
+                most = int(float(limit) * len(queries))
+                yield verdict(f"{name} queries worse than stock", "", ours.worse_than(stock), most)
+            else:
+                yield verdict(f"{name} q-error {point}", stock.percentiles[point], ours.percentiles[point], limit)
+
+
+def check_cases(limits: Cases, found: list[cases.Case], cluster: Cluster) -> Iterator[bool]:
+    heading(f"{limits.dataset}: estimates", "true rows", "stock", "tkhist")
+    # Nothing is timed, so two cases can load at once.
+    with ThreadPoolExecutor(2) as pool:
+        for results in pool.map(lambda case: cases.judge(cluster, case, ("estimate",)), found):
+            for result in results:
+                name = result.check.name
+                passed = result.verdict == "met" or (result.verdict == "missed" and name in limits.may_miss)
+                row(name, result.goal, result.stock, result.ours, result.verdict, "ok" if passed else "FAILED")
+                yield passed
 
 
 def main() -> int:
@@ -63,14 +89,23 @@ def main() -> int:
     parser.add_argument("data", type=Path, help="the folder that holds the data sets")
     parser.add_argument("--only", help="check only these data sets, separated by commas")
     args = parser.parse_args()
-    builds = [Build(**entry) for entry in tomllib.loads(Path(__file__).with_name("limits.toml").read_text())["build"]]
-    if args.only:
-        if unknown := set(args.only.split(",")) - {build.dataset for build in builds}:
-            parser.error(f"there are no limits for {', '.join(sorted(unknown))}")
-        builds = [build for build in builds if build.dataset in args.only.split(",")]
+    limits = tomllib.loads(Path(__file__).with_name("limits.toml").read_text())
+    builds, case_limits = [Build(**entry) for entry in limits["build"]], Cases(**limits["cases"])
+    known = {case_limits.dataset, *(build.dataset for build in builds)}
+    chosen = set(args.only.split(",")) if args.only else known
+    if unknown := chosen - known:
+        parser.error(f"there are no limits for {', '.join(sorted(unknown))}")
+    builds = [build for build in builds if build.dataset in chosen]
     for build in builds:
         if not (args.data / build.dataset / "load.sql").exists():
             parser.error(f"{args.data} lacks the data set {build.dataset}")
+    found = []
+    if case_limits.dataset in chosen:
+        if not (found := cases.find_cases(args.data / case_limits.dataset)):
+            parser.error(f"{args.data} lacks the cases in {case_limits.dataset}")
+        estimates = {check.name for case in found for check in case.checks if check.kind == "estimate"}
+        if unknown := set(case_limits.may_miss) - estimates:
+            parser.error(f"may_miss names no estimate with {', '.join(sorted(unknown))}")
 
     results: list[bool] = []
     with scratch_cluster() as cluster:
@@ -78,6 +113,8 @@ def main() -> int:
             dataset = Dataset(args.data / build.dataset)
             with dataset.loaded(cluster, keys=build.keys) as session:
                 results += check(build, dataset, session)
+        if found:
+            results += check_cases(case_limits, found, cluster)
     print(f"\naccuracy: {results.count(True)} passed, {results.count(False)} failed")
     return 0 if all(results) else 1
 

@@ -15,6 +15,11 @@ MODES = ("off", "on")
 PERCENTILES = {"p50": 0.5, "p90": 0.9, "p99": 0.99, "max": 1.0}
 
 
+def is_worse(error: float, stock_error: float) -> bool:
+    """Whether a q-error is large enough to change a plan, and clearly above stock's."""
+    return error > max(3, 2 * stock_error)
+
+
 @dataclass
 class Score:
     """One estimator's q-error and planning time for each query of a workload."""
@@ -30,6 +35,9 @@ class Score:
     @property
     def planning_ms(self) -> float:
         return statistics.mean(self.planning)
+
+    def worse_than(self, stock: "Score") -> int:
+        return sum(map(is_worse, self.errors, stock.errors))
 
     def add(self, session: Session, query: Query) -> None:
         plan = session.explain(query.uncounted)
