@@ -101,7 +101,8 @@ accuracy: setup
 bench: setup
 	$(PYTHON) -m bench $(if $(DATA),--data $(DATA)) $(if $(ONLY),--only $(ONLY)) $(ARGS)
 
-plots: setup
+plots:
+	@scripts/setup --plots
 	$(PYTHON) -m bench.plots $(if $(DATA),--data $(DATA)) $(ARGS)
 
 start: setup

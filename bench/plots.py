@@ -7,11 +7,11 @@ from dataclasses import dataclass
 from pathlib import Path
 from typing import Any
 
+from bench.chart import line_chart
 from bench.dataset import Dataset, Query, find_datasets
 from bench.measure import PERCENTILES, Score, score, score_both
 from bench.options import common_parser, start_bench
 from bench.report import MB, heading, row
-from bench.svg import line_chart
 from harness import REPOSITORY, Session
 
 PAPER = {"method": "paper", "bins": 200, "top_k": 20}
@@ -40,8 +40,7 @@ class Experiments:
         heading(name, *map(str, xs))
         for label, values in lines.items():
             row(label, *values)
-        chart = line_chart(title, *axes, xs, lines, log="q-error" in axes[1])
-        (self.output / f"{name}.svg").write_text(chart)
+        line_chart(self.output / f"{name}.svg", title, axes, xs, lines, log="q-error" in axes[1])
 
     def workload(self, preferred: str | None = None) -> tuple[str, list[Query]]:
         name = preferred if preferred and preferred in self.dataset.workload_names else self.dataset.main_workload
