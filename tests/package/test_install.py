@@ -1,12 +1,16 @@
 """Installed in each supported way, outside the checkout, tkhist corrects a skewed join."""
 
 import os
+import shutil
+import tomllib
+from pathlib import Path
 
 import pytest
 
 from harness import REPOSITORY, Cluster, Installation, q_error, run
 
 SKEWED_JOIN = "SELECT 1 FROM customers c JOIN orders o ON o.customer_id = c.id WHERE c.tier = 'enterprise'"
+VERSION = tomllib.loads((REPOSITORY / "Cargo.toml").read_text())["workspace"]["package"]["version"]
 
 
 @pytest.fixture(scope="module")
@@ -31,13 +35,27 @@ def check_main_job(installation):
         session.build()
         assert q_error(session.estimate(SKEWED_JOIN), true) < 1.5
 
+        # The package also updates a database from the first release.
+        session.execute("DROP EXTENSION tkhist; CREATE EXTENSION tkhist VERSION '0.1.0'")
+        session.build()
+        session.execute("ALTER EXTENSION tkhist UPDATE")
+        assert session.value("SELECT extversion FROM pg_extension WHERE extname = 'tkhist'") == VERSION
+        assert q_error(session.value("SELECT tkhist_rows FROM tkhist_compare(ARRAY[%s])", [SKEWED_JOIN]), true) < 1.5
+
 
 def test_deb(packages, bare):
     if not (bare.root / "usr/lib/postgresql" / str(bare.major)).exists():
         pytest.skip("the .deb is for Debian's PostgreSQL")
-    assert run("dpkg-deb", "--field", packages["deb"], "Package").stdout == f"postgresql-{bare.major}-tkhist\n"
-    run("dpkg-deb", "--extract", packages["deb"], bare.root)
+    package, database = f"postgresql-{bare.major}-tkhist", bare.root / "var/lib/dpkg"
+    (database / "updates").mkdir(parents=True)
+    (database / "status").touch()
+    # The server is in this root, though dpkg did not put it there.
+    dpkg = ["dpkg", f"--root={bare.root}", f"--log={database}/log", "--force-depends,not-root,bad-path"]
+    run(*dpkg, "--install", packages["deb"])
+    assert f"Version: {VERSION}\n" in run(*dpkg, "--status", package).stdout
     check_main_job(bare)
+    run(*dpkg, "--remove", package)
+    assert not list(bare.root.rglob("tkhist*"))
 
 
 def test_tarball(packages, bare, tmp_path):
@@ -57,9 +75,16 @@ def test_tarball_refuses_another_major(packages, bare, tmp_path):
 
 def test_clone(bare, tmp_path):
     run("git", "clone", REPOSITORY.as_uri(), tmp_path)
-    run("make", cwd=tmp_path)
+    # The clone compiles its own crates, but not all their dependencies again.
+    compiled = REPOSITORY / os.environ.get("CARGO_TARGET_DIR", "target") / "release"
+    (tmp_path / "target/release").mkdir(parents=True)
+    for folder in filter(Path.exists, (compiled / name for name in (".fingerprint", "build", "deps"))):
+        run("cp", "--archive", "--reflink=auto", folder, tmp_path / "target/release")
+    built = run("make", "CARGO_TARGET_DIR=target", cwd=tmp_path)
+    assert f"Compiling tkhist v{VERSION} ({tmp_path})" in built.stderr
     # As under sudo, where there is no cargo.
     run("make", "install", "CARGO=false", f"DESTDIR={bare.root}", cwd=tmp_path)
+    shutil.rmtree(tmp_path)
     check_main_job(bare)
 
 
