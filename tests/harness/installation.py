@@ -62,7 +62,8 @@ class Installation:
             ignore = shutil.ignore_patterns("tkhist*")
             shutil.copytree(source, self._relocated(source), ignore=ignore, dirs_exist_ok=True)
         # A relocatable build also finds its own libpq and readline relative to its binaries.
-        for library in re.findall(r"=> (/.*/\.\./.*) \(", run("ldd", f"{self._ask('bindir')}/psql").stdout):
+        programs = [f"{self._ask('bindir')}/{name}" for name in ("psql", "initdb")]
+        for library in set(re.findall(r"=> (/.*/\.\./.*) \(", run("ldd", *programs).stdout)):
             self._relocated(library).parent.mkdir(parents=True, exist_ok=True)
             shutil.copy(library, self._relocated(library))
         run("chmod", "-R", "u+w,a+rX", self.root)
