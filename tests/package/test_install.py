@@ -1,6 +1,7 @@
 """Installed in each supported way, outside the checkout, tkhist corrects a skewed join."""
 
 import os
+import re
 import shutil
 import tomllib
 from pathlib import Path
@@ -92,3 +93,18 @@ def test_uninstall_leaves_nothing(bare):
     assert bare.install_checkout().has_module("tkhist")
     run("make", "uninstall", f"DESTDIR={bare.root}", cwd=REPOSITORY)
     assert not list(bare.root.rglob("tkhist*"))
+
+
+def test_script_of_cargo_pgrx(bare):
+    """cargo-pgrx joins the scripts that src/lib.rs lists into one, which must install the same objects."""
+    listed = re.findall(r'extension_sql_file!\(\s*"\.\./(.*?)"', (REPOSITORY / "src/lib.rs").read_text())
+    members = """SELECT pg_describe_object(classid, objid, 0) FROM pg_depend
+                 WHERE deptype = 'e' AND refobjid = (SELECT oid FROM pg_extension WHERE extname = 'tkhist')
+                 ORDER BY 1"""
+    with Cluster(bare.install_checkout()) as cluster, cluster.create_database("updated") as updated:
+        for script in (bare.share / "extension").glob("tkhist--*.sql"):
+            script.unlink()
+        joined = "".join((REPOSITORY / path).read_text() for path in listed)
+        (bare.share / "extension" / f"tkhist--{VERSION}.sql").write_text(joined)
+        with cluster.create_database("at_once") as at_once:
+            assert at_once.column(members) == updated.column(members)
