@@ -4,6 +4,7 @@ import os
 import re
 import shutil
 import tomllib
+from collections.abc import Iterator
 from pathlib import Path
 
 import pytest
@@ -15,20 +16,20 @@ VERSION = tomllib.loads((REPOSITORY / "Cargo.toml").read_text())["workspace"]["p
 
 
 @pytest.fixture(scope="module")
-def packages():
+def packages() -> dict[str, Path]:
     """The files that `make package` names, by suffix."""
     lines = run("make", "--silent", "package", cwd=REPOSITORY).stdout.splitlines()
     return {line.rpartition(".")[2]: REPOSITORY / line for line in lines if line.startswith("dist/")}
 
 
 @pytest.fixture
-def bare():
+def bare() -> Iterator[Installation]:
     with Installation() as installation:
         assert not installation.has_module("tkhist")
         yield installation
 
 
-def check_main_job(installation):
+def check_main_job(installation: Installation) -> None:
     with Cluster(installation) as cluster, cluster.create_database("shop") as session:
         cluster.psql(REPOSITORY / "demo" / "shop.sql", "shop")
         true = session.count(SKEWED_JOIN)
@@ -44,7 +45,7 @@ def check_main_job(installation):
         assert q_error(session.value("SELECT tkhist_rows FROM tkhist_compare(ARRAY[%s])", [SKEWED_JOIN]), true) < 1.5
 
 
-def test_deb(packages, bare):
+def test_deb(packages: dict[str, Path], bare: Installation) -> None:
     if not (bare.root / "usr/lib/postgresql" / str(bare.major)).exists():
         pytest.skip("the .deb is for Debian's PostgreSQL")
     package, database = f"postgresql-{bare.major}-tkhist", bare.root / "var/lib/dpkg"
@@ -59,13 +60,13 @@ def test_deb(packages, bare):
     assert not list(bare.root.rglob("tkhist*"))
 
 
-def test_tarball(packages, bare, tmp_path):
+def test_tarball(packages: dict[str, Path], bare: Installation, tmp_path: Path) -> None:
     run("tar", "--extract", "--strip-components=1", "--file", packages["gz"], cwd=tmp_path)
     run(tmp_path / "install", env=os.environ | {"DESTDIR": str(bare.root)})
     check_main_job(bare)
 
 
-def test_tarball_refuses_another_major(packages, bare, tmp_path):
+def test_tarball_refuses_another_major(packages: dict[str, Path], bare: Installation, tmp_path: Path) -> None:
     run("tar", "--extract", "--strip-components=1", "--file", packages["gz"], cwd=tmp_path)
     (tmp_path / "PG_MAJOR").write_text("14\n")
     done = run(tmp_path / "install", env=os.environ | {"DESTDIR": str(bare.root)}, check=False)
@@ -74,7 +75,7 @@ def test_tarball_refuses_another_major(packages, bare, tmp_path):
     assert not bare.has_module("tkhist")
 
 
-def test_clone(bare, tmp_path):
+def test_clone(bare: Installation, tmp_path: Path) -> None:
     run("git", "clone", REPOSITORY.as_uri(), tmp_path)
     # The clone compiles its own crates, but not all their dependencies again.
     compiled = REPOSITORY / os.environ.get("CARGO_TARGET_DIR", "target") / "release"
@@ -89,13 +90,13 @@ def test_clone(bare, tmp_path):
     check_main_job(bare)
 
 
-def test_uninstall_leaves_nothing(bare):
+def test_uninstall_leaves_nothing(bare: Installation) -> None:
     assert bare.install_checkout().has_module("tkhist")
     run("make", "uninstall", f"DESTDIR={bare.root}", cwd=REPOSITORY)
     assert not list(bare.root.rglob("tkhist*"))
 
 
-def test_script_of_cargo_pgrx(bare):
+def test_script_of_cargo_pgrx(bare: Installation) -> None:
     """cargo-pgrx joins the scripts that src/lib.rs lists into one, which must install the same objects."""
     listed = re.findall(r'extension_sql_file!\(\s*"\.\./(.*?)"', (REPOSITORY / "src/lib.rs").read_text())
     members = """SELECT pg_describe_object(classid, objid, 0) FROM pg_depend

@@ -1,5 +1,6 @@
 """tkhist_compare plans and times statements with tkhist off and on, and leaves nothing behind."""
 
+from collections.abc import Callable, Iterator
 from typing import Any
 
 import psycopg
@@ -35,7 +36,7 @@ def plan_text(session: Session, query: str, enabled: str) -> str:
 
 
 @pytest.fixture
-def recording(cluster: Cluster, require_module: Any) -> Any:
+def recording(cluster: Cluster, require_module: Callable[..., None]) -> Iterator[Session]:
     require_module("pg_stat_statements")
     cluster.stop()
     cluster.configure({"shared_preload_libraries": "tkhist,pg_stat_statements"})
@@ -85,7 +86,7 @@ def test_worst_regression_comes_first(built: Session) -> None:
     assert rows[2]["tkhist_ms"] >= 300
 
 
-def test_timeout_ends_parallel_workers_and_waits_for_locks(built: Session, connect: Any) -> None:
+def test_timeout_ends_parallel_workers_and_waits_for_locks(built: Session, connect: Callable[..., Session]) -> None:
     for setting in ("parallel_setup_cost", "parallel_tuple_cost", "min_parallel_table_scan_size"):
         built.set(setting, 0)
     (row,) = compare(built, ["SELECT count(*) FROM orders a, orders b, orders c"], analyze=True, timeout="1 s")
@@ -98,7 +99,7 @@ def test_timeout_ends_parallel_workers_and_waits_for_locks(built: Session, conne
     assert (row["verdict"], row["note"]) == ("skipped", "timed out")
 
 
-def test_callers_own_cancel_and_timeout_end_the_call(built: Session, connect: Any) -> None:
+def test_callers_own_cancel_and_timeout_end_the_call(built: Session, connect: Callable[..., Session]) -> None:
     call = f"SELECT * FROM tkhist_compare(ARRAY['SELECT pg_sleep({FOREVER})'], NULL, true, '1 h')"
     with built.setting("statement_timeout", 200), pytest.raises(errors.QueryCanceled, match="statement timeout"):
         built.execute(call)
@@ -163,7 +164,9 @@ def test_parameters_give_generic_plans(built: Session) -> None:
     assert "operator is not unique" in rows["SELECT $1 + $2"]["note"]
 
 
-def test_caller_needs_the_privileges_of_explain(built: Session, connect: Any, new_role: Any) -> None:
+def test_caller_needs_the_privileges_of_explain(
+    built: Session, connect: Callable[..., Session], new_role: Callable[[str], str]
+) -> None:
     (row,) = compare(connect(user=new_role("stranger")), [JOIN], analyze=True)
     assert row["note"].startswith("permission denied")
     assert {name for name, value in row.items() if value is not None} == {"query", "verdict", "note"}
@@ -189,7 +192,7 @@ def test_bad_arguments(db: Session, arguments: str, error: type[psycopg.Error]) 
     assert raised.value.diag.message_hint
 
 
-def test_standby_compares(cluster: Cluster, new_cluster: Any) -> None:
+def test_standby_compares(cluster: Cluster, new_cluster: Callable[..., Cluster]) -> None:
     with cluster.connect() as session:
         skewed.create(session)
         session.build()

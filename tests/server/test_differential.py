@@ -4,12 +4,16 @@ TKHIST_SEEDS is a number of seeds, or a range such as 40-59.
 """
 
 import math
+from collections.abc import Iterator, Sequence
 from random import Random
+from typing import Any
 
 import pytest
 
 from generated import seeds
+from harness import Cluster, Session
 
+Node = dict[str, Any]
 SEEDS = seeds(default=4)
 QUERIES_PER_SEED = 60
 
@@ -88,7 +92,7 @@ CONDITIONS = [
 ]
 EXTRAS = ["{t}.id < {u}.id", "{t}.v <> {u}.v", "({t}.a = 1 OR {u}.v IS NULL)", *CONDITIONS]
 SWITCHES = ["hashjoin", "mergejoin", "nestloop", "seqscan", "indexscan", "memoize", "material", "partition_pruning"]
-SETTINGS = {
+SETTINGS: dict[str, Sequence[object]] = {
     **{f"enable_{name}": ["on", "on", "on", "off"] for name in SWITCHES},
     "enable_partitionwise_join": ["on", "off"],
     "enable_partitionwise_aggregate": ["on", "off"],
@@ -103,28 +107,33 @@ SETTINGS = {
     "jit": ["off"],
     "tkhist.djpcd": ["on", "on", "off"],
 }
-BUILDS = [{}, {"sample_rows": 100, "bins": 2, "top_k": 2}, {"method": "paper", "bins": 3, "top_k": 2}, {"top_k": 0}]
+BUILDS: list[dict[str, Any]] = [
+    {},
+    {"sample_rows": 100, "bins": 2, "top_k": 2},
+    {"method": "paper", "bins": 3, "top_k": 2},
+    {"top_k": 0},
+]
 
 
 class Generator:
     """Makes one statement."""
 
-    def __init__(self, random):
+    def __init__(self, random: Random) -> None:
         self.random = random
         self.aliases = 0
 
-    def alias(self):
+    def alias(self) -> str:
         self.aliases += 1
         return f"t{self.aliases}"
 
-    def maybe(self, chance):
+    def maybe(self, chance: float) -> bool:
         return self.random.random() < chance
 
-    def fill(self, templates, left, right=None):
+    def fill(self, templates: list[str], left: list[str], right: list[str] | None = None) -> str:
         choose = self.random.choice
         return choose(templates).format(t=choose(left), u=choose(right or left), n=choose([1, 2, 7, 25]))
 
-    def condition(self, left, right):
+    def condition(self, left: list[str], right: list[str]) -> str:
         parts = [self.fill(CONDITIONS, left, right)]
         if self.maybe(0.2):
             parts.append(self.fill(EXTRAS, left, right))
@@ -132,7 +141,7 @@ class Generator:
             parts.append(self.fill(FILTERS, left + right))
         return " AND ".join(parts)
 
-    def tree(self, size):
+    def tree(self, size: int) -> tuple[str, list[str]]:
         """A FROM item of this many sources, and their aliases."""
         if size == 1:
             alias = self.alias()
@@ -151,7 +160,7 @@ class Generator:
         condition = f"{inner[0]}.id < 3" if is_cross else self.condition(outer, inner)
         return f"({left} {kind} JOIN {right} ON {condition})", outer + inner
 
-    def where(self, aliases, depth=0):
+    def where(self, aliases: list[str], depth: int = 0) -> str:
         parts = ["true", *(self.fill(FILTERS, aliases) for _ in range(self.random.choice([0, 0, 1, 1, 2])))]
         while depth < 2 and self.maybe(0.25):
             source, inner = self.tree(self.random.randint(1, 2))
@@ -161,7 +170,7 @@ class Generator:
             parts.append(self.random.choice([exists, f"NOT {exists}", listed]))
         return " AND ".join(parts)
 
-    def statement(self):
+    def statement(self) -> str:
         source, aliases = self.tree(self.random.randint(2, 6))
         where = self.where(aliases)
         if self.maybe(0.1):
@@ -172,33 +181,33 @@ class Generator:
         return f"{CTES} SELECT count(*), sum(hashtext(ROW({row})::text)) FROM {source} WHERE {where}"
 
 
-def nodes(plan):
+def nodes(plan: Node) -> Iterator[Node]:
     yield plan
     for child in plan.get("Plans", []):
         yield from nodes(child)
 
 
-def is_proven_empty(node):
+def is_proven_empty(node: Node) -> bool:
     """PostgreSQL gives no rows to what it knows to be empty."""
     return any(inner.get("One-Time Filter") == "false" for inner in nodes(node))
 
 
 @pytest.fixture(scope="module")
-def database(shared_cluster):
+def database(shared_cluster: Cluster) -> Iterator[str]:
     shared_cluster.create_database("differential", extension=False).close()
     shared_cluster.psql(SCHEMA, "differential")
     yield "differential"
     shared_cluster.drop_database("differential")
 
 
-def outcome(session, statement, enabled):
+def outcome(session: Session, statement: str, enabled: str) -> tuple[list[Node], object]:
     with session.transaction(force_rollback=True):
         session.set("tkhist.enabled", enabled)
         return list(nodes(session.explain(statement)["Plan"])), session.rows(statement)
 
 
 @pytest.mark.parametrize("seed", SEEDS)
-def test_results_are_equal(shared_cluster, database, seed):
+def test_results_are_equal(shared_cluster: Cluster, database: str, seed: int) -> None:
     random, logged, changed = Random(seed), len(shared_cluster.log()), 0
     with shared_cluster.connect(database) as session:
         session.execute("VACUUM FULL ANALYZE hubs, parts, facts, logs, old_logs")

@@ -1,6 +1,6 @@
 """A statement that is disabled by its query id is planned as by stock PostgreSQL, in every session."""
 
-from typing import Any
+from collections.abc import Callable, Iterator
 
 import pytest
 from psycopg import errors
@@ -23,7 +23,7 @@ def disable(session: Session, query: str = JOIN) -> int:
 
 
 @pytest.fixture
-def primary(cluster: Cluster) -> Any:
+def primary(cluster: Cluster) -> Iterator[Session]:
     with cluster.connect() as session:
         skewed.create(session)
         session.build()
@@ -31,7 +31,7 @@ def primary(cluster: Cluster) -> Any:
 
 
 @pytest.mark.parametrize("compute", ["auto", "on"])
-def test_only_that_statement_steps_back(built: Session, connect: Any, compute: str) -> None:
+def test_only_that_statement_steps_back(built: Session, connect: Callable[..., Session], compute: str) -> None:
     earlier = connect(options=f"-c compute_query_id={compute}")
     assert_served(earlier)
     found = disable(built)
@@ -57,7 +57,7 @@ def test_every_query_level_steps_back(built: Session) -> None:
     assert_stock(built, query)
 
 
-def test_cached_plans_follow_when_the_change_commits(built: Session, connect: Any) -> None:
+def test_cached_plans_follow_when_the_change_commits(built: Session, connect: Callable[..., Session]) -> None:
     application = connect()
     application.execute(f"PREPARE cached AS {JOIN}")
     served, stock = application.estimate("EXECUTE cached"), skewed.stock_estimate(built)
@@ -90,7 +90,7 @@ def test_view_lists_each_id_once(db: Session) -> None:
     assert db.value("SELECT bool_and(now() - disabled_at BETWEEN '0' AND '1 h') FROM tkhist_disabled_queries")
 
 
-def test_writers_take_turns(db: Session, connect: Any, shared_cluster: Cluster) -> None:
+def test_writers_take_turns(db: Session, connect: Callable[..., Session], shared_cluster: Cluster) -> None:
     second = connect()
     with db.transaction():
         db.execute("SELECT tkhist_disable_query(7, 'first')")
@@ -100,7 +100,7 @@ def test_writers_take_turns(db: Session, connect: Any, shared_cluster: Cluster) 
     assert db.rows(LISTED) == [(7, "second", "postgres")]
 
 
-def test_planning_does_not_wait_for_the_list(built: Session, connect: Any) -> None:
+def test_planning_does_not_wait_for_the_list(built: Session, connect: Callable[..., Session]) -> None:
     disable(built)
     earlier = connect(options="-c lock_timeout=30s")
     assert_stock(earlier)
@@ -113,7 +113,9 @@ def test_planning_does_not_wait_for_the_list(built: Session, connect: Any) -> No
     assert_stock(later)
 
 
-def test_changing_the_list_needs_a_grant(built: Session, connect: Any, new_role: Any) -> None:
+def test_changing_the_list_needs_a_grant(
+    built: Session, connect: Callable[..., Session], new_role: Callable[[str], str]
+) -> None:
     role = new_role("operator")
     session = connect(user=role)
     for function in ("tkhist_disable_query", "tkhist_enable_query"):
@@ -144,7 +146,9 @@ def test_compute_query_id_off_is_obeyed(built: Session) -> None:
     assert_served(built)
 
 
-def test_standby_follows_and_a_crash_loses_nothing(primary: Session, cluster: Cluster, new_cluster: Any) -> None:
+def test_standby_follows_and_a_crash_loses_nothing(
+    primary: Session, cluster: Cluster, new_cluster: Callable[..., Cluster]
+) -> None:
     standby = new_cluster(standby_of=cluster)
     with standby.connect() as replica:
         replica.execute(f"PREPARE cached AS {JOIN}")
@@ -181,7 +185,7 @@ def test_list_stays_out_of_dumps_and_publications(primary: Session, cluster: Clu
         assert session.rows(LISTED) == []
 
 
-def test_list_survives_pg_upgrade(primary: Session, cluster: Cluster, new_cluster: Any) -> None:
+def test_list_survives_pg_upgrade(primary: Session, cluster: Cluster, new_cluster: Callable[..., Cluster]) -> None:
     found = disable(primary)
     cluster.stop()
     new, programs = new_cluster(start=False), cluster.installation.bin
@@ -190,7 +194,7 @@ def test_list_survives_pg_upgrade(primary: Session, cluster: Cluster, new_cluste
         assert session.rows(LISTED) == [(found, None, "postgres")]
 
 
-def test_list_comes_with_the_update_and_goes_with_the_extension(db: Session, connect: Any) -> None:
+def test_list_comes_with_the_update_and_goes_with_the_extension(db: Session, connect: Callable[..., Session]) -> None:
     db.execute("DROP EXTENSION tkhist; CREATE EXTENSION tkhist VERSION '0.1.0'")
     skewed.create(db)
     db.build()
