@@ -22,6 +22,9 @@ EXTENSION_DIR := $(DESTDIR)$(call pg_config,sharedir)/extension
 OUT := target/pg$(PG_MAJOR)
 LIBRARY := $(OUT)/tkhist.so
 
+# pgrx fails without rustfmt, though it only formats bindings that nobody reads.
+NO_RUSTFMT := $(if $(shell command -v rustfmt),,RUSTFMT=true)
+
 PYTHON := PYTHONPATH=tests .venv/bin/python
 SCRATCH := $(PYTHON) -m harness run
 REGRESS_FLAGS := $(if $(ACCEPT),--accept)
@@ -45,7 +48,7 @@ endif
 # The copy is dated from the start of the build, so that an edit made during it is not missed.
 $(LIBRARY): $(SOURCES) | supported-server
 	@mkdir -p $(OUT) && touch $(OUT)/started
-	PGRX_PG_CONFIG_PATH="$(PG_BIN)/pg_config" flock target/make.lock sh -c '\
+	$(NO_RUSTFMT) PGRX_PG_CONFIG_PATH="$(PG_BIN)/pg_config" flock target/make.lock sh -c '\
 		$(CARGO) build --release --locked --no-default-features --features pg$(PG_MAJOR) && \
 		install -m 755 "$(CARGO_TARGET_DIR)/release/libtkhist.so" $@'
 	@touch -r $(OUT)/started $@ && echo "$(PG_BIN)" >$(OUT)/bindir
