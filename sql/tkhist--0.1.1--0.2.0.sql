@@ -34,3 +34,32 @@ CREATE FUNCTION tkhist_enable_query(query_id bigint)
 RETURNS boolean LANGUAGE c AS 'MODULE_PATHNAME', 'tkhist_enable_query_wrapper';
 COMMENT ON FUNCTION tkhist_enable_query IS 'undoes tkhist_disable_query; false if the query id was not disabled';
 REVOKE ALL ON FUNCTION tkhist_disable_query, tkhist_enable_query FROM PUBLIC;
+
+-- tkhist_explain gains columns, and a function's result cannot be altered. The old function stays
+-- for users' views on it, and the new one gets its grants.
+ALTER FUNCTION tkhist_explain(text, boolean) RENAME TO explain_0_1_0;
+ALTER FUNCTION explain_0_1_0(text, boolean) SET SCHEMA tkhist_internal;
+CREATE FUNCTION tkhist_explain(query text, "analyze" boolean DEFAULT false)
+RETURNS TABLE (node text, relations text, postgres_rows double precision, tkhist_rows double precision,
+               true_rows double precision, postgres_q_error double precision, tkhist_q_error double precision,
+               reason text, note text, evidence text, probes bigint, probe_pages bigint)
+LANGUAGE c AS 'MODULE_PATHNAME', 'tkhist_explain_wrapper';
+COMMENT ON FUNCTION tkhist_explain IS
+    'each scan and join of a query''s plan, with PostgreSQL''s estimate, tkhist''s, and optionally the true rows';
+
+DO $$
+DECLARE
+    earlier constant regprocedure := 'tkhist_internal.explain_0_1_0(text, boolean)';
+    grants constant aclitem[] := (SELECT proacl FROM pg_catalog.pg_proc WHERE oid = earlier);
+    granted record;
+BEGIN
+    IF grants IS NOT NULL THEN
+        REVOKE ALL ON FUNCTION tkhist_explain FROM PUBLIC;
+        FOR granted IN SELECT * FROM pg_catalog.aclexplode(grants) LOOP
+            EXECUTE pg_catalog.format('GRANT EXECUTE ON FUNCTION tkhist_explain TO %s %s',
+                CASE granted.grantee WHEN 0 THEN 'PUBLIC' ELSE granted.grantee::regrole::text END,
+                CASE WHEN granted.is_grantable THEN 'WITH GRANT OPTION' END);
+        END LOOP;
+    END IF;
+END
+$$;

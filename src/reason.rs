@@ -32,6 +32,8 @@ reasons! {
     ColumnNotStored = "filter column is not stored",
     UnknownFilter = "filter is not known at plan time",
     VolatileFilter = "filter is volatile",
+    UserFunction = "filter calls a user's function",
+    FilterTooCostly = "filter costs more than the plan",
     NotPermitted = "filter may not see stored values",
     FilterFailed = "filter raised an error",
     FilterTooSlow = "filter is too slow",

@@ -9,6 +9,8 @@ use std::sync::atomic::{AtomicU64, Ordering::Relaxed};
 pub enum Counter {
     ScansServed,
     JoinsServed,
+    Probes,
+    ProbePages,
     Declined(Reason),
 }
 
@@ -33,12 +35,18 @@ fn copies() -> &'static Counters {
 
 impl Counter {
     pub fn all() -> impl Iterator<Item = Self> {
-        [Self::ScansServed, Self::JoinsServed].into_iter().chain(Reason::ALL.iter().copied().map(Self::Declined))
+        [Self::ScansServed, Self::JoinsServed, Self::Probes, Self::ProbePages]
+            .into_iter()
+            .chain(Reason::ALL.iter().copied().map(Self::Declined))
     }
 
     pub fn increment(self) {
+        self.add(1);
+    }
+
+    pub fn add(self, count: u64) {
         let process = server::process_id() as usize;
-        copies()[process % COPIES][self.index()].fetch_add(1, Relaxed);
+        copies()[process % COPIES][self.index()].fetch_add(count, Relaxed);
     }
 
     pub fn read(self) -> u64 {
@@ -53,7 +61,9 @@ impl Counter {
         match self {
             Self::ScansServed => 0,
             Self::JoinsServed => 1,
-            Self::Declined(reason) => 2 + reason as usize,
+            Self::Probes => 2,
+            Self::ProbePages => 3,
+            Self::Declined(reason) => 4 + reason as usize,
         }
     }
 }

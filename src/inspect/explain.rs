@@ -7,6 +7,7 @@ use crate::pg::executor::plan::{Node, Tree};
 use crate::pg::executor::statement::{self, Plan, Statement};
 use crate::planner::trace::{self, Detail, Trace};
 use crate::settings;
+use tkhist_core::estimate::Source;
 
 sql_function! {
     fn tkhist_explain(call) {
@@ -41,6 +42,13 @@ fn rows(tree: &Tree, stock: &Trace, ours: &Trace) -> Vec<Vec<Value>> {
             (true, reason) => reason.map(|reason| format!("in part: {reason}")),
             (false, reason) => reason.map(str::to_owned),
         };
+        let verdict = own.relation.and_then(|relation| ours.relations[relation].verdict);
+        let evidence = match verdict.and_then(|verdict| verdict.source) {
+            None | Some(Source::Statistics) => "statistics",
+            Some(Source::Synopsis) => "synopsis",
+            Some(Source::Probe) => "probe",
+        };
+        let usage = verdict.map(|verdict| verdict.usage).unwrap_or_default();
         vec![
             label.into(),
             names.join(", ").into(),
@@ -51,6 +59,9 @@ fn rows(tree: &Tree, stock: &Trace, ours: &Trace) -> Vec<Vec<Value>> {
             our_error.into(),
             reason.into(),
             note.into(),
+            evidence.to_owned().into(),
+            usage.probes.into(),
+            usage.pages.into(),
         ]
     };
     matched.iter().zip(labels(tree, &matched)).map(row).collect()

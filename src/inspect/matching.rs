@@ -102,7 +102,7 @@ impl Matched<'_> {
     pub fn verdict(&self, tree: &Tree, trace: &Trace) -> (bool, Option<&'static str>) {
         let is_table = |&index: &usize| tree.entry(index).rtekind == pg_sys::RTEKind::RTE_RELATION;
         let reason = match self.relation.map(|relation| trace.relations[relation].verdict) {
-            Some(Some(Verdict { is_served: true, reason })) => return (true, reason.map(Reason::text)),
+            Some(Some(Verdict { source: Some(_), reason, .. })) => return (true, reason.map(Reason::text)),
             _ if !settings::ENABLED.get() => "tkhist.enabled is off",
             None => "not a scan or join that the planner sized",
             _ if !self.indexes.iter().any(is_table) => "not a table",

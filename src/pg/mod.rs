@@ -5,6 +5,7 @@ pub mod entry;
 pub mod executor;
 pub mod nodes;
 pub mod optimizer;
+pub mod probe;
 pub mod process;
 pub mod schema;
 pub mod storage;

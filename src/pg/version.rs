@@ -223,3 +223,41 @@ pub unsafe fn plan_and_explain(
         ExplainOnePlan(plan, into, state, source, parameters, environment, &time, buffers);
     }
 }
+
+/// From 16 on, an outer join's clause has a version for each order that the joins may take.
+pub fn have_same_serial(_a: &pg_sys::RestrictInfo, _b: &pg_sys::RestrictInfo) -> bool {
+    #[cfg(feature = "pg15")]
+    return false;
+    #[cfg(not(feature = "pg15"))]
+    return _a.rinfo_serial == _b.rinfo_serial;
+}
+
+/// Sets the function that costs scans of an index, and returns the earlier one. Some versions
+/// declare it without its arguments.
+///
+/// # Safety
+/// `index` is valid, and `F` is the type of `amcostestimate`.
+pub unsafe fn replace_cost_function<F>(index: *mut pg_sys::IndexOptInfo, function: Option<F>) -> Option<F> {
+    // SAFETY: the caller's promise.
+    unsafe { (&raw mut (*index).amcostestimate).cast::<Option<F>>().replace(function) }
+}
+
+/// # Safety
+/// The arguments are those of `index_beginscan`.
+pub unsafe fn begin_index_scan(
+    table: pg_sys::Relation,
+    index: pg_sys::Relation,
+    snapshot: pg_sys::Snapshot,
+    keys: usize,
+) -> pg_sys::IndexScanDesc {
+    // SAFETY: the caller's promise.
+    unsafe {
+        #[cfg(not(feature = "pg18"))]
+        return pg_sys::index_beginscan(table, index, snapshot, keys as i32, 0);
+        #[cfg(feature = "pg18")]
+        return pg_sys::index_beginscan(table, index, snapshot, std::ptr::null_mut(), keys as i32, 0);
+    }
+}
+
+/// Whether PostgreSQL itself finds the statistics of a column that a CTE passes on.
+pub const SEES_THROUGH_CTES: bool = cfg!(any(feature = "pg17", feature = "pg18"));

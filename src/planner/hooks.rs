@@ -4,20 +4,22 @@
 //! would raise its errors again without their context and with only the SQLSTATEs that it knows.
 //! For the same reason there is no `planner_hook`.
 
+use super::derived::{self, Description};
 use super::estimate::joins::Pair;
-use super::trace::{self, Verdict};
-use super::{apply::search, levels, switch};
-use crate::cache::lookup;
+use super::level::Level;
+use super::{levels, switch, trace};
 use crate::pg::optimizer::expression::Clause;
 use crate::pg::optimizer::query::{Rel, Root, SpecialJoin};
-use crate::pg::xact::subtransaction::guard;
-use crate::reason::Reason;
-use pgrx::pg_sys::{self, PlannerInfo, RelOptInfo};
+use crate::pg::optimizer::{join_search, one_shot, statistics, subplans};
+use crate::pg::xact::sandbox;
+use crate::pg::xact::subtransaction::{contain_panic, guard};
+use pgrx::pg_sys::{self, PlannerInfo, RelOptInfo, UpperRelationKind as Stage};
 use std::ptr::replace;
 
 static mut EARLIER_SCAN_HOOK: pg_sys::set_rel_pathlist_hook_type = None;
 static mut EARLIER_JOIN_HOOK: pg_sys::set_join_pathlist_hook_type = None;
 static mut EARLIER_SEARCH_HOOK: pg_sys::join_search_hook_type = None;
+static mut EARLIER_STATISTICS_HOOK: pg_sys::get_relation_stats_hook_type = None;
 static mut EARLIER_UPPER_HOOK: pg_sys::create_upper_paths_hook_type = None;
 
 pub fn install() {
@@ -27,7 +29,9 @@ pub fn install() {
         EARLIER_JOIN_HOOK = replace(&raw mut pg_sys::set_join_pathlist_hook, Some(after_join_paths));
         EARLIER_SEARCH_HOOK = replace(&raw mut pg_sys::join_search_hook, Some(search_joins));
         EARLIER_UPPER_HOOK = replace(&raw mut pg_sys::create_upper_paths_hook, Some(after_upper_paths));
+        EARLIER_STATISTICS_HOOK = replace(&raw mut pg_sys::get_relation_stats_hook, Some(find_statistics));
     }
+    one_shot::install();
     levels::listen();
 }
 
@@ -39,31 +43,22 @@ unsafe extern "C-unwind" fn after_scan_paths(
 ) {
     // SAFETY: the planner passes valid nodes.
     unsafe {
-        if let Some(earlier) = EARLIER_SCAN_HOOK {
-            earlier(root, rel, index, entry);
-        }
-        let (root, rel) = (Root::new(root), Rel::new(rel));
+        // Ours comes first, so that the other hook's paths are made from the new rows.
         guard(|| {
-            if !rel.is_empty() && (levels::exists(root) || is_worth_starting(root, rel)) {
-                levels::with_started(root, |planning| planning.on_scan(rel));
+            let (root, rel) = (Root::new(root), Rel::new(rel));
+            sandbox::refuse_planning();
+            if !rel.is_empty() {
+                if !levels::exists(root) && switch::is_worth_starting(root, rel) {
+                    levels::start(root);
+                }
+                levels::with(root, |level| level.on_scan(rel));
             }
             trace::observe(root, rel);
         });
+        if let Some(earlier) = EARLIER_SCAN_HOOK {
+            earlier(root, rel, index, entry);
+        }
     }
-}
-
-fn is_worth_starting(root: Root, rel: Rel) -> bool {
-    if !switch::is_on(root) {
-        return false;
-    }
-    let base = root.top_parent(rel);
-    let Some(table) = root.table(base) else { return false };
-    let is_alone = root.base_rels().nth(1).is_none();
-    if is_alone && (base.info().baserestrictinfo.is_null() || root.is_unique_lookup(base)) {
-        trace::record(root, rel, Verdict { is_served: false, reason: Some(Reason::NothingToAdd) });
-        return false;
-    }
-    lookup::has_state(table)
 }
 
 unsafe extern "C-unwind" fn after_join_paths(
@@ -83,8 +78,8 @@ unsafe extern "C-unwind" fn after_join_paths(
         guard(|| {
             let clauses = || Clause::list((*extra).restrictlist);
             let special = SpecialJoin::new((*extra).sjinfo);
-            levels::with(root, |planning| {
-                planning.on_join(&Pair {
+            levels::with(root, |level| {
+                level.on_join(&Pair {
                     join,
                     outer: Rel::new(outer),
                     inner: Rel::new(inner),
@@ -108,13 +103,22 @@ unsafe extern "C-unwind" fn search_joins(
     }
     // SAFETY: the planner passes valid nodes, and each search takes the hook's own arguments.
     unsafe {
-        let has_keys = guard(|| levels::with(Root::new(root), |planning| planning.prepare_costs())) == Some(true);
-        match EARLIER_SEARCH_HOOK {
+        let level = Root::new(root);
+        let is_ours = levels::any_beside(level) && guard(|| levels::with(level, Level::before_search)) == Some(true);
+        let join = match EARLIER_SEARCH_HOOK {
             Some(earlier) => earlier(root, levels, initial),
             None if pg_sys::enable_geqo && levels >= pg_sys::geqo_threshold => geqo(root, levels, initial),
-            None if has_keys => guard(|| search::by_levels(Root::new(root), levels as usize, initial)),
+            None if is_ours => guard(|| {
+                let before_pair = |left, right| levels::with(level, |level| level.before_pair(left, right));
+                let after_partitions = |join| _ = levels::with(level, |level| level.on_child_joins(join));
+                join_search::by_levels(level, levels as usize, initial, before_pair, after_partitions)
+            }),
             None => standard_join_search(root, levels, initial),
+        };
+        if is_ours && level.query().hasSubLinks {
+            guard(|| subplans::count_loops(Rel::new(join)));
         }
+        join
     }
 }
 
@@ -130,8 +134,46 @@ unsafe extern "C-unwind" fn after_upper_paths(
         if let Some(earlier) = EARLIER_UPPER_HOOK {
             earlier(root, stage, input, output, extra);
         }
-        if stage == pg_sys::UpperRelationKind::UPPERREL_FINAL && levels::any() {
-            guard(|| levels::finish(Root::new(root)));
+        let (root, input, output) = (Root::new(root), Rel::new(input), Rel::new(output));
+        if !levels::any_beside(root) || output.info().reloptkind != pg_sys::RelOptKind::RELOPT_UPPER_REL {
+            return;
         }
+        guard(|| match stage {
+            Stage::UPPERREL_GROUP_AGG => _ = levels::with(root, |level| level.on_group_by(input, output)),
+            Stage::UPPERREL_DISTINCT => _ = levels::with(root, |level| level.on_distinct(input, output)),
+            Stage::UPPERREL_FINAL => {
+                levels::with(root, |level| level.on_result(output));
+                if root.parent().is_none() {
+                    levels::end_statement(root);
+                }
+            }
+            _ => {}
+        });
+    }
+}
+
+unsafe extern "C-unwind" fn find_statistics(
+    root: *mut PlannerInfo,
+    entry: *mut pg_sys::RangeTblEntry,
+    column: pg_sys::AttrNumber,
+    data: *mut pg_sys::VariableStatData,
+) -> bool {
+    // SAFETY: the planner passes valid nodes.
+    unsafe {
+        if EARLIER_STATISTICS_HOOK.is_some_and(|earlier| earlier(root, entry, column, data)) {
+            return true;
+        }
+        let is_derived = matches!((*entry).rtekind, pg_sys::RTEKind::RTE_SUBQUERY | pg_sys::RTEKind::RTE_CTE);
+        let root = Root::new(root);
+        is_derived
+            && levels::any_beside(root)
+            && guard(|| match contain_panic(|| derived::describe(root, root.rel_of(entry)?, column)).flatten() {
+                Some(Description::Passed(level, expression)) => statistics::supply_those_of(data, level, expression),
+                Some(Description::Distinct(distinct)) => {
+                    statistics::supply_distinct(data, distinct);
+                    true
+                }
+                None => false,
+            })
     }
 }

@@ -1,12 +1,40 @@
 //! Whether tkhist takes part in planning a statement.
 
+use super::estimate::verdict::Verdict;
+use super::{levels, trace};
 use crate::adoption::disabled;
+use crate::cache::lookup;
 use crate::pg::nodes::query_id;
-use crate::pg::optimizer::query::Root;
+use crate::pg::optimizer::query::{Rel, Root};
+use crate::pg::optimizer::subquery::Input;
 use crate::pg::process::server;
+use crate::reason::Reason;
 use crate::settings;
 
-pub fn is_on(root: Root) -> bool {
+/// With fewer rows than this, how many groups they form changes no plan.
+const LEAST_GROUPED_ROWS: f64 = 10_000.0;
+
+/// Whether meeting this relation is a reason to take part in its level.
+pub fn is_worth_starting(root: Root, rel: Rel) -> bool {
+    if !is_on(root) {
+        return false;
+    }
+    let (base, is_alone) = (root.named_table(rel), root.base_rels().nth(1).is_none());
+    let Some(table) = root.table(base) else {
+        let is_subquery = || matches!(root.input(base), Input::Level(_));
+        return !is_alone && levels::any_beside(root) && is_subquery();
+    };
+    let query = root.query();
+    let has_groups = !query.groupClause.is_null() || !query.distinctClause.is_null() || query.hasWindowFuncs;
+    let is_plain = base.info().baserestrictinfo.is_null() && !(has_groups && base.rows() >= LEAST_GROUPED_ROWS);
+    if is_alone && (is_plain || root.is_unique_lookup(base)) {
+        trace::record(root, rel, Verdict::declined(Reason::NothingToAdd));
+        return false;
+    }
+    lookup::has_state(table)
+}
+
+fn is_on(root: Root) -> bool {
     settings::ENABLED.get() && !server::is_binary_upgrade() && !is_disabled(root)
 }
 

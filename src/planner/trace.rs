@@ -3,24 +3,15 @@
 
 pub mod dominant;
 
-use super::Planning;
+use super::estimate::model::Model;
+pub use super::estimate::verdict::Verdict;
 use crate::cache::counters::Counter;
-use crate::pg::nodes::list;
-use crate::pg::optimizer::query::{Rel, Root};
-use crate::reason::Reason;
+use crate::pg::optimizer::callbacks;
+use crate::pg::optimizer::query::{Rel, Root, first_alias};
 use hashbrown::HashMap;
-use pgrx::pg_guard;
 use pgrx::pg_sys::{self, Alias, PlannerInfo};
 use std::cell::{Cell, RefCell};
-use std::ffi::c_void;
 use std::mem::ManuallyDrop;
-
-#[derive(Clone, Copy, Debug)]
-pub struct Verdict {
-    pub is_served: bool,
-    /// Why the estimate, or a part of it if it was served, is PostgreSQL's.
-    pub reason: Option<Reason>,
-}
 
 /// How much a trace notes. Each includes those before it.
 #[derive(Clone, Copy, PartialEq, PartialOrd)]
@@ -82,19 +73,8 @@ thread_local! {
 /// Traces the planning of `query` until [`take`], or after an error until the current memory
 /// context ends. Statements that are planned meanwhile, for its functions, are not traced.
 pub fn start(query: &pg_sys::Query, detail: Detail) -> TraceId {
-    #[pg_guard]
-    unsafe extern "C-unwind" fn on_reset(id: *mut c_void) {
-        take(TraceId(id as usize));
-    }
     let id = TraceId(LAST_ID.replace(LAST_ID.get() + 1));
-    // SAFETY: the callback lies in the context that it is registered with, as it must.
-    unsafe {
-        let callback =
-            pg_sys::palloc0(size_of::<pg_sys::MemoryContextCallback>()).cast::<pg_sys::MemoryContextCallback>();
-        (*callback).func = Some(on_reset);
-        (*callback).arg = id.0 as *mut c_void;
-        pg_sys::MemoryContextRegisterResetCallback(pg_sys::CurrentMemoryContext, callback);
-    }
+    callbacks::on_memory_reset(None, |id| drop(take(TraceId(id))), id.0);
     let trace = Trace {
         id,
         detail,
@@ -123,11 +103,11 @@ pub fn take(id: TraceId) -> Option<Trace> {
 
 /// Called once for each scan and join that tkhist looked at.
 pub fn record(root: Root, rel: Rel, verdict: Verdict) {
-    if verdict.is_served {
+    if verdict.source.is_some() {
         (if rel.index() == 0 { Counter::JoinsServed } else { Counter::ScansServed }).increment();
     }
     verdict.reason.inspect(|&reason| Counter::Declined(reason).increment());
-    with(root, Detail::WhetherServed, |trace| trace.has_served |= verdict.is_served);
+    with(root, Detail::WhetherServed, |trace| trace.has_served |= verdict.source.is_some());
     with(root, Detail::Relations, |trace| trace.estimate(root, rel).verdict = Some(verdict));
 }
 
@@ -142,10 +122,10 @@ pub fn observe(root: Root, rel: Rel) {
 }
 
 /// Called when a query level has been planned.
-pub fn finish(planning: &mut Planning) {
-    let root = planning.root;
+pub fn finish(model: &mut Model) {
+    let root = model.root;
     if let Some(rows) = with(root, Detail::DominantKeys, |trace| trace.rows_of_level(root)).flatten() {
-        let outcome = dominant::find(planning, rows);
+        let outcome = dominant::find(model, rows);
         with(root, Detail::DominantKeys, |trace| trace.dominant.push(outcome));
     }
 }
@@ -159,17 +139,6 @@ fn with<T>(root: Root, detail: Detail, note: impl FnOnce(&mut Trace) -> T) -> Op
         trace.statement = Some(root.info().glob);
         Some(note(trace))
     })
-}
-
-fn first_alias(query: &pg_sys::Query) -> Option<*mut Alias> {
-    // SAFETY: a list of range table entries.
-    unsafe { list::refs::<pg_sys::RangeTblEntry>(query.rtable) }.next().map(|entry| entry.eref)
-}
-
-fn parent_of(root: Root) -> Option<Root> {
-    let parent = root.info().parent_root;
-    // SAFETY: a level is planned within its parent.
-    (!parent.is_null()).then(|| unsafe { Root::new(parent) })
 }
 
 impl Trace {
@@ -192,9 +161,7 @@ impl Trace {
         if let Some(statement) = self.statement {
             return statement == root.info().glob;
         }
-        let top = std::iter::successors(Some(root), |&root| parent_of(root)).last().unwrap_or(root);
-        // SAFETY: every level has a query.
-        let query = unsafe { &*top.info().parse };
+        let query = root.outward().last().unwrap_or(root).query();
         std::ptr::eq(query, self.query.0) || self.query.1.is_some_and(|alias| first_alias(query) == Some(alias))
     }
 
@@ -202,7 +169,7 @@ impl Trace {
         if let Some(&level) = self.level_numbers.get(&root.pointer()) {
             return level;
         }
-        let parent = parent_of(root).map(|parent| self.level(parent));
+        let parent = root.parent().map(|parent| self.level(parent));
         self.level_numbers.insert(root.pointer(), self.levels.len());
         self.levels.push(Level { parent, index_in_parent: None });
         self.levels.len() - 1
@@ -211,19 +178,17 @@ impl Trace {
     fn estimate(&mut self, root: Root, rel: Rel) -> &mut Estimate {
         let level = self.level(root);
         // From 16 on, a join's set also has the indexes of its outer joins.
-        let indexes = rel.indexes().filter(|&index| root.rel(index).is_some());
+        let indexes = rel.members().filter(|&index| root.rel(index).is_some());
         self.relations.entry(indexes.map(|index| Member { level, index }).collect()).or_default()
     }
 
     fn add_member(&mut self, root: Root, rel: Rel) {
         let member = Member { level: self.level(root), index: rel.index() };
         self.members.insert(root.entry(rel).eref, member);
-        let (links, subquery) = (root.info().append_rel_array, rel.info().subroot);
-        // SAFETY: the array is null, or has a link or null for each index.
-        if let Some(link) = unsafe { links.as_ref().and_then(|_| (*links.add(member.index)).as_ref()) } {
-            self.parents.insert(member, Member { index: link.parent_relid as usize, ..member });
+        if let Some(parent) = root.parent_of(rel) {
+            self.parents.insert(member, Member { index: parent.index(), ..member });
         }
-        if let Some(&level) = self.level_numbers.get(&subquery) {
+        if let Some(&level) = self.level_numbers.get(&rel.info().subroot) {
             self.levels[level].index_in_parent = Some(member.index);
         }
     }

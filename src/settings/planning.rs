@@ -5,6 +5,8 @@ use pgrx::{GucContext, GucFlags, GucRegistry, GucSetting};
 pub static ENABLED: GucSetting<bool> = GucSetting::<bool>::new(true);
 pub static DJPCD: GucSetting<bool> = GucSetting::<bool>::new(true);
 pub static FILTER_TIME_LIMIT_MS: GucSetting<i32> = GucSetting::<i32>::new(10);
+pub static USER_FUNCTIONS: GucSetting<bool> = GucSetting::<bool>::new(false);
+pub static PROBE_PAGES: GucSetting<i32> = GucSetting::<i32>::new(2000);
 pub static STALE_LIMIT: GucSetting<f64> = GucSetting::<f64>::new(0.8);
 
 pub(super) fn define() {
@@ -26,13 +28,31 @@ pub(super) fn define() {
     );
     GucRegistry::define_int_guc(
         c"tkhist.filter_time_limit",
-        c"Time that one query level may spend testing functions on stored values.",
+        c"Time that one statement may spend testing functions on stored values.",
         c"Filters that are not tested by then keep PostgreSQL's selectivity.",
         &FILTER_TIME_LIMIT_MS,
         0,
         60_000,
         GucContext::Userset,
         GucFlags::UNIT_MS,
+    );
+    GucRegistry::define_bool_guc(
+        c"tkhist.user_functions",
+        c"Lets planning test stored values with functions that are not built in or written in C.",
+        c"They may be given values that the query itself would never give them.",
+        &USER_FUNCTIONS,
+        GucContext::Userset,
+        GucFlags::EXPLAIN,
+    );
+    GucRegistry::define_int_guc(
+        c"tkhist.probe_pages",
+        c"Pages of tables and indexes that planning one statement may read.",
+        c"0 turns probes off.",
+        &PROBE_PAGES,
+        0,
+        1_000_000,
+        GucContext::Userset,
+        GucFlags::EXPLAIN,
     );
     GucRegistry::define_float_guc(
         c"tkhist.stale_limit",

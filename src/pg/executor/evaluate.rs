@@ -2,9 +2,13 @@
 
 use crate::pg::data::cells::ColumnType;
 use crate::pg::nodes::list;
-use crate::pg::optimizer::expression::{Expression, Operation};
+use crate::pg::optimizer::expression::{ColumnRef, Constant, Expression, Operation};
+use crate::pg::optimizer::functions;
+use crate::pg::probe::row::Row;
+use crate::pg::process::memory;
 use pgrx::pg_sys::{self, Datum, Oid};
 use std::cmp::Ordering;
+use tkhist_core::synopsis::Cell;
 
 /// A comparison operator of a column's B-tree family, as an order and the outcomes that pass.
 pub struct Comparator {
@@ -42,14 +46,15 @@ impl Comparator {
                     && is_deterministic(column.collation);
             let order = pg_sys::get_opfamily_proc(family, left, right, 1);
             (agrees && order != none).then_some(())?;
+            let is_built_in = order.to_u32() < pg_sys::FirstGenbkiObjectId;
+            ((is_built_in || functions::is_native(order)) && functions::is_native_type(column.base)).then_some(())?;
             let mut function = pg_sys::FmgrInfo::default();
             pg_sys::fmgr_info(order, &mut function);
-            let is_leakproof = pg_sys::get_func_leakproof(order);
             Some(Self {
                 function,
                 collation: column.collation,
                 passes: passes.map(|passes| passes != is_negated),
-                is_leakproof,
+                is_leakproof: pg_sys::get_func_leakproof(order),
             })
         }
     }
@@ -59,73 +64,104 @@ impl Comparator {
         self.is_leakproof && self.function.fn_oid.to_u32() < pg_sys::FirstGenbkiObjectId
     }
 
-    /// # Safety
-    /// The values have the types of the operation's operands.
-    pub unsafe fn order(&mut self, left: Datum, right: Datum) -> Ordering {
-        // SAFETY: the caller's promise.
-        (unsafe { pg_sys::FunctionCall2Coll(&mut self.function, self.collation, left, right) }.value() as i32).cmp(&0)
+    /// Each value stands for the operand of the operation in its place. `None` if one is NULL.
+    pub fn order(&mut self, left: Constant, right: Constant) -> Option<Ordering> {
+        let (left, right) = left.datum().zip(right.datum())?;
+        // SAFETY: valid values, of the types that the operation was written with.
+        let order = unsafe { pg_sys::FunctionCall2Coll(&mut self.function, self.collation, left, right) };
+        Some((order.value() as i32).cmp(&0))
     }
 }
 
-/// A condition on one table, compiled. It lives in the memory context that was current.
-pub struct Predicate {
+/// An expression, compiled. It lives in the memory context that was current, and must not outlive
+/// the subtransaction.
+pub struct Program {
     state: *mut pg_sys::ExprState,
     context: *mut pg_sys::ExprContext,
-    /// The attribute number of each of the values that a test takes.
-    pub inputs: Vec<i16>,
+    type_id: Oid,
+    /// The column that each of the values of a run stands for, and its type.
+    inputs: Vec<(ColumnRef, ColumnType)>,
 }
 
-impl Predicate {
-    /// # Safety
-    /// [`Expression::inputs`] accepts the condition.
-    pub unsafe fn new(condition: Expression) -> Self {
+/// A value is withheld, or lies in a TOAST table, where reading has no bound and takes another lock.
+#[derive(Clone, Copy, Debug)]
+pub struct Unreadable;
+
+impl Program {
+    /// `None` if it needs more than columns to be evaluated.
+    pub fn new(expression: Expression) -> Option<Self> {
+        expression.inputs()?;
         // SAFETY: a copy's columns are renumbered to match a row that is made of just them.
         unsafe {
-            let copy = pg_sys::copyObjectImpl(condition.bare().cast()).cast::<pg_sys::Node>();
+            let copy = pg_sys::copyObjectImpl(expression.bare().cast()).cast::<pg_sys::Node>();
             pg_sys::fix_opfuncids(copy);
             let columns = pg_sys::pull_var_clause(copy, 0);
-            let renumber = |(var, position): (*mut pg_sys::Var, i16)| std::mem::replace(&mut (*var).varattno, position);
+            let renumber = |(var, position): (*mut pg_sys::Var, i16)| {
+                let number = std::mem::replace(&mut (*var).varattno, position);
+                let column = ColumnRef { relation: (*var).varno as usize, number };
+                (column, ColumnType::new((*var).vartype, (*var).varcollid))
+            };
             let inputs = list::pointers(columns).zip(1..).map(renumber).collect();
-            let slot = pg_sys::MakeSingleTupleTableSlot(
-                pg_sys::ExecTypeFromExprList(columns),
-                &raw const pg_sys::TTSOpsVirtual,
-            );
+            let descriptor = pg_sys::ExecTypeFromExprList(columns);
+            let slot = pg_sys::MakeSingleTupleTableSlot(descriptor, &raw const pg_sys::TTSOpsVirtual);
             let context = pg_sys::CreateStandaloneExprContext();
             (*context).ecxt_scantuple = pg_sys::ExecStoreVirtualTuple(slot);
-            Self { state: pg_sys::ExecInitExpr(copy.cast(), std::ptr::null_mut()), context, inputs }
+            let state = pg_sys::ExecInitExpr(copy.cast(), std::ptr::null_mut());
+            Some(Self { state, context, type_id: expression.type_id(), inputs })
         }
     }
 
-    /// Whether the condition is true, rather than false or NULL.
-    ///
-    /// # Safety
-    /// `value` gives, for each position in `inputs`, NULL or a value of that column's type.
-    pub unsafe fn test(&self, mut value: impl FnMut(usize) -> Option<Datum>) -> bool {
-        // SAFETY: the slot has one attribute for each input, and the call is guarded.
+    pub fn inputs(&self) -> impl Iterator<Item = ColumnRef> + '_ {
+        self.inputs.iter().map(|&(column, _)| column)
+    }
+
+    /// Runs on a stored value, or NULL, for each position in [`Self::inputs`]. A result that is not
+    /// passed by value lasts until the next run.
+    pub fn on_cells<'c>(&self, cell: impl Fn(usize) -> Option<Cell<'c>>) -> Constant {
+        let datum = |position: usize| {
+            Some(self.inputs[position].1.datum(cell(position)?).expect("a stored value has its column's form"))
+        };
+        self.run((0..self.inputs.len()).map(datum))
+    }
+
+    /// Like [`Self::on_cells`], on a row of each relation that it reads.
+    pub fn on_rows(&self, rows: &[Row]) -> Result<Constant, Unreadable> {
+        let datum = |(column, _): &(ColumnRef, ColumnType)| {
+            rows.iter()
+                .find(|row| row.relation() == column.relation)
+                .expect("each relation has a row")
+                .get(column.number)
+        };
+        self.inputs.iter().try_for_each(|input| datum(input).map(drop))?;
+        Ok(self.run(self.inputs.iter().map(|input| datum(input).ok().flatten())))
+    }
+
+    fn run(&self, values: impl Iterator<Item = Option<Datum>>) -> Constant {
+        // SAFETY: the slot has an attribute of the right type for each input, and the call is guarded.
         unsafe {
-            let slot = (*self.context).ecxt_scantuple;
-            for position in 0..self.inputs.len() {
-                let value = value(position);
+            let (slot, scratch) = ((*self.context).ecxt_scantuple, (*self.context).ecxt_per_tuple_memory);
+            if !(*scratch).isReset {
+                pg_sys::MemoryContextReset(scratch);
+            }
+            for (position, value) in values.enumerate() {
                 *(*slot).tts_isnull.add(position) = value.is_none();
                 *(*slot).tts_values.add(position) = value.unwrap_or(Datum::null());
             }
             let (evaluate, mut is_null) = ((*self.state).evalfunc.expect("the expression is compiled"), false);
-            let result = crate::pg::process::memory::in_context((*self.context).ecxt_per_tuple_memory, || {
+            let result = memory::in_context(scratch, || {
                 pg_sys::ffi::pg_guard_ffi_boundary(|| evaluate(self.state, self.context, &raw mut is_null))
             });
-            !is_null && result.value() as u8 != 0
+            Constant::new((!is_null).then_some(result), self.type_id)
         }
     }
+}
 
-    /// Frees what the tests so far have allocated.
-    pub fn tidy(&self) {
-        // SAFETY: no result is kept.
-        unsafe { pg_sys::MemoryContextReset((*self.context).ecxt_per_tuple_memory) };
-    }
-
+impl Drop for Program {
     /// Lets the functions that were called clean up. After an error, the abort does that.
-    pub fn finish(self) {
-        // SAFETY: the context is not used again.
-        unsafe { pg_sys::FreeExprContext(self.context, true) };
+    fn drop(&mut self) {
+        if !std::thread::panicking() {
+            // SAFETY: the context is not used again.
+            unsafe { pg_sys::FreeExprContext(self.context, true) };
+        }
     }
 }

@@ -73,6 +73,7 @@ macro_rules! tagged {
 }
 
 tagged! {
+    Aggref = T_Aggref,
     BoolExpr = T_BoolExpr,
     CoerceToDomain = T_CoerceToDomain,
     Const = T_Const,
@@ -91,4 +92,5 @@ tagged! {
     ScalarArrayOpExpr = T_ScalarArrayOpExpr,
     SubLink = T_SubLink,
     Var = T_Var,
+    WindowFunc = T_WindowFunc,
 }

@@ -2,10 +2,11 @@
 //!
 //! These handles are valid for as long as the planner's own data is, which the hooks guarantee.
 
-use crate::pg::data::value;
+pub use super::constant::Constant;
+use super::functions;
+use super::query::Root;
 use crate::pg::nodes::{list, node};
-use crate::pg::optimizer::query::Root;
-use pgrx::pg_sys::{self, Datum, Oid};
+use pgrx::pg_sys::{self, Oid};
 
 #[derive(Clone, Copy, PartialEq, Eq)]
 pub struct Expression(*mut pg_sys::Node);
@@ -18,13 +19,6 @@ pub struct ColumnRef {
 }
 
 #[derive(Clone, Copy)]
-pub struct Constant {
-    /// `None` for NULL.
-    pub datum: Option<Datum>,
-    pub type_id: Oid,
-}
-
-#[derive(Clone, Copy)]
 pub struct Operation {
     pub operator: Oid,
     pub collation: Oid,
@@ -34,6 +28,7 @@ pub struct Operation {
 pub enum Form {
     And(Vec<Expression>),
     Or(Vec<Expression>),
+    Not(Expression),
     NullTest {
         operand: Expression,
         is_null: bool,
@@ -83,11 +78,11 @@ impl Expression {
                     is_null: test.nulltesttype == pg_sys::NullTestType::IS_NULL,
                 }
             } else if let Some(logic) = list::cast::<pg_sys::BoolExpr>(node) {
-                let operands = list::pointers(logic.args).map(Self).collect();
+                let operands: Vec<Self> = list::pointers(logic.args).map(Self).collect();
                 match logic.boolop {
                     pg_sys::BoolExprType::AND_EXPR => Form::And(operands),
                     pg_sys::BoolExprType::OR_EXPR => Form::Or(operands),
-                    _ => Form::Other,
+                    _ => Form::Not(operands[0]),
                 }
             } else {
                 Form::Other
@@ -128,17 +123,62 @@ impl Expression {
     pub fn constant(self) -> Option<Constant> {
         // SAFETY: a valid node.
         let constant = unsafe { list::cast::<pg_sys::Const>(node::unwrapped(self.bare())) }?;
-        Some(Constant { datum: (!constant.constisnull).then_some(constant.constvalue), type_id: constant.consttype })
+        // SAFETY: a constant holds a value of its type.
+        Some(unsafe { Constant::new((!constant.constisnull).then_some(constant.constvalue), constant.consttype) })
     }
 
-    /// The elements of a constant array.
-    pub fn constants(self) -> Option<Vec<Constant>> {
-        let array = self.constant()?;
-        // SAFETY: a type with an element type is an array.
+    pub fn type_id(self) -> Oid {
+        // SAFETY: a valid node.
+        unsafe { pg_sys::exprType(self.bare()) }
+    }
+
+    pub fn collation(self) -> Oid {
+        // SAFETY: a valid node.
+        unsafe { pg_sys::exprCollation(self.bare()) }
+    }
+
+    /// Its cost for one row, in calls of a simple operator.
+    pub fn operations(self, root: Root) -> f64 {
+        let mut cost = pg_sys::QualCost::default();
+        // SAFETY: a valid node of this query, and a setting.
         unsafe {
-            let type_id = Some(pg_sys::get_base_element_type(array.type_id)).filter(|&id| id != pg_sys::InvalidOid)?;
-            Some(value::array_elements(array.datum?).into_iter().map(|datum| Constant { datum, type_id }).collect())
+            pg_sys::cost_qual_eval_node(&mut cost, self.pointer(), root.pointer());
+            (cost.per_tuple / pg_sys::cpu_operator_cost).clamp(1.0, 1e6).max(1.0)
         }
+    }
+
+    /// Whether it runs only built-in functions and those written in C.
+    pub fn is_native(self) -> bool {
+        unsafe extern "C-unwind" fn note(function: Oid, found: *mut std::ffi::c_void) -> bool {
+            // SAFETY: the context is the vector below.
+            unsafe { (*found.cast::<Vec<Oid>>()).push(function) };
+            false
+        }
+        let mut called: Vec<Oid> = Vec::new();
+        let mut has_foreign_type = |found: &pg_sys::Node| {
+            let pointer = std::ptr::from_ref(found).cast_mut();
+            // SAFETY: a node of the expression. Only these two kinds in one are not expressions.
+            unsafe {
+                !matches!(found.type_, pg_sys::NodeTag::T_List | pg_sys::NodeTag::T_CaseWhen) && {
+                    pg_sys::check_functions_in_node(pointer, Some(note), (&raw mut called).cast());
+                    !functions::is_native_type(pg_sys::exprType(pointer))
+                }
+            }
+        };
+        // SAFETY: a valid node.
+        !unsafe { node::any(self.bare(), &mut has_foreign_type) } && called.into_iter().all(functions::is_native)
+    }
+
+    /// Whether the operator is an equality that a hash of each operand can stand for.
+    pub fn equated(self) -> Option<[Self; 2]> {
+        let Form::Operation(Operation { operator, operands, .. }) = self.form() else { return None };
+        // SAFETY: a catalog lookup.
+        unsafe { pg_sys::op_hashjoinable(operator, operands[0].type_id()) }.then_some(operands)
+    }
+
+    pub fn equals(self, other: Self) -> bool {
+        // SAFETY: both are valid nodes.
+        unsafe { pg_sys::equal(self.bare().cast(), other.bare().cast()) }
     }
 
     pub fn is_volatile(self) -> bool {
@@ -163,19 +203,17 @@ impl Expression {
         !unsafe { pg_sys::contain_leaked_vars(self.bare()) || node::any(self.bare(), &mut is_stand_in) }
     }
 
-    /// The columns that it reads, if those of `relation` are all that it needs to be evaluated.
-    pub fn inputs(self, relation: usize) -> Option<Vec<i16>> {
+    /// The columns that it reads, if those are all that it needs to be evaluated.
+    pub fn inputs(self) -> Option<Vec<ColumnRef>> {
         use pg_sys::NodeTag::*;
-        let mut numbers = Vec::new();
+        let mut columns = Vec::new();
         let mut needs_more = |node: &pg_sys::Node| match node.type_ {
-            // SAFETY: the node is a `Var`.
-            T_Var => match unsafe { node::column(std::ptr::from_ref(node).cast_mut()) }.map(column_ref) {
-                Some(column) if column.relation == relation => {
-                    numbers.push(column.number);
-                    false
-                }
-                _ => true,
-            },
+            T_Var => {
+                // SAFETY: the node is a `Var`.
+                let column = unsafe { node::column(std::ptr::from_ref(node).cast_mut()) }.map(column_ref);
+                columns.extend(column.filter(|column| !columns.contains(column)));
+                column.is_none()
+            }
             // A domain's constraints may be volatile, which nothing else would tell.
             T_Param | T_SubLink | T_SubPlan | T_AlternativeSubPlan | T_PlaceHolderVar | T_CurrentOfExpr
             | T_CoerceToDomain => true,
@@ -183,7 +221,25 @@ impl Expression {
             _ => false,
         };
         // SAFETY: a valid node.
-        (!unsafe { node::any(self.bare(), &mut needs_more) }).then_some(numbers)
+        (!unsafe { node::any(self.bare(), &mut needs_more) }).then_some(columns)
+    }
+
+    /// The attribute numbers that it reads of one relation; 0 for the whole row.
+    pub fn columns_of(self, relation: usize) -> Vec<i16> {
+        let mut columns = std::ptr::null_mut();
+        // SAFETY: a valid node; the set is new.
+        unsafe {
+            pg_sys::pull_varattnos(self.bare(), relation as _, &mut columns);
+            list::members(columns)
+                .map(|member| (member as i32 + pg_sys::FirstLowInvalidHeapAttributeNumber) as i16)
+                .collect()
+        }
+    }
+
+    /// Whether it has a sub-select, which evaluating it would need a plan for.
+    pub fn has_sub_select(self) -> bool {
+        // SAFETY: a valid node.
+        unsafe { pg_sys::contain_subplans(self.bare()) }
     }
 }
 
@@ -200,6 +256,23 @@ pub struct Clause(*mut pg_sys::RestrictInfo);
 pub struct EqualityId(pub(super) *mut pg_sys::EquivalenceClass);
 
 impl Clause {
+    /// # Safety
+    /// `info` is a clause of the query being planned.
+    pub unsafe fn new(info: *mut pg_sys::RestrictInfo) -> Self {
+        Self(info)
+    }
+
+    /// The range table indexes that must be joined before it can be applied.
+    pub fn required(self) -> impl Iterator<Item = usize> {
+        // SAFETY: a valid set, which does not change.
+        unsafe { list::members(self.info().required_relids) }
+    }
+
+    /// Whether the two are one clause, or versions of one for different orders of outer joins.
+    pub fn is_version_of(self, other: Self) -> bool {
+        self == other || crate::pg::version::have_same_serial(self.info(), other.info())
+    }
+
     /// # Safety
     /// `list` holds `RestrictInfo`s of the query being planned.
     pub unsafe fn list(list: *mut pg_sys::List) -> Vec<Self> {

@@ -2,7 +2,7 @@
 
 use crate::pg::nodes::list;
 use crate::pg::optimizer::query::{Rel, Root};
-use pgrx::pg_sys::{self, NodeTag, Path};
+use pgrx::pg_sys::{self, Path};
 
 /// A whole number of rows, at least one, as the planner needs it.
 pub fn clamp(rows: f64) -> f64 {
@@ -10,7 +10,7 @@ pub fn clamp(rows: f64) -> f64 {
 }
 
 /// Gives a relation a new size. Paths with the same parameters keep having the same rows, which
-/// `add_path` relies on. Their costs hardly depend on these rows, and stay.
+/// `add_path` relies on. Their costs stay.
 pub fn resize(root: Root, rel: Rel, rows: f64) {
     let (rows, earlier) = (clamp(rows), rel.rows());
     // SAFETY: the lists hold this relation's paths and parameterizations.
@@ -20,21 +20,13 @@ pub fn resize(root: Root, rel: Rel, rows: f64) {
         for parameters in
             list::pointers::<pg_sys::ParamPathInfo>(rel.info().ppilist).filter(|info| (**info).ppi_rows > 0.0)
         {
-            let clauses = (*parameters).ppi_clauses;
-            let scaled = match (*parameters).ppi_rows {
-                // One row may have been rounded up from far less, so it cannot be scaled.
-                1.0 if rows > 1.5 * earlier && !clauses.is_null() => {
-                    let index = rel.index() as i32;
-                    rows * pg_sys::clauselist_selectivity(
-                        root.pointer(),
-                        clauses,
-                        index,
-                        pg_sys::JoinType::JOIN_INNER,
-                        std::ptr::null_mut(),
-                    )
-                }
-                1.0 => 1.0,
-                per_loop => per_loop * rows / earlier,
+            let (clauses, per_loop) = ((*parameters).ppi_clauses, (*parameters).ppi_rows);
+            let scaled = if clauses.is_null() {
+                if per_loop > 1.0 { per_loop * rows / earlier } else { 1.0 }
+            } else {
+                // PostgreSQL's figure is rounded, and may date from before or after an earlier resize.
+                let (index, inner) = (rel.index() as i32, pg_sys::JoinType::JOIN_INNER);
+                rows * pg_sys::clauselist_selectivity(root.pointer(), clauses, index, inner, std::ptr::null_mut())
             };
             (*parameters).ppi_rows = clamp(scaled.min(rows));
         }
@@ -70,76 +62,35 @@ fn processes(workers: i32) -> f64 {
     (workers + leader).max(1.0)
 }
 
-/// What one probe of a nested loop's inner side really meets.
-pub struct Probe {
-    pub rows: f64,
-    /// Rows that are fetched, and then filtered, beyond those of an average key.
-    pub extra_fetches: f64,
-    /// The join clauses that a path must apply for these figures to hold.
-    pub clauses: usize,
-}
-
-/// While this lives, nested loops from `outer` into `inner` are costed with copies of the inner
-/// paths that carry a [`Probe`]'s figures. The relation's own paths stay as they are.
-pub struct ProbedPaths {
-    inner: Rel,
-    original: *mut pg_sys::List,
-}
-
-impl ProbedPaths {
-    /// `None` if no path of `inner` that takes its parameters from `outer` needs correcting.
-    pub fn new(outer: Rel, inner: Rel, probe: impl FnOnce() -> Probe) -> Option<Self> {
-        let original = inner.info().cheapest_parameterized_paths;
-        // SAFETY: the list holds paths. Each copy has its node's whole size, and like the original
-        // only points to data that does not change.
-        unsafe {
-            let is_probed = |path: *mut Path| {
-                (*path)
-                    .param_info
-                    .as_ref()
-                    .is_some_and(|info| pg_sys::bms_is_subset(info.ppi_req_outer, outer.relids()))
-            };
-            list::pointers(original).any(is_probed).then_some(())?;
-            let probe = probe();
-            let per_fetch = 2.0 * pg_sys::cpu_tuple_cost
-                + pg_sys::cpu_index_tuple_cost
-                + pg_sys::cpu_operator_cost
-                + inner.info().baserestrictcost.per_tuple;
-            let corrected = |path: *mut Path| {
-                let size = node_size((*path).type_).filter(|_| is_probed(path))?;
-                let applied = list::cells((*(*path).param_info).ppi_clauses).len().max(1);
-                let rows = clamp(probe.rows);
-                (applied == probe.clauses && (rows != (*path).rows || probe.extra_fetches > 0.0)).then_some(())?;
-                let copy = pg_sys::palloc(size).cast::<Path>();
-                copy.cast::<u8>().copy_from_nonoverlapping(path.cast(), size);
-                (*copy).total_cost += per_fetch * probe.extra_fetches.max(rows - (*path).rows).max(0.0);
-                (*copy).rows = rows;
-                Some(copy)
-            };
-            let paths: Vec<*mut Path> = list::pointers(original).map(|path| corrected(path).unwrap_or(path)).collect();
-            list::pointers(original).ne(paths.iter().copied()).then_some(())?;
-            (*inner.pointer()).cheapest_parameterized_paths =
-                paths.into_iter().fold(std::ptr::null_mut(), |list, path| pg_sys::lappend(list, path.cast()));
-        }
-        Some(Self { inner, original })
+/// Like [`resize`], for the join of two partitions, whose paths were costed for PostgreSQL's rows.
+pub fn resize_child_join(root: Root, rel: Rel, rows: f64) {
+    let added = (clamp(rows) - rel.rows()).max(0.0);
+    // SAFETY: lists of paths, and settings. Each path gains as much as its peers, so their order stays.
+    unsafe {
+        let cost = added * (pg_sys::cpu_tuple_cost + pg_sys::cpu_operator_cost);
+        let whole = list::pointers::<Path>(rel.info().pathlist).filter(|&path| (*path).param_info.is_null());
+        whole.for_each(|path| (*path).total_cost += cost);
+        list::pointers::<Path>(rel.info().partial_pathlist)
+            .for_each(|path| (*path).total_cost += cost / processes((*path).parallel_workers));
     }
+    resize(root, rel, rows);
 }
 
-impl Drop for ProbedPaths {
-    fn drop(&mut self) {
-        // SAFETY: puts the relation's own list back.
-        unsafe { (*self.inner.pointer()).cheapest_parameterized_paths = self.original };
-    }
+/// The rows of the result of a stage after the joins.
+pub fn result_rows(result: Rel) -> Option<f64> {
+    // SAFETY: a list of paths.
+    unsafe { list::refs::<Path>(result.info().pathlist) }.next().map(|path| path.rows)
 }
 
-fn node_size(tag: NodeTag) -> Option<usize> {
-    Some(match tag {
-        NodeTag::T_IndexPath => size_of::<pg_sys::IndexPath>(),
-        NodeTag::T_BitmapHeapPath => size_of::<pg_sys::BitmapHeapPath>(),
-        NodeTag::T_AppendPath => size_of::<pg_sys::AppendPath>(),
-        NodeTag::T_NestPath => size_of::<pg_sys::NestPath>(),
-        NodeTag::T_HashPath => size_of::<pg_sys::HashPath>(),
-        NodeTag::T_MergePath => size_of::<pg_sys::MergePath>(),
-        _ => return None,
-    })
+/// Changes the rows of each path of a stage after the joins.
+pub fn resize_result(result: Rel, resized: impl Fn(f64) -> f64) {
+    // SAFETY: a list of paths.
+    unsafe {
+        list::pointers::<Path>(result.info().pathlist).for_each(|path| (*path).rows = clamp(resized((*path).rows)))
+    };
+}
+
+/// Whether some path takes parameters from another relation.
+pub fn is_parameterized(rel: Rel) -> bool {
+    !rel.info().ppilist.is_null()
 }

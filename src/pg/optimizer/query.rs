@@ -20,10 +20,22 @@ pub struct Rel(*mut pg_sys::RelOptInfo);
 #[derive(Clone, Copy, PartialEq, Eq)]
 pub struct SpecialJoin(*mut pg_sys::SpecialJoinInfo);
 
+/// Identifies a statement, all of whose levels share it.
+#[derive(Clone, Copy, PartialEq, Eq)]
+pub struct StatementId(*mut pg_sys::PlannerGlobal);
+
+/// The alias of a query's first relation, which the planner's copies of the query share.
+pub fn first_alias(query: &pg_sys::Query) -> Option<*mut pg_sys::Alias> {
+    // SAFETY: a list of range table entries.
+    unsafe { list::refs::<pg_sys::RangeTblEntry>(query.rtable) }.next().map(|entry| entry.eref)
+}
+
 pub struct Equality {
     pub id: EqualityId,
     pub has_constant: bool,
     pub columns: Vec<ColumnRef>,
+    /// The relations of all its members, those that are expressions too.
+    pub relations: Vec<usize>,
 }
 
 impl Root {
@@ -41,6 +53,10 @@ impl Root {
     pub fn info<'a>(self) -> &'a pg_sys::PlannerInfo {
         // SAFETY: a valid node.
         unsafe { &*self.0 }
+    }
+
+    pub fn statement(self) -> StatementId {
+        StatementId(self.info().glob)
     }
 
     /// One more than the highest range table index.
@@ -61,6 +77,22 @@ impl Root {
         unsafe { &**self.info().simple_rte_array.add(rel.index()) }
     }
 
+    /// The relation of a range table entry of this level.
+    pub fn rel_of(self, entry: *const pg_sys::RangeTblEntry) -> Option<Rel> {
+        (1..self.range_table_size())
+            .filter_map(|index| self.rel(index))
+            .find(|&rel| std::ptr::eq(self.entry(rel), entry))
+    }
+
+    pub fn alias(self, rel: Rel) -> String {
+        // SAFETY: a relation has an alias, with a name.
+        unsafe { crate::pg::data::text::from_c((*self.entry(rel).eref).aliasname) }.unwrap_or_default()
+    }
+
+    pub fn column_name(self, table: Rel, number: i16) -> Option<String> {
+        crate::pg::schema::catalog::column_name(self.entry(table).relid, number)
+    }
+
     /// The table that the relation scans, if it is one of the users'.
     pub fn table(self, rel: Rel) -> Option<Oid> {
         let entry = self.entry(rel);
@@ -74,20 +106,6 @@ impl Root {
         unsafe { list::members(self.info().all_baserels) }.filter_map(move |index| self.rel(index))
     }
 
-    /// The base relation that this one is a partition or child of, or itself.
-    pub fn top_parent(self, rel: Rel) -> Rel {
-        // SAFETY: a valid set, or null.
-        unsafe { list::members(rel.info().top_parent_relids) }.next().and_then(|index| self.rel(index)).unwrap_or(rel)
-    }
-
-    /// The relation's partitions or children that were not pruned.
-    pub fn children(self, parent: Rel) -> Vec<Rel> {
-        // SAFETY: a list of `AppendRelInfo`s.
-        let links = unsafe { list::refs::<pg_sys::AppendRelInfo>(self.info().append_rel_list) };
-        let own = links.filter(|link| link.parent_relid as usize == parent.index());
-        own.filter_map(|link| self.rel(link.child_relid as usize)).filter(|child| !child.is_empty()).collect()
-    }
-
     pub fn equalities(self) -> Vec<Equality> {
         // SAFETY: lists of equivalence classes, and of their members.
         unsafe {
@@ -97,6 +115,7 @@ impl Root {
                 (members.len() > 1 && !class.ec_has_volatile && !class.ec_broken).then(|| Equality {
                     id: EqualityId(pointer),
                     has_constant: class.ec_has_const,
+                    relations: list::members(class.ec_relids).collect(),
                     columns: members
                         .filter(|m| !m.em_is_child)
                         .filter_map(|m| Expression::new(m.em_expr).key_column())
@@ -105,6 +124,25 @@ impl Root {
             };
             list::pointers(self.info().eq_classes).filter_map(equality).collect()
         }
+    }
+
+    /// Whether some clause or equivalence class may join the relation by this expression.
+    pub fn is_joined_on(self, rel: Rel, expression: Expression) -> bool {
+        let Some(column) = expression.column() else {
+            return rel.info().has_eclass_joins || !rel.info().joininfo.is_null();
+        };
+        let is_in_clause = |clause: &Clause| clause.expression().columns_of(rel.index()).contains(&column.number);
+        // A column that no join needs is wanted by the result at most, whose bit is 0.
+        let top = self.named_table(rel);
+        let number = (1..=top.info().max_attr).find(|&n| {
+            top == rel && n == column.number || top != rel && self.number_in_partition(rel, n) == Some(column.number)
+        });
+        // SAFETY: the array has a set for each attribute from `min_attr` to `max_attr`.
+        let is_needed = |number: i16| unsafe {
+            list::members(*top.info().attr_needed.add((number - top.info().min_attr) as usize))
+                .any(|index| index != 0 && index != top.index())
+        };
+        number.is_some_and(is_needed) || rel.other_join_clauses().iter().any(is_in_clause)
     }
 
     pub fn special_joins(self) -> impl Iterator<Item = SpecialJoin> {
@@ -126,26 +164,51 @@ impl Root {
         }
     }
 
+    /// Like [`Self::implied_clauses`], from several base relations.
+    pub fn implied_clauses_from(self, outer: &[Rel], inner: Rel) -> Vec<Clause> {
+        // SAFETY: valid relations of this query; the result is a list of clauses.
+        unsafe {
+            let outer = outer.iter().fold(null_mut(), |set, rel| pg_sys::bms_add_members(set, rel.relids()));
+            Clause::list(version::implied_equalities(self.0, pg_sys::bms_union(outer, inner.relids()), outer, inner.0))
+        }
+    }
+
+    /// PostgreSQL's selectivity for conditions on a relation, for one row of any others in them.
+    pub fn selectivity_on(self, rel: Rel, conditions: &[Expression]) -> f64 {
+        self.selectivity(conditions, rel.index(), null_mut())
+    }
+
     /// PostgreSQL's selectivity for conditions on one base relation.
     pub fn filter_selectivity(self, conditions: &[Expression]) -> f64 {
-        self.selectivity(conditions, null_mut())
+        self.selectivity(conditions, 0, null_mut())
     }
 
     /// PostgreSQL's selectivity for conditions in an inner join of two relations.
     pub fn join_selectivity(self, conditions: &[Expression], outer: Rel, inner: Rel) -> f64 {
+        self.selectivity_between(conditions, outer.relids(), inner)
+    }
+
+    /// Like [`Self::join_selectivity`], from several base relations.
+    pub fn join_selectivity_from(self, conditions: &[Expression], outer: &[Rel], inner: Rel) -> f64 {
+        // SAFETY: valid relations of this query.
+        let outer = outer.iter().fold(null_mut(), |set, rel| unsafe { pg_sys::bms_add_members(set, rel.relids()) });
+        self.selectivity_between(conditions, outer, inner)
+    }
+
+    fn selectivity_between(self, conditions: &[Expression], outer: pg_sys::Relids, inner: Rel) -> f64 {
         let mut join = pg_sys::SpecialJoinInfo {
             type_: pg_sys::NodeTag::T_SpecialJoinInfo,
             jointype: pg_sys::JoinType::JOIN_INNER,
-            min_lefthand: outer.relids(),
-            syn_lefthand: outer.relids(),
+            min_lefthand: outer,
+            syn_lefthand: outer,
             min_righthand: inner.relids(),
             syn_righthand: inner.relids(),
             ..Default::default()
         };
-        self.selectivity(conditions, &raw mut join)
+        self.selectivity(conditions, 0, &raw mut join)
     }
 
-    fn selectivity(self, conditions: &[Expression], join: *mut pg_sys::SpecialJoinInfo) -> f64 {
+    fn selectivity(self, conditions: &[Expression], relation: usize, join: *mut pg_sys::SpecialJoinInfo) -> f64 {
         if conditions.is_empty() {
             return 1.0;
         }
@@ -153,7 +216,7 @@ impl Root {
         unsafe {
             let list =
                 conditions.iter().fold(null_mut(), |list, condition| pg_sys::lappend(list, condition.pointer().cast()));
-            pg_sys::clauselist_selectivity(self.0, list, 0, pg_sys::JoinType::JOIN_INNER, join)
+            pg_sys::clauselist_selectivity(self.0, list, relation as i32, pg_sys::JoinType::JOIN_INNER, join)
         }
     }
 
@@ -203,7 +266,8 @@ impl Rel {
         self.info().relids
     }
 
-    pub fn indexes(self) -> impl Iterator<Item = usize> {
+    /// Its range table indexes.
+    pub fn members(self) -> impl Iterator<Item = usize> {
         // SAFETY: a valid set, which does not change.
         unsafe { list::members(self.relids()) }
     }
@@ -247,6 +311,13 @@ impl Rel {
         self.rows() == 0.0 && unsafe { pg_sys::is_dummy_rel(self.0) }
     }
 
+    /// Whether its conditions contradict each other, which on the inner side of an outer join leaves it in the plan.
+    pub fn has_false_gate(self) -> bool {
+        // SAFETY: a list of clauses.
+        let mut clauses = unsafe { list::pointers(self.info().baserestrictinfo).map(|info| Clause::new(info)) };
+        clauses.any(|clause| clause.is_gate() && clause.expression().constant().is_some_and(|value| !value.is_true()))
+    }
+
     pub fn filters(self) -> Vec<Expression> {
         // SAFETY: a list of clauses.
         unsafe { Clause::list(self.info().baserestrictinfo) }
@@ -256,8 +327,16 @@ impl Rel {
             .collect()
     }
 
-    /// Its join clauses that no equivalence class holds, such as those of outer joins.
+    /// Its join clauses that no equivalence class holds, such as those of outer joins, once each.
     pub fn other_join_clauses(self) -> Vec<Clause> {
+        // SAFETY: a list of clauses.
+        let all = unsafe { Clause::list(self.info().joininfo) };
+        let is_first = |&(i, clause): &(usize, &Clause)| !all[..i].iter().any(|earlier| earlier.is_version_of(*clause));
+        all.iter().enumerate().filter(is_first).map(|(_, &clause)| clause).collect()
+    }
+
+    /// Like [`Self::other_join_clauses`], with every version of each.
+    pub fn join_clause_versions(self) -> Vec<Clause> {
         // SAFETY: a list of clauses.
         unsafe { Clause::list(self.info().joininfo) }
     }
@@ -283,6 +362,18 @@ impl SpecialJoin {
     pub fn inner_indexes(self) -> impl Iterator<Item = usize> {
         // SAFETY: a valid set, which does not change.
         unsafe { list::members(self.info().syn_righthand) }
+    }
+
+    /// The range table indexes on its outer side, as the query wrote it.
+    pub fn outer_indexes(self) -> impl Iterator<Item = usize> {
+        // SAFETY: a valid set, which does not change.
+        unsafe { list::members(self.info().syn_lefthand) }
+    }
+
+    /// The range table indexes that its outer side must have.
+    pub fn needed_indexes(self) -> impl Iterator<Item = usize> {
+        // SAFETY: a valid set, which does not change.
+        unsafe { list::members(self.info().min_lefthand) }
     }
 
     /// Whether the relation is this join's inner side.

@@ -5,4 +5,5 @@ pub mod memory;
 pub mod server;
 pub mod shared;
 pub mod statement_limit;
+pub mod timer;
 pub mod worker;

@@ -1,5 +1,7 @@
 //! Transactions, snapshots and recovery from errors.
 
+mod deadline;
 pub mod rollback;
+pub mod sandbox;
 pub mod subtransaction;
 pub mod transaction;

@@ -117,7 +117,7 @@ pub unsafe fn guard<T>(body: impl FnOnce() -> T) -> T {
     }
 }
 
-fn catch<T>(body: impl FnOnce() -> T) -> Result<T, Box<CaughtError>> {
+pub(super) fn catch<T>(body: impl FnOnce() -> T) -> Result<T, Box<CaughtError>> {
     // Catching first keeps the handler's allocation off the path that succeeds.
     std::panic::catch_unwind(AssertUnwindSafe(body)).or_else(|payload| {
         PgTryBuilder::new(AssertUnwindSafe(|| std::panic::resume_unwind(payload)))
@@ -126,7 +126,7 @@ fn catch<T>(body: impl FnOnce() -> T) -> Result<T, Box<CaughtError>> {
     })
 }
 
-fn interrupts_statement(code: PgSqlErrorCode) -> bool {
+pub(super) fn interrupts_statement(code: PgSqlErrorCode) -> bool {
     use PgSqlErrorCode::*;
     matches!(
         code,

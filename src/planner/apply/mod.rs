@@ -1,4 +1,5 @@
 //! Gives the estimates to PostgreSQL's paths and cost model.
 
-pub mod costs;
-pub mod search;
+pub mod joins;
+pub mod results;
+pub mod scans;

@@ -1,16 +1,25 @@
 //! Sizes a join when the planner first forms it.
 //!
-//! The rows of a set of relations are the estimator's figure for the part that it knows, times a
-//! *residual*: the rows of relations without state, and PostgreSQL's selectivity for every other
-//! clause. A join's residual follows from those of its two sides.
+//! The rows of a set of relations are the model's figure for the part that it knows, times a
+//! *residual*: the rows of relations without state, PostgreSQL's selectivity for every other clause,
+//! and what was measured. A join's residual follows from those of its two sides.
 
+use super::caution::Caution;
+use super::measured::Measured;
+use super::model::Model;
+use super::outer_joins::{OuterJoins, Side};
+use super::pairs;
+use super::verdict::Verdict;
 use crate::pg::optimizer::expression::Clause;
-use crate::pg::optimizer::paths;
 use crate::pg::optimizer::query::{Rel, SpecialJoin};
-use crate::planner::trace::{self, Verdict};
-use crate::planner::{Planning, Set, covered};
+use crate::planner::read::{Set, covered};
 use crate::reason::Reason;
+use hashbrown::HashMap;
 use pgrx::pg_sys::JoinType;
+use tkhist_core::estimate::Source;
+
+/// A pass over this many sampled rows is a small part of the planner's own work on a pair.
+const WORK_PER_PAIR: usize = 100;
 
 /// One way to form a join.
 pub struct Pair<'p> {
@@ -21,88 +30,119 @@ pub struct Pair<'p> {
     pub clauses: &'p dyn Fn() -> Vec<Clause>,
 }
 
-/// A pass over this many sampled rows is a small part of the planner's own work on a pair.
-const WORK_PER_PAIR: usize = 100;
+#[derive(Clone, Copy)]
+struct Size {
+    /// Not rounded.
+    rows: f64,
+    /// The factor in them that is due to caution.
+    caution: f64,
+    is_served: bool,
+}
 
-impl Planning {
-    /// Called once the pair's paths exist.
-    pub fn on_join(&mut self, pair: &Pair<'_>) {
-        let set = self.set_of(pair.join);
-        self.estimator.allow_work(WORK_PER_PAIR);
-        let rows = match self.joins.get(&set) {
-            _ if pair.join.is_empty() || pair.join.is_child_join() => None,
-            Some(&known) => known,
-            None => self.size_join(pair, set),
+#[derive(Default)]
+pub struct Joins {
+    pub measured: Measured,
+    caution: Caution,
+    outer_joins: OuterJoins,
+    sizes: HashMap<Set, Size>,
+}
+
+impl Joins {
+    pub fn new(model: &mut Model) -> Self {
+        if model.query.everything().is_power_of_two() || model.query.has_too_many_tables {
+            return Self::default();
+        }
+        let mut pairs = pairs::doubtful(model);
+        let measured = Measured::new(model, &mut pairs);
+        Self { caution: Caution::new(model, &pairs, &measured), measured, ..Self::default() }
+    }
+
+    /// The rows of a join that was formed, if they are ours.
+    pub fn rows(&self, set: Set) -> Option<f64> {
+        self.sizes.get(&set).filter(|size| size.is_served).map(|size| size.rows)
+    }
+
+    /// The join's rows if they are ours, and the first time that it is met, a verdict.
+    pub fn size(&mut self, model: &mut Model, pair: &Pair<'_>) -> (Option<f64>, Option<Verdict>) {
+        let set = model.query.set_of(pair.join);
+        model.estimator.allow_work(WORK_PER_PAIR);
+        if model.query.has_too_many_tables {
+            return (None, Some(Verdict::declined(Reason::TooManyTables)));
+        } else if let Some(size) = self.sizes.get(&set) {
+            return (size.is_served.then_some(size.rows), None);
+        }
+        let size = match pair.special.kind() {
+            JoinType::JOIN_INNER => self.size_inner_join(model, pair),
+            _ => self.size_outer_join(model, pair),
         };
-        // GEQO forms the same join again and again, each time with PostgreSQL's size.
-        if let Some(rows) = rows.filter(|&rows| paths::clamp(rows) != pair.join.rows()) {
-            paths::resize(self.root, pair.join, rows);
+        let size = if size.rows.is_finite() && size.rows > 0.0 {
+            size
+        } else {
+            Size { rows: pair.join.rows(), caution: 1.0, is_served: false }
+        };
+        self.sizes.insert(set, size);
+
+        let [outer, inner] = [pair.outer, pair.inner].map(|rel| model.query.set_of(rel));
+        let mut verdict = match self.measured.between(outer, inner) {
+            Some(known) => Verdict::served(known.source),
+            None if size.is_served => Verdict::served(Source::Synopsis),
+            None if covered(outer) != 0 && covered(inner) != 0 => Verdict::declined(Reason::UnknownJoin),
+            None => Verdict::declined(Reason::NoState),
+        };
+        verdict.usage = self.measured.of_set(set).map(|known| known.usage).unwrap_or_default();
+        (size.is_served.then_some(size.rows), Some(verdict))
+    }
+
+    fn side(&self, model: &mut Model, rel: Rel) -> (Side, f64) {
+        let set = model.query.set_of(rel);
+        let (rows, caution) =
+            self.sizes.get(&set).map_or_else(|| (model.base_rows(rel), 1.0), |size| (size.rows, size.caution));
+        (Side { rel, set, rows }, caution)
+    }
+
+    fn size_inner_join(&mut self, model: &mut Model, pair: &Pair<'_>) -> Size {
+        let [(outer, outer_caution), (inner, inner_caution)] =
+            [pair.outer, pair.inner].map(|rel| self.side(model, rel));
+        let has_key = model.keys.between(outer.set, inner.set).next().is_some();
+        // PostgreSQL's own figure also knows foreign keys, but is rounded.
+        let rounded = pair.join.rows() / (pair.outer.rows() * pair.inner.rows());
+        let selectivity = if has_key || pair.join.rows() < 10.0 {
+            let others = (pair.clauses)().into_iter().filter(|&clause| !model.has_clause(outer.set, inner.set, clause));
+            let host = model.root.join_selectivity(
+                &others.map(Clause::expression).collect::<Vec<_>>(),
+                pair.outer,
+                pair.inner,
+            );
+            match has_key {
+                true => model.selectivity(outer.set, inner.set) * host,
+                false if pair.join.rows() > 1.0 => host.clamp(rounded * 0.75, rounded * 1.25),
+                false => host.min(rounded * 1.5),
+            }
+        } else {
+            rounded
+        };
+        let caution = self.caution.of(model, outer.set | inner.set);
+        let factor =
+            self.measured.corrections.between(outer.set, inner.set) * caution / (outer_caution * inner_caution);
+        Size {
+            rows: outer.rows * inner.rows * selectivity * factor,
+            caution,
+            is_served: has_key || (factor - 1.0).abs() > 1e-6,
         }
     }
 
-    fn size_join(&mut self, pair: &Pair<'_>, set: Set) -> Option<f64> {
+    fn size_outer_join(&mut self, model: &mut Model, pair: &Pair<'_>) -> Size {
+        let sides =
+            if pair.special.has_inner(pair.inner) { [pair.outer, pair.inner] } else { [pair.inner, pair.outer] };
+        let [(outer, caution), (inner, _)] = sides.map(|rel| self.side(model, rel));
+        let ours = self.outer_joins.size(model, pair.special, pair.join, [outer, inner], (pair.clauses)());
+        let standing = ours.unwrap_or(pair.join.rows());
+        self.measured.weigh_formed(model, outer.set | inner.set, standing);
+        let factor = self.measured.corrections.between(outer.set, inner.set);
         let rows = match pair.special.kind() {
-            _ if self.has_too_many_tables => None,
-            JoinType::JOIN_INNER => self.size_inner_join(pair),
-            _ => self.size_outer_join(pair),
+            JoinType::JOIN_SEMI | JoinType::JOIN_ANTI => (standing * factor).min(outer.rows.max(standing)),
+            _ => (standing * factor).max(outer.rows.min(standing)),
         };
-        let rows = rows.filter(|rows| rows.is_finite());
-        let has_state = |rel: Rel| covered(self.set_of(rel)) != 0;
-        let reason = match rows {
-            Some(_) => None,
-            None if self.has_too_many_tables => Some(Reason::TooManyTables),
-            None if has_state(pair.outer) && has_state(pair.inner) => Some(Reason::UnknownJoin),
-            None => Some(Reason::NoState),
-        };
-        trace::record(self.root, pair.join, Verdict { is_served: rows.is_some(), reason });
-        if !self.has_too_many_tables {
-            self.joins.insert(set, rows);
-        }
-        rows
-    }
-
-    fn size_inner_join(&mut self, pair: &Pair<'_>) -> Option<f64> {
-        let (outer, inner) = (self.set_of(pair.outer), self.set_of(pair.inner));
-        let classes = || self.keys.between(outer, inner);
-        classes().next()?;
-        let is_modelled =
-            |clause: &Clause| clause.equality().is_some_and(|id| classes().any(|class| class.equalities.contains(&id)));
-        let others: Vec<_> =
-            (pair.clauses)().into_iter().filter(|clause| !is_modelled(clause)).map(Clause::expression).collect();
-        let selectivity = self.root.join_selectivity(&others, pair.outer, pair.inner);
-        Some(self.model(outer | inner) * self.residual(pair.outer) * self.residual(pair.inner) * selectivity)
-    }
-
-    /// Scales the joins of partitions so that they add up to their parent. PostgreSQL's own figures,
-    /// from each partition's statistics, say how the rows are spread.
-    pub fn size_child_joins(&self, join: Rel) {
-        if let Some(&Some(rows)) = self.joins.get(&self.set_of(join)) {
-            self.share_among_children(join, rows);
-        }
-    }
-
-    fn share_among_children(&self, join: Rel, rows: f64) {
-        let children = join.child_joins();
-        let unit = rows / children.iter().map(|child| child.rows()).sum::<f64>();
-        for child in children {
-            paths::resize(self.root, child, child.rows() * unit);
-            trace::record(self.root, child, Verdict { is_served: true, reason: None });
-            trace::observe(self.root, child);
-            self.share_among_children(child, child.rows());
-        }
-    }
-
-    /// The relation's rows before they were rounded.
-    pub fn exact_rows(&mut self, rel: Rel) -> f64 {
-        let set = self.set_of(rel);
-        match self.joins.get(&set) {
-            Some(&Some(rows)) => rows,
-            None if set.is_power_of_two() && covered(set) != 0 => self.model(set),
-            _ => rel.rows(),
-        }
-    }
-
-    fn residual(&mut self, rel: Rel) -> f64 {
-        self.exact_rows(rel) / self.model(self.set_of(rel))
+        Size { rows, caution, is_served: ours.is_some() || (factor - 1.0).abs() > 1e-6 }
     }
 }

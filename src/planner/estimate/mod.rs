@@ -1,7 +1,19 @@
 //! Turns evidence into rows.
+//!
+//! `scans` sizes the tables, and the `model` joins them by the `keys` that the synopsis knows.
+//! What it cannot know of a pair of relations is `measured`, or else met with `caution`. `joins`
+//! puts those together, and `groups` and `startup` answer for what comes after the joins.
 
+mod caution;
+pub mod groups;
 pub mod joins;
 pub mod keys;
-pub mod null_rows;
-pub mod outer_joins;
+pub mod links;
+pub mod measured;
+pub mod model;
+mod null_rows;
+mod outer_joins;
+mod pairs;
 pub mod scans;
+pub mod startup;
+pub mod verdict;

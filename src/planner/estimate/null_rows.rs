@@ -1,61 +1,55 @@
 //! Filters on the result of outer joins. PostgreSQL judges them by the tables' own rows, and so
 //! misses the rows of NULLs that the joins add, which are often just what such a filter is for.
 
-use super::outer_joins::Attached;
+use super::model::Model;
 use crate::pg::optimizer::expression::{Clause, Expression, Form};
 use crate::pg::optimizer::query::Rel;
-use crate::planner::{Planning, Set, evidence::filters};
+use crate::planner::evidence::filters;
+use crate::planner::read::Set;
 use tkhist_core::bits::Bits;
 use tkhist_core::synopsis::NULL_CODE;
 
 /// A filter is judged for each combination of matched and unmatched among at most this many joins.
 const MOST_JOINS: usize = 3;
 
-#[derive(Clone, Copy)]
-pub struct Sides {
-    pub outer: Rel,
-    pub inner: Rel,
+/// The result of a join of two sides.
+pub struct Joined<'j> {
+    pub model: &'j Model,
+    pub sides: [Rel; 2],
+    /// The inner side of each earlier outer join, and the share of its rows that have NULLs for it.
+    pub unmatched: &'j [(Set, f64)],
 }
 
-impl Planning {
-    /// The share of a join's rows that pass, among those in which the relations of `nulled` are NULL.
-    pub fn share_after_join(&self, sides: Sides, filters: &[Clause], nulled: Set) -> f64 {
+impl Joined<'_> {
+    /// The share of its rows that pass, among those in which the relations of `nulled` are NULL.
+    pub fn share(&self, filters: &[Clause], nulled: Set) -> f64 {
         let filters: Vec<Expression> = filters.iter().map(|filter| filter.expression()).collect();
-        let read = filters.iter().fold(0, |read, &filter| read | self.read_by(filter));
-        let may_null = |join: &&Attached| join.unmatched > 0.0 && join.inner & read & !nulled != 0;
+        let read = filters.iter().fold(0, |read, &filter| read | self.model.query.read_by(filter));
+        let may_null = |&&(inner, unmatched): &&(Set, f64)| unmatched > 0.0 && inner & read & !nulled != 0;
         let mut cases = vec![(1.0, nulled)];
-        for &Attached { inner, unmatched, .. } in self.keys.attached.iter().filter(may_null).take(MOST_JOINS) {
+        for &(inner, unmatched) in self.unmatched.iter().filter(may_null).take(MOST_JOINS) {
             let split = |&(share, nulled): &(f64, Set)| {
                 [(share * (1.0 - unmatched), nulled), (share * unmatched, nulled | inner)]
             };
             cases = cases.iter().flat_map(split).collect();
         }
-        cases.into_iter().map(|(share, nulled)| share * self.share_of_all(sides, &filters, nulled)).sum()
-    }
-
-    /// The base relations that the expression reads.
-    pub fn read_by(&self, expression: Expression) -> Set {
-        self.set_of_indexes(expression.relations(self.root))
-    }
-
-    fn set_of_indexes(&self, indexes: impl Iterator<Item = usize>) -> Set {
-        indexes.fold(0, |set, index| set | self.bits.get(index).unwrap_or(&0))
+        cases.into_iter().map(|(share, nulled)| share * self.share_of_all(&filters, nulled)).sum()
     }
 
     /// What is left to PostgreSQL is asked together, so that it sees both ends of a range.
-    fn share_of_all(&self, sides: Sides, conditions: &[Expression], nulled: Set) -> f64 {
+    fn share_of_all(&self, conditions: &[Expression], nulled: Set) -> f64 {
         let (mut share, mut unknown) = (1.0, Vec::new());
         for &condition in conditions {
-            match self.share_of(sides, condition, nulled) {
+            match self.share_of(condition, nulled) {
                 Some(own) => share *= own,
                 None => unknown.push(condition),
             }
         }
-        share * self.root.join_selectivity(&unknown, sides.outer, sides.inner)
+        share * self.model.root.join_selectivity(&unknown, self.sides[0], self.sides[1])
     }
 
-    fn share_of(&self, sides: Sides, condition: Expression, nulled: Set) -> Option<f64> {
-        let read = self.read_by(condition);
+    fn share_of(&self, condition: Expression, nulled: Set) -> Option<f64> {
+        let read = self.model.query.read_by(condition);
         let is_all_null = read != 0 && read & !nulled == 0;
         match condition.form() {
             Form::NullTest { operand, is_null } if read & nulled == 0 => {
@@ -63,23 +57,23 @@ impl Planning {
             }
             _ if read & nulled == 0 => None,
             Form::NullTest { operand, is_null } if is_all_null && operand.is_nulled_whole() => Some(is_null.into()),
-            Form::And(operands) => Some(self.share_of_all(sides, &operands, nulled)),
+            Form::And(operands) => Some(self.share_of_all(&operands, nulled)),
             Form::Or(operands) => {
-                let failing = operands.chunks(1).map(|operand| 1.0 - self.share_of_all(sides, operand, nulled));
+                let failing = operands.chunks(1).map(|operand| 1.0 - self.share_of_all(operand, nulled));
                 Some(1.0 - failing.product::<f64>())
             }
-            _ if self.set_of_indexes(condition.strict_relations()) & nulled != 0 => Some(0.0),
-            _ => {
-                let relation = self.bits.iter().position(|&bit| is_all_null && bit == read)?;
-                filters::passes_nulls(self.root, &self.clock, condition, relation).map(f64::from)
+            _ if self.model.query.set_of_indexes(condition.strict_relations()) & nulled != 0 => Some(0.0),
+            _ if is_all_null && read.is_power_of_two() => {
+                filters::passes_nulls(&self.model.sources, condition).map(f64::from)
             }
+            _ => None,
         }
     }
 
     /// The share of a stored column that is NULL. PostgreSQL may have no figure for a parent's.
     fn null_share(&self, operand: Expression) -> Option<f64> {
         let column = operand.column()?;
-        let own = &self.covered[self.number_of(column.relation)?];
+        let own = &self.model.tables[self.model.query.number_of(column.relation)?];
         let table = own.state.table();
         let column = &table.columns[own.binding.column(column.number)?];
         Some(column.share(table.arrays, &Bits::from_range(column.codes(), NULL_CODE..NULL_CODE + 1)))

@@ -1,31 +1,40 @@
 //! Sizes LEFT, FULL, semi and anti joins. One key of the condition is given to the estimator; the
 //! rest of it only thins out the matches.
 
-use super::joins::Pair;
-use super::null_rows::Sides;
-use crate::pg::optimizer::expression::{Clause, ColumnRef, Expression};
+use super::keys;
+use super::links::Link;
+use super::model::Model;
+use super::null_rows::Joined;
+use crate::pg::optimizer::expression::{Clause, Expression, Form};
 use crate::pg::optimizer::query::{Rel, SpecialJoin};
-use crate::planner::{Planning, Set, covered};
+use crate::planner::read::{Set, covered};
 use pgrx::pg_sys::JoinType;
-use tkhist_core::bits::ones;
 use tkhist_core::estimate::{JoinKey, Optional};
 use tkhist_core::synopsis::Domain;
 
-/// The key that a join is on, and the clauses that equate its columns.
-pub struct Link {
-    pub outer: JoinKey,
-    pub inner: JoinKey,
-    pub clauses: Vec<Clause>,
+#[derive(Clone, Copy)]
+pub struct Side {
+    pub rel: Rel,
+    pub set: Set,
+    pub rows: f64,
 }
 
-/// A join that the estimator knows.
-pub struct Attached {
-    join: SpecialJoin,
-    /// The filters on its result that the estimator applies too.
+/// The joins that the estimator has been told of.
+#[derive(Default)]
+pub struct OuterJoins {
+    attached: Vec<SpecialJoin>,
+    /// The filters on their results that the estimator applies too.
     absorbed: Vec<Clause>,
-    pub inner: Set,
-    /// The share of its rows that have NULLs for the inner side; 0 if no filter will ask.
-    pub unmatched: f64,
+    /// See [`Joined::unmatched`]. A share is 0 if no filter will ask.
+    unmatched: Vec<(Set, f64)>,
+}
+
+/// One join on a known key.
+struct OnKey {
+    outer: Side,
+    inner: Side,
+    link: Link,
+    domain: Domain<'static>,
 }
 
 /// What the clauses beside the key let pass.
@@ -36,72 +45,82 @@ struct Beside {
     outer_matches: f64,
     /// Of the matches, by the other clauses.
     both: f64,
+    compares_rows: bool,
 }
 
-impl Planning {
-    pub fn size_outer_join(&mut self, pair: &Pair<'_>) -> Option<f64> {
-        let kind = pair.special.kind();
-        let (outer, inner) =
-            if pair.special.has_inner(pair.inner) { (pair.outer, pair.inner) } else { (pair.inner, pair.outer) };
-        let sides = Sides { outer, inner };
-        let (outer_set, inner_set) = (self.set_of(outer), self.set_of(inner));
-        let clauses = (pair.clauses)().into_iter().filter(|clause| !clause.is_gate());
+impl OuterJoins {
+    pub fn size(
+        &mut self,
+        model: &mut Model,
+        special: SpecialJoin,
+        join: Rel,
+        [outer, inner]: [Side; 2],
+        clauses: Vec<Clause>,
+    ) -> Option<f64> {
+        let (kind, sides) = (special.kind(), [outer.rel, inner.rel]);
+        let clauses = clauses.into_iter().filter(|clause| !clause.is_gate());
         let (mut filters, condition): (Vec<_>, Vec<_>) =
-            clauses.partition(|clause| kind != JoinType::JOIN_SEMI && clause.is_after_join(pair.join.relids()));
-        let Some(link) = self.link(&condition, outer_set, inner_set) else {
-            return (kind == JoinType::JOIN_LEFT).then(|| self.size_on_constant_key(sides, &condition, &filters))?;
+            clauses.partition(|clause| kind != JoinType::JOIN_SEMI && clause.is_after_join(join.relids()));
+        let Some(link) = Link::find(model, &condition, outer.set, inner.set) else {
+            return (kind == JoinType::JOIN_LEFT)
+                .then(|| self.size_on_constant_key(model, sides, &condition, &filters))?;
         };
         // The estimator joins a row's optional parts to it first, which only a LEFT join allows.
-        let is_optional =
-            |set: Set, join_key: JoinKey| self.estimator.optional_relations(covered(set)) & 1 << join_key.relation != 0;
-        if is_optional(inner_set, link.inner) || kind != JoinType::JOIN_LEFT && is_optional(outer_set, link.outer) {
+        let is_optional = |set: Set, join_key: JoinKey| {
+            model.estimator.optional_relations(covered(set)) & 1 << join_key.relation != 0
+        };
+        if is_optional(inner.set, link.inner) || kind != JoinType::JOIN_LEFT && is_optional(outer.set, link.outer) {
             return None;
         }
-        let domain = self.in_use.domain(self.covered[link.outer.relation].state, link.outer.key).ok()?;
-        let outer_residual = self.exact_rows(outer) / self.model(outer_set);
-        let (inner_tree, _) = self.tree_and_rest(inner, link.inner);
+        let on_key = OnKey { outer, inner, domain: model.domain(link.outer)?, link };
+        let outer_residual = outer.rows / model.rows(outer.set);
+        let (inner_tree, _) = tree_and_rest(model, inner, on_key.link.inner);
 
         // A FULL join has one pair of sides, so it is sized only once.
         let mut unmatched_inner = 0.0;
-        if !self.keys.attached.iter().any(|attached| attached.join == pair.special) {
-            self.fix_attached_keys(domain, &link);
-            let beside = self.beside_key(sides, domain, &link, &condition);
+        if !self.attached.contains(&special) {
+            on_key.fix_keys(model);
+            let beside = on_key.beside(model, &condition);
             if kind == JoinType::JOIN_FULL {
-                unmatched_inner = self.unmatched_inner_rows(sides, domain, &link, &beside)
-                    * self.share_after_join(sides, &filters, outer_set);
+                unmatched_inner =
+                    on_key.unmatched_inner_rows(model, &beside) * self.joined(model, sides).share(&filters, outer.set);
             }
-            self.attach(pair.special, sides, domain, &link, &beside, &filters);
+            self.attach(model, special, &on_key, &beside, &filters);
         }
         // Formed another way before, the join may hang from a relation that is not here.
-        let set = outer_set | inner_tree;
-        (self.estimator.connected(covered(set), link.inner.relation) & covered(outer_set) != 0).then_some(())?;
-        filters.retain(|filter| !self.keys.attached.iter().any(|attached| attached.absorbed.contains(filter)));
-        Some(self.model(set) * outer_residual * self.share_after_join(sides, &filters, 0) + unmatched_inner)
+        let set = outer.set | inner_tree;
+        (model.estimator.connected(covered(set), on_key.link.inner.relation) & covered(outer.set) != 0).then_some(())?;
+        filters.retain(|filter| !self.absorbed.iter().any(|absorbed| absorbed.is_version_of(*filter)));
+        Some(model.rows(set) * outer_residual * self.joined(model, sides).share(&filters, 0) + unmatched_inner)
+    }
+
+    fn joined<'j>(&'j self, model: &'j Model, sides: [Rel; 2]) -> Joined<'j> {
+        Joined { model, sides, unmatched: &self.unmatched }
     }
 
     /// With a constant for the key, both sides are filtered to it and all their rows match.
     /// PostgreSQL 15 would still apply the selectivity of a foreign key.
-    fn size_on_constant_key(&self, sides: Sides, condition: &[Clause], filters: &[Clause]) -> Option<f64> {
+    fn size_on_constant_key(
+        &self,
+        model: &Model,
+        sides: [Rel; 2],
+        condition: &[Clause],
+        filters: &[Clause],
+    ) -> Option<f64> {
         let is_redundant = |clause: &Clause| {
-            clause.equated_columns().is_some_and(|columns| columns.into_iter().all(|column| self.keys.is_fixed(column)))
+            clause
+                .equated_columns()
+                .is_some_and(|columns| columns.into_iter().all(|column| model.query.is_fixed(column)))
         };
         condition.iter().any(is_redundant).then(|| {
             let others = expressions(condition.iter().copied().filter(|clause| !is_redundant(clause)));
-            let matches = sides.inner.rows() * self.root.join_selectivity(&others, sides.outer, sides.inner);
-            sides.outer.rows() * matches.max(1.0) * self.share_after_join(sides, filters, 0)
+            let matches = sides[1].rows() * model.root.join_selectivity(&others, sides[0], sides[1]);
+            sides[0].rows() * matches.max(1.0) * self.joined(model, sides).share(filters, 0)
         })
     }
 
-    fn attach(
-        &mut self,
-        join: SpecialJoin,
-        sides: Sides,
-        domain: Domain<'static>,
-        link: &Link,
-        beside: &Beside,
-        filters: &[Clause],
-    ) {
-        let (kind, inner) = (join.kind(), self.set_of(sides.inner));
+    fn attach(&mut self, model: &mut Model, join: SpecialJoin, on_key: &OnKey, beside: &Beside, filters: &[Clause]) {
+        let (kind, &OnKey { outer, inner, ref link, domain }) = (join.kind(), on_key);
         let base = match kind {
             JoinType::JOIN_SEMI => Optional::SEMI,
             JoinType::JOIN_ANTI => Optional::ANTI,
@@ -109,10 +128,11 @@ impl Planning {
         };
         // The estimator can then tell which keys such filters leave, as for an anti join.
         let is_absorbed =
-            |filter: &Clause| kind == JoinType::JOIN_LEFT && self.read_by(filter.expression()) & !inner == 0;
+            |filter: &Clause| kind == JoinType::JOIN_LEFT && model.query.read_by(filter.expression()) & !inner.set == 0;
         let absorbed: Vec<Clause> = filters.iter().copied().filter(is_absorbed).collect();
-        let [if_matched, if_unmatched] = [0, inner].map(|nulled| self.share_after_join(sides, &absorbed, nulled));
-        let (inner_tree, rest) = self.tree_and_rest(sides.inner, link.inner);
+        let [if_matched, if_unmatched] =
+            [0, inner.set].map(|nulled| self.joined(model, [outer.rel, inner.rel]).share(&absorbed, nulled));
+        let (inner_tree, rest) = tree_and_rest(model, inner, link.inner);
         let if_none = base.if_none * if_unmatched;
         // An outer row that fails its own part of the condition has no match, whatever its key.
         let optional = Optional {
@@ -120,108 +140,99 @@ impl Planning {
             if_any: base.if_any * beside.outer_rows + if_none * (1.0 - beside.outer_rows),
             if_none,
             thinning: rest * beside.both,
+            compares_rows: beside.compares_rows,
+            unmatched_share: on_key.share_of_new_keys(model),
         };
 
-        let on_inner = sides.inner.other_join_clauses();
-        let is_filtered_later = on_inner.iter().any(|clause| clause.is_filter() && !absorbed.contains(clause));
-        let set = self.set_of(sides.outer) | inner_tree;
-        let unmatched_rows = (base.per_match > 0.0 && is_filtered_later).then(|| {
+        let is_later = |clause: &Clause| clause.is_filter() && !absorbed.iter().any(|own| own.is_version_of(*clause));
+        let set = outer.set | inner_tree;
+        let unmatched_rows = (base.per_match > 0.0 && inner.rel.other_join_clauses().iter().any(is_later)).then(|| {
             let unmatched = Optional { per_match: 0.0, ..optional };
-            self.estimator.rows_if_attached(covered(set), domain, link.outer, link.inner, unmatched)
+            model.estimator.while_attached(&[(domain, [link.outer, link.inner], unmatched)], |estimator| {
+                estimator.rows(covered(set))
+            })
         });
-        self.estimator.attach(domain, link.outer, link.inner, optional);
-        self.modelled.retain(|set, _| set & 1 << link.inner.relation == 0 || set & !covered(inner) == 0);
-        let unmatched = unmatched_rows.map_or(0.0, |rows| (rows / self.model(set)).min(1.0));
-        self.keys.attached.push(Attached { join, absorbed, inner, unmatched });
+        model.estimator.attach(domain, link.outer, link.inner, optional);
+        model.forget(link.inner.relation, inner.set);
+        self.attached.push(join);
+        self.absorbed.extend(absorbed);
+        self.unmatched.push((inner.set, unmatched_rows.map_or(0.0, |rows| (rows / model.rows(set)).min(1.0))));
     }
+}
 
+impl OnKey {
     /// Only the keys that agree with a constant part can match. An inner join on the same key has
     /// declared that already, and the estimator then passes this class over.
-    fn fix_attached_keys(&mut self, domain: Domain<'static>, link: &Link) {
-        if let Some(filter) = self.fixed_part(link.outer) {
-            let class = self.estimator.add_class(domain, &[link.outer], 0);
-            self.estimator.fix_keys(class, link.outer, &filter);
+    fn fix_keys(&self, model: &mut Model) {
+        let join_key = self.link.outer;
+        if let Some(filter) = keys::fixed_part(&model.query, &model.tables[join_key.relation], join_key.key) {
+            let class = model.estimator.add_class(self.domain, &[join_key], 0);
+            model.estimator.fix_keys(class, join_key, &filter);
         }
     }
 
-    fn beside_key(&mut self, sides: Sides, domain: Domain<'static>, link: &Link, condition: &[Clause]) -> Beside {
-        let others = condition.iter().copied().filter(|clause| !link.clauses.contains(clause));
-        let (on_outer, on_both): (Vec<_>, Vec<_>) = others.partition(|clause| clause.is_within(sides.outer.relids()));
-        let (on_key_table, elsewhere): (Vec<_>, Vec<_>) =
-            expressions(on_outer).into_iter().partition(|&clause| self.read_by(clause) == 1 << link.outer.relation);
-        let root = self.root;
-        let host = |clauses: &[Expression]| root.join_selectivity(clauses, sides.outer, sides.inner);
-        let [rows, matches] =
-            self.passing_shares(domain, link, &on_key_table).unwrap_or_else(|| [host(&on_key_table); 2]);
+    /// The share of a referenced table's rows that it gained beyond what its referring table did.
+    fn share_of_new_keys(&self, model: &Model) -> f64 {
+        let [outer, inner] = [self.link.outer, self.link.inner].map(|join_key| &model.tables[join_key.relation]);
+        let is_referenced = outer.state.table().keys[self.link.outer.key].is_unique;
+        if is_referenced { (1.0 - inner.partitions.growth.max(1.0) / outer.partitions.growth).max(0.0) } else { 0.0 }
+    }
+
+    fn beside(&self, model: &mut Model, condition: &[Clause]) -> Beside {
+        let others = condition.iter().copied().filter(|clause| !self.link.clauses.contains(clause));
+        let (on_outer, on_both): (Vec<_>, Vec<_>) =
+            others.partition(|clause| clause.is_within(self.outer.rel.relids()));
+        let (on_key_table, elsewhere): (Vec<_>, Vec<_>) = expressions(on_outer)
+            .into_iter()
+            .partition(|&clause| model.query.read_by(clause) == 1 << self.link.outer.relation);
+        let (root, on_both) = (model.root, expressions(on_both));
+        let host = |clauses: &[Expression]| root.join_selectivity(clauses, self.outer.rel, self.inner.rel);
+        let [rows, matches] = self.passing_shares(model, &on_key_table).unwrap_or_else(|| [host(&on_key_table); 2]);
         let elsewhere = host(&elsewhere);
-        Beside { outer_rows: rows * elsewhere, outer_matches: matches * elsewhere, both: host(&expressions(on_both)) }
+        Beside {
+            outer_rows: rows * elsewhere,
+            outer_matches: matches * elsewhere,
+            both: host(&on_both),
+            compares_rows: on_both.iter().any(|&condition| self.compares_rows(model, condition)),
+        }
+    }
+
+    /// Whether the condition orders two rows of one table, or tells them apart, by a column.
+    fn compares_rows(&self, model: &Model, condition: Expression) -> bool {
+        let [outer, inner] = [self.link.outer, self.link.inner].map(|join_key| &model.tables[join_key.relation]);
+        let [ours, theirs] = [outer, inner].map(|table| condition.columns_of(table.rel.index()));
+        let is_equality = matches!(condition.form(), Form::Operation(_)) && condition.equated().is_some();
+        outer.state.address == inner.state.address && !ours.is_empty() && ours == theirs && !is_equality
     }
 
     /// The shares of the outer table's rows, and of their matches, that pass conditions on it.
-    fn passing_shares(&mut self, domain: Domain<'static>, link: &Link, conditions: &[Expression]) -> Option<[f64; 2]> {
+    fn passing_shares(&self, model: &mut Model, conditions: &[Expression]) -> Option<[f64; 2]> {
         conditions.first()?;
-        let passing = self.narrowed(link.outer.relation, conditions)?;
-        let rows = passing.rows() / self.estimator.selection(link.outer.relation).rows();
+        let link = &self.link;
+        let passing = model.tables[link.outer.relation].select(&model.sources, conditions, true)?;
+        let rows = passing.rows() / model.estimator.selection(link.outer.relation).rows();
         // This relation is in no set: it serves only to be compared with the whole.
-        let narrowed = JoinKey { relation: self.estimator.add_relation(passing)?, ..link.outer };
-        let [own, whole] =
-            [narrowed, link.outer].map(|join_key| self.estimator.pair_selectivity(domain, [join_key, link.inner]));
+        let narrowed = JoinKey { relation: model.estimator.add_relation(passing)?, ..link.outer };
+        let [own, whole] = [narrowed, link.outer]
+            .map(|join_key| model.estimator.pair_selectivity(self.domain, [join_key, link.inner]));
         (whole > 0.0).then(|| [rows.min(1.0), (rows * own / whole).min(1.0)])
     }
 
-    fn unmatched_inner_rows(&mut self, sides: Sides, domain: Domain<'static>, link: &Link, beside: &Beside) -> f64 {
-        let (inner_tree, inner_rest) = self.tree_and_rest(sides.inner, link.inner);
-        let (outer_tree, outer_rest) = self.tree_and_rest(sides.outer, link.outer);
+    fn unmatched_inner_rows(&self, model: &mut Model, beside: &Beside) -> f64 {
+        let (inner_tree, inner_rest) = tree_and_rest(model, self.inner, self.link.inner);
+        let (outer_tree, outer_rest) = tree_and_rest(model, self.outer, self.link.outer);
         let reversed = Optional { thinning: outer_rest * beside.both * beside.outer_matches, ..Optional::ANTI };
-        let set = covered(inner_tree | outer_tree);
-        inner_rest * self.estimator.rows_if_attached(set, domain, link.inner, link.outer, reversed)
+        let join = (self.domain, [self.link.inner, self.link.outer], reversed);
+        inner_rest
+            * model.estimator.while_attached(&[join], |estimator| estimator.rows(covered(inner_tree | outer_tree)))
     }
+}
 
-    /// The relations of `rel` that known keys connect to the join key, and what all else in `rel`
-    /// multiplies their rows by.
-    fn tree_and_rest(&mut self, rel: Rel, join_key: JoinKey) -> (Set, f64) {
-        let tree = self.estimator.connected(covered(self.set_of(rel)), join_key.relation).into();
-        (tree, self.exact_rows(rel) / self.model(tree))
-    }
-
-    /// The key with the most columns that these clauses equate between the two sets.
-    pub fn link(&self, clauses: &[Clause], outer: Set, inner: Set) -> Option<Link> {
-        let equated: Vec<_> = clauses.iter().filter_map(|&clause| Some((clause, clause.equated_columns()?))).collect();
-        let join_keys = |set: Set| {
-            ones(covered(set)).flat_map(|relation| {
-                let keys = self.covered[relation].binding.keys.iter().enumerate();
-                keys.filter_map(move |(key, columns)| Some((JoinKey { relation, key }, columns.as_deref()?)))
-            })
-        };
-        let domain = |join_key: JoinKey| self.covered[join_key.relation].state.domain_address(join_key.key);
-        let column = |join_key: JoinKey, number: i16| ColumnRef {
-            relation: self.covered[join_key.relation].rel.index(),
-            number,
-        };
-        let is_same = |a: ColumnRef, b: ColumnRef| {
-            a == b || self.keys.equality_of(a).is_some_and(|equality| equality.columns.contains(&b))
-        };
-        let is_fixed = |column: ColumnRef| self.keys.is_fixed(column);
-        let link = |(outer, outer_columns): (JoinKey, &[i16]), (inner, inner_columns): (JoinKey, &[i16])| {
-            let mut clauses = Vec::new();
-            for (&a, &b) in outer_columns.iter().zip(inner_columns) {
-                let (a, b) = (column(outer, a), column(inner, b));
-                let equates = |[left, right]: [ColumnRef; 2]| {
-                    is_same(left, a) && is_same(right, b) || is_same(left, b) && is_same(right, a)
-                };
-                let found = equated.iter().filter(|(_, columns)| equates(*columns)).map(|&(clause, _)| clause);
-                let before = clauses.len();
-                clauses.extend(found);
-                (clauses.len() > before || is_fixed(a) && is_fixed(b)).then_some(())?;
-            }
-            let is_free = outer_columns.iter().any(|&number| !is_fixed(column(outer, number)));
-            (is_free && !clauses.is_empty()).then_some(Link { outer, inner, clauses })
-        };
-        let pairs = join_keys(outer)
-            .flat_map(|a| join_keys(inner).map(move |b| (a, b)))
-            .filter(|(a, b)| domain(a.0) == domain(b.0));
-        pairs.filter_map(|(a, b)| link(a, b)).min_by_key(|link| std::cmp::Reverse(link.clauses.len()))
-    }
+/// The relations of a side that known keys connect to the join key, and what all else in it
+/// multiplies their rows by.
+fn tree_and_rest(model: &mut Model, side: Side, join_key: JoinKey) -> (Set, f64) {
+    let tree = model.estimator.connected(covered(side.set), join_key.relation).into();
+    (tree, side.rows / model.rows(tree))
 }
 
 fn expressions(clauses: impl IntoIterator<Item = Clause>) -> Vec<Expression> {

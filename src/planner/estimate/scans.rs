@@ -1,113 +1,105 @@
-//! Sizes the base relations, and their partitions.
+//! Sizes the base relations, with their partitions and the branches of a UNION ALL.
 
-use crate::cache::binding::Binding;
-use crate::cache::{TableState, lookup};
-use crate::pg::optimizer::expression::Expression;
-use crate::pg::optimizer::paths;
-use crate::pg::optimizer::query::Rel;
-use crate::planner::Planning;
-use crate::planner::evidence::filters::{Target, Translation};
-use crate::planner::evidence::partitions::Partitions;
+use super::verdict::Verdict;
+use crate::cache::lookup;
+use crate::pg::optimizer::query::{Rel, Root};
+use crate::pg::optimizer::subquery::Input;
+use crate::planner::evidence::Sources;
+use crate::planner::evidence::tables::Table;
 use crate::reason::Reason;
+use crate::settings;
 use crate::store::Address;
-use std::sync::Arc;
-use tkhist_core::estimate::{Filter, Selection};
-
-/// A base relation that the estimator knows.
-pub struct Covered {
-    pub rel: Rel,
-    pub state: &'static TableState,
-    pub binding: Arc<Binding>,
-    /// The filters that fix one column to a constant.
-    pub fixed: Vec<(i16, Filter)>,
-    /// Keeps the rows of the scan.
-    filter: Filter,
-    growth: f64,
-    changed: f64,
-}
+use tkhist_core::estimate::{Estimator, Source};
 
 #[derive(Clone, Copy)]
 pub struct Scan {
     pub rows: Option<f64>,
-    pub reason: Option<Reason>,
+    pub host_rows: f64,
+    /// The estimator's number for the table that it is, or is a partition of.
+    pub table: Option<usize>,
+    pub verdict: Verdict,
 }
 
-impl Default for Scan {
-    fn default() -> Self {
-        Self { rows: None, reason: Some(Reason::NoState) }
+/// By range table index.
+pub struct Scans(Vec<Scan>);
+
+impl Scan {
+    fn declined(reason: Reason) -> Self {
+        Self { rows: None, host_rows: 1.0, table: None, verdict: Verdict::declined(reason) }
+    }
+
+    /// Whether its rows are far enough from PostgreSQL's to favour another path.
+    pub fn has_moved(&self) -> bool {
+        self.rows.is_some_and(|rows| !(0.8..=1.25).contains(&(rows / self.host_rows)))
     }
 }
 
-impl Planning {
-    /// All at once, before most have their paths: the cost of an index probe depends on the rows
-    /// of the relation that drives it.
-    pub fn size_scans(&mut self) {
-        let root = self.root;
-        let rels = root.base_rels().filter(|rel| !rel.is_empty());
-        let (rels, tables): (Vec<_>, Vec<_>) = rels.filter_map(|rel| Some((rel, root.table(rel)?))).unzip();
-        for (rel, address) in rels.into_iter().zip(lookup::addresses(&tables)) {
-            if let Err(reason) = address.and_then(|address| self.cover(rel, address)) {
-                self.scans[rel.index()].reason = Some(reason);
+impl Scans {
+    /// All at once, before most have their paths: the cost of an index probe depends on the rows of
+    /// the relation that drives it. `resize` gives each its rows as soon as they are known.
+    pub fn new(sources: &Sources, resize: impl Fn(Rel, f64)) -> (Self, Vec<Table>, Estimator<'static>) {
+        let root = sources.root;
+        let mut scans = Self(vec![Scan::declined(Reason::NoState); root.range_table_size()]);
+        let (mut tables, mut estimator) = (Vec::new(), Estimator::new(settings::DJPCD.get()));
+        let (mut rels, mut unions) = (root.base_rels().filter(|rel| !rel.is_empty()).collect::<Vec<_>>(), Vec::new());
+        let mut next = 0;
+        while let Some(&rel) = rels.get(next) {
+            if root.table(rel).is_none() && matches!(root.input(rel), Input::Branches) {
+                unions.push(rel);
+                rels.extend(root.children(rel));
+            }
+            next += 1;
+        }
+
+        let (rels, ids): (Vec<_>, Vec<_>) = rels.into_iter().filter_map(|rel| Some((rel, root.table(rel)?))).unzip();
+        for (rel, address) in rels.into_iter().zip(lookup::addresses(&ids)) {
+            match address.and_then(|address| scans.size_table(sources, &mut estimator, rel, address, &resize)) {
+                Ok(table) => tables.push(table),
+                Err(reason) => scans.0[rel.index()] = Scan::declined(reason),
             }
         }
+        unions.into_iter().rev().for_each(|union| scans.size_union(root, union, &resize));
+        (scans, tables, estimator)
     }
 
-    fn cover(&mut self, rel: Rel, address: Address) -> Result<(), Reason> {
-        let (root, entry) = (self.root, self.root.entry(rel));
-        if !entry.tablesample.is_null() {
-            return Err(Reason::TableSample);
-        }
-        let state = self.in_use.table(address)?;
-        let binding = lookup::binding(entry.relid, state).ok_or(Reason::NoState)?;
-        let partitions = Partitions::new(root, rel, state, &binding)?;
-        let (table, conditions, host_rows) = (state.table(), rel.filters(), rel.rows());
-        let changed = partitions.freshness.changed_share();
+    pub fn get(&self, rel: Rel) -> Scan {
+        self.0.get(rel.index()).copied().unwrap_or(Scan::declined(Reason::NoState))
+    }
 
-        let target = self.target(rel, state, &binding, changed);
-        let Translation { filter, fixed, reason, needs_host_rows } = target.translate(&conditions);
-        let (filter, growth) = (Filter::All(vec![filter, partitions.filter.clone()]), partitions.growth);
-        let mut selection = Selection::new(table, &filter, growth, host_rows);
-        if conditions.is_empty() {
-            selection.set_rows(partitions.freshness.now.max(1.0));
-        } else if needs_host_rows || partitions.is_thinly_sampled || partitions.is_unique_lookup(root) {
-            selection.set_rows(partitions.host_rows().max(1.0));
-        } else if entry.inh {
-            // A parent has no statistics to correct each filter by, but its children have.
-            let slack = partitions.freshness.changed_rows();
-            selection
-                .set_rows(partitions.host_rows().clamp(selection.rows() - slack, selection.rows() + slack).max(1.0));
-        }
+    pub fn any_has_moved(&self) -> bool {
+        self.0.iter().any(Scan::has_moved)
+    }
 
-        let sizes = partitions.share_out(root, &selection, !conditions.is_empty());
-        let rows = sizes.last().map_or(host_rows, |&(_, rows)| rows);
-        selection.set_rows(if entry.inh { rows } else { selection.rows() });
-        self.estimator.add_relation(selection).ok_or(Reason::TooManyTables)?;
+    fn size_table(
+        &mut self,
+        sources: &Sources,
+        estimator: &mut Estimator<'static>,
+        rel: Rel,
+        address: Address,
+        resize: &impl Fn(Rel, f64),
+    ) -> Result<Table, Reason> {
+        let (table, mut selection) = Table::gather(sources, rel, address)?;
+        let sizes = table.partitions.share_out(sources.root, &selection, !table.conditions.is_empty());
+        if let Some(&(_, rows)) = sizes.last().filter(|_| sources.root.entry(rel).inh) {
+            selection.set_rows(rows.max(1.0));
+        }
+        let number = estimator.add_relation(selection).ok_or(Reason::TooManyTables)?;
+        let verdict = Verdict { reason: table.notes.reason, ..Verdict::served(table.source) };
         for (member, rows) in sizes {
-            self.scans[member.index()] = Scan { rows: Some(rows), reason };
-            let resize = if root.entry(member).inh { paths::resize_parent } else { paths::resize };
-            resize(root, member, rows);
+            self.0[member.index()] = Scan { rows: Some(rows), host_rows: member.rows(), table: Some(number), verdict };
+            resize(member, rows);
         }
-        self.covered.push(Covered { rel, state, binding, fixed, filter, growth, changed });
-        Ok(())
+        self.0[rel.index()].verdict.usage = sources.prober.take_usage();
+        Ok(table)
     }
 
-    /// The rows of a covered relation that pass further conditions, if those are all understood.
-    pub fn narrowed(&self, relation: usize, conditions: &[Expression]) -> Option<Selection<'static>> {
-        let own = &self.covered[relation];
-        let further = self.target(own.rel, own.state, &own.binding, own.changed).translate(conditions);
-        further.reason.is_none().then(|| {
-            let host_rows = own.rel.rows() * self.root.filter_selectivity(conditions);
-            Selection::new(
-                own.state.table(),
-                &Filter::All(vec![own.filter.clone(), further.filter]),
-                own.growth,
-                host_rows,
-            )
-        })
-    }
-
-    fn target<'t>(&'t self, rel: Rel, state: &'static TableState, binding: &'t Binding, changed: f64) -> Target<'t> {
-        let Self { root, in_use, clock, .. } = self;
-        Target { root: *root, rel, state, binding, in_use, clock, changed, is_parent: root.entry(rel).inh }
+    fn size_union(&mut self, root: Root, union: Rel, resize: &impl Fn(Rel, f64)) {
+        let branches = root.children(union);
+        if branches.iter().any(|&branch| self.get(branch).rows.is_some()) {
+            let rows = branches.iter().map(|branch| branch.rows()).sum();
+            let verdict = Verdict::served(Source::Synopsis);
+            self.0[union.index()] = Scan { rows: Some(rows), host_rows: union.rows(), table: None, verdict };
+            resize(union, rows);
+        }
     }
 }

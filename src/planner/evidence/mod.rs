@@ -1,4 +1,44 @@
-//! Gathers what is known about the query's relations.
+//! Gathers what is known about the query's relations, from the synopsis, PostgreSQL's statistics
+//! and probes.
 
 pub mod filters;
+pub mod functions;
 pub mod partitions;
+pub mod probes;
+pub mod tables;
+
+use super::read::demands::Stake;
+use crate::cache::in_use::StateInUse;
+use crate::pg::optimizer::query::Root;
+use functions::Clock;
+use probes::{Budget, Prober};
+use std::rc::Rc;
+
+/// What the levels of one statement share, so that many sub-selects do not multiply the limits.
+#[derive(Default)]
+pub struct Limits {
+    pub clock: Clock,
+    pub budget: Budget,
+}
+
+/// Where a level's evidence comes from.
+pub struct Sources {
+    pub root: Root,
+    pub limits: Rc<Limits>,
+    pub stake: Rc<Stake>,
+    pub prober: Prober,
+    pub in_use: StateInUse,
+}
+
+impl Sources {
+    pub fn new(root: Root, limits: Rc<Limits>) -> Self {
+        let stake = Rc::new(Stake::new(root));
+        Self {
+            root,
+            prober: Prober::new(root, limits.clone(), stake.clone()),
+            limits,
+            stake,
+            in_use: StateInUse::default(),
+        }
+    }
+}

@@ -1,5 +1,5 @@
 //! The tables that a base relation reads, after pruning, matched with those that its state knows.
-//! A plain table is its own one part.
+//! A plain table is its own one partition.
 
 use crate::cache::binding::Binding;
 use crate::cache::freshness::Freshness;
@@ -10,26 +10,29 @@ use crate::reason::Reason;
 use tkhist_core::bits::Bits;
 use tkhist_core::estimate::{Filter, Selection};
 
-/// With fewer sampled rows than this, the parts' own statistics tell more about a filter.
+/// With fewer sampled rows than this, the partitions' own statistics tell more about a filter.
 const TELLING_SAMPLE_ROWS: f64 = 500.0;
-/// PostgreSQL's way of sharing rows among parts counts as much as this many sampled rows.
+/// PostgreSQL's way of sharing rows among partitions counts as much as this many sampled rows.
 const HOST_SAY: f64 = 5.0;
 
 struct Leaf {
     rel: Rel,
-    /// `None` unless the state describes this part. Else its code, if there are several parts.
+    /// `None` unless the state describes this partition. Else its code, if there are several partitions.
     code: Option<usize>,
     freshness: Freshness,
+    /// The pages that it had at the build, if its rows have stayed in place. `None` for a new one.
+    built_pages: Option<u32>,
+    is_new: bool,
 }
 
 pub struct Partitions {
     top: Rel,
     leaves: Vec<Leaf>,
     part_column: Option<usize>,
-    /// Of the parts that the state describes.
+    /// Of the partitions that the state describes.
     pub freshness: Freshness,
     pub growth: f64,
-    /// Keeps the rows of those parts.
+    /// Keeps the rows of those partitions.
     pub filter: Filter,
     pub is_thinly_sampled: bool,
     rows_per_sample: f64,
@@ -38,11 +41,25 @@ pub struct Partitions {
 impl Partitions {
     pub fn new(root: Root, top: Rel, state: &TableState, binding: &Binding) -> Result<Self, Reason> {
         let table = state.table();
-        let mut leaves = Vec::new();
-        for_each_leaf(root, top, &mut |rel| leaves.push(Leaf::new(root, rel, state, binding)));
+        let leaves: Vec<Leaf> = root.leaves(top).into_iter().map(|rel| Leaf::new(root, rel, state, binding)).collect();
         let described = || leaves.iter().filter(|leaf| leaf.code.is_some());
         let freshness: Freshness = described().map(|leaf| leaf.freshness).sum();
         let others = leaves.iter().filter(|leaf| leaf.code.is_none()).map(|leaf| Freshness::of_new(leaf.freshness.now));
+        // A partition that the build found empty, or not at all, takes the keys of its siblings.
+        if root.entry(top).inh && table.rows > 0.0 && leaves.iter().all(|leaf| leaf.is_new) && top.rows() > 1.0 {
+            let (part_column, filter, freshness) = (None, Filter::EVERYTHING, Freshness::of_new(top.rows()));
+            let (growth, is_thinly_sampled, rows_per_sample) = (1.0, false, 1.0);
+            return Ok(Self {
+                top,
+                leaves,
+                part_column,
+                freshness,
+                growth,
+                filter,
+                is_thinly_sampled,
+                rows_per_sample,
+            });
+        }
         if freshness.built == 0.0 {
             return Err(if others.sum::<Freshness>().now > 0.0 && table.rows > 0.0 {
                 Reason::Stale
@@ -77,17 +94,33 @@ impl Partitions {
         })
     }
 
-    /// PostgreSQL's estimate for the parts that the state describes.
+    /// PostgreSQL's estimate for the partitions that the state describes.
     pub fn host_rows(&self) -> f64 {
         self.described().map(|leaf| leaf.rel.rows()).sum()
+    }
+
+    pub fn are_all_new(&self) -> bool {
+        self.described().next().is_none()
+    }
+
+    /// Each partition that has grown, with its first new page. `None` if there is none, or if rows
+    /// have been moved.
+    pub fn new_pages(&self) -> Option<Vec<(Rel, u32)>> {
+        let built = self.described().map(|leaf| Some((leaf.rel, leaf.built_pages?))).collect::<Option<Vec<_>>>()?;
+        let grown: Vec<_> = built.into_iter().filter(|&(rel, pages)| rel.info().pages > pages).collect();
+        (!grown.is_empty()).then_some(grown)
+    }
+
+    pub fn describes_all(&self) -> bool {
+        self.leaves.iter().all(|leaf| leaf.code.is_some() || leaf.rel.info().pages == 0)
     }
 
     pub fn is_unique_lookup(&self, root: Root) -> bool {
         self.leaves.iter().all(|leaf| root.is_unique_lookup(leaf.rel))
     }
 
-    /// The rows of each part and of each parent, the top one last. A parent has the sum of its
-    /// children's, and a part that the state does not describe keeps PostgreSQL's.
+    /// The rows of each partition and of each parent, the top one last. A parent has the sum of its
+    /// children's, and a partition that the state does not describe keeps PostgreSQL's.
     pub fn share_out(&self, root: Root, selection: &Selection<'_>, is_filtered: bool) -> Vec<(Rel, f64)> {
         let by_code = self
             .part_column
@@ -118,26 +151,25 @@ impl Leaf {
     fn new(root: Root, rel: Rel, state: &TableState, binding: &Binding) -> Self {
         let (id, table, rows) = (root.entry(rel).relid, state.table(), rel.info().tuples.max(0.0));
         let Some((index, activity)) = state.origin().part_index(id).zip(lookup::activity(id)) else {
-            return Self { rel, code: None, freshness: Freshness::of_new(rows) };
+            return Self { rel, code: None, freshness: Freshness::of_new(rows), built_pages: None, is_new: true };
         };
         let freshness = Freshness::of(&state.origin().parts[index], &activity, (rel.info().pages, rows));
         let code = match binding.part_column {
             Some(column) => table.columns[column].code_of_word(table.arrays, index as i64),
             None => Some(0),
         };
-        Self { rel, code: code.filter(|_| freshness.built > 0.0 && !freshness.is_too_stale()), freshness }
+        let part = &state.origin().parts[index];
+        Self {
+            rel,
+            code: code.filter(|_| freshness.built > 0.0 && !freshness.is_too_stale()),
+            freshness,
+            built_pages: (part.activity.file == activity.file).then_some(part.planner_size.0),
+            is_new: part.rows == 0.0,
+        }
     }
 }
 
-fn for_each_leaf(root: Root, rel: Rel, visit: &mut dyn FnMut(Rel)) {
-    if root.entry(rel).inh {
-        root.children(rel).into_iter().for_each(|child| for_each_leaf(root, child, visit))
-    } else {
-        visit(rel)
-    }
-}
-
-/// Takes the leaves' rows in the order of [`for_each_leaf`].
+/// Takes the leaves' rows in the order of [`Root::leaves`].
 fn add_up(root: Root, rel: Rel, leaves: &mut dyn Iterator<Item = f64>, sizes: &mut Vec<(Rel, f64)>) -> f64 {
     let rows = if root.entry(rel).inh {
         root.children(rel).into_iter().map(|child| add_up(root, child, leaves, sizes)).sum()

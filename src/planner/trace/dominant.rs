@@ -1,12 +1,12 @@
 //! The keys that have the largest shares of a query level's join.
 
 use crate::pg::data::text;
-use crate::pg::nodes::list;
 use crate::pg::schema::{catalog, role};
-use crate::planner::Planning;
-use crate::planner::estimate::scans::Covered;
-use pgrx::pg_sys::{self, Oid};
-use tkhist_core::estimate::{JoinKey, RelationSet};
+use crate::planner::estimate::model::Model;
+use crate::planner::evidence::tables::Table;
+use crate::planner::read;
+use pgrx::pg_sys::Oid;
+use tkhist_core::estimate::JoinKey;
 use tkhist_core::key;
 use tkhist_core::synopsis::Domain;
 
@@ -22,32 +22,32 @@ pub struct DominantKey {
 pub type Outcome = Result<Vec<DominantKey>, Oid>;
 
 /// `rows` are those of the level's whole join.
-pub(super) fn find(planning: &mut Planning, rows: f64) -> Outcome {
-    let classes = planning.estimator.classes().count();
+pub(super) fn find(model: &mut Model, rows: f64) -> Outcome {
+    let classes = model.estimator.classes().count();
     if classes == 0 {
         return Ok(Vec::new());
     }
-    let all_keys: Vec<JoinKey> = (0..classes).flat_map(|class| planning.estimator.join_keys(class)).collect();
-    for (relation, covered) in planning.covered.iter().enumerate() {
-        require_visible(planning, covered, all_keys.iter().filter(|join_key| join_key.relation == relation))?;
+    let all_keys: Vec<JoinKey> = (0..classes).flat_map(|class| model.estimator.join_keys(class)).collect();
+    for (relation, own) in model.tables.iter().enumerate() {
+        require_visible(model, own, all_keys.iter().filter(|join_key| join_key.relation == relation))?;
     }
 
-    let everything = (0..planning.covered.len()).fold(0, |set: RelationSet, relation| set | 1 << relation);
+    let everything = read::covered(model.query.everything());
     let mut found = Vec::new();
     for class in 0..classes {
-        let join_keys: Vec<JoinKey> = planning.estimator.join_keys(class).collect();
-        let Some((domain, _, shares)) = planning.estimator.shares_by_slot(everything, class) else { continue };
-        let table = |join_key: &JoinKey| planning.covered[join_key.relation].state.table();
+        let join_keys: Vec<JoinKey> = model.estimator.join_keys(class).collect();
+        let Some((domain, _, shares)) = model.estimator.shares_by_slot(everything, class) else { continue };
+        let table = |join_key: &JoinKey| model.tables[join_key.relation].state.table();
         // A build from a block sample credits a unique column with keys that only others hold, so
         // a column that repeats must vouch for each key, if only from the far side of an outer join.
-        let domain_of = |join_key: &JoinKey| planning.covered[join_key.relation].state.domain_address(join_key.key);
+        let domain_of = |join_key: &JoinKey| model.tables[join_key.relation].state.domain_address(join_key.key);
         let witnesses: Vec<&JoinKey> = all_keys
             .iter()
             .filter(|join_key| {
                 domain_of(join_key) == domain_of(&join_keys[0]) && !table(join_key).keys[join_key.key].is_unique
             })
             .collect();
-        let columns = join_keys.iter().map(|&join_key| key_name(planning, join_key)).collect::<Vec<_>>().join(" = ");
+        let columns = join_keys.iter().map(|&join_key| key_name(model, join_key)).collect::<Vec<_>>().join(" = ");
         let holds = |join_key: &JoinKey, slot: usize| table(join_key).distinct(join_key.key)[slot] > 0.0;
         let is_held = |&slot: &usize| {
             join_keys.iter().all(|join_key| holds(join_key, slot))
@@ -68,45 +68,32 @@ pub fn key_text(domain: Domain<'_>, slot: usize) -> Option<String> {
 }
 
 /// A key's share tells of the filtered columns as well as the joined ones.
-fn require_visible<'p>(
-    planning: &Planning,
-    covered: &Covered,
-    join_keys: impl Iterator<Item = &'p JoinKey>,
-) -> Result<(), Oid> {
-    let (origin, table) = (covered.state.origin(), Oid::from(covered.state.address.object));
+fn require_visible<'p>(model: &Model, own: &Table, join_keys: impl Iterator<Item = &'p JoinKey>) -> Result<(), Oid> {
+    let (origin, table) = (own.state.origin(), Oid::from(own.state.address.object));
     let mut numbers: Vec<i16> = join_keys.flat_map(|join_key| origin.keys[join_key.key].iter().copied()).collect();
-    for number in tested_columns(covered) {
+    for number in tested_columns(own) {
         match number {
             0 => numbers.extend(origin.attributes.iter().map(|attribute| attribute.number)),
-            _ => numbers.extend(covered.binding.number_in_root(number)),
+            _ => numbers.extend(own.binding.number_in_root(number)),
         }
     }
-    let is_visible =
-        planning.root.entry(covered.rel).securityQuals.is_null() && role::may_read_all_rows(table, numbers);
+    let is_visible = model.root.entry(own.rel).securityQuals.is_null() && role::may_read_all_rows(table, numbers);
     if is_visible { Ok(()) } else { Err(table) }
 }
 
 /// The relation's columns in its filters and other conditions; 0 for its whole row.
-fn tested_columns(covered: &Covered) -> Vec<i16> {
-    let rel = covered.rel;
+fn tested_columns(own: &Table) -> Vec<i16> {
+    let rel = own.rel;
     let conditions =
         rel.filters().into_iter().chain(rel.other_join_clauses().into_iter().map(|clause| clause.expression()));
-    let mut columns = std::ptr::null_mut();
-    // SAFETY: expressions of the query that is being planned.
-    unsafe {
-        conditions.for_each(|condition| pg_sys::pull_varattnos(condition.bare(), rel.index() as _, &mut columns));
-        list::members(columns)
-            .map(|member| (member as i32 + pg_sys::FirstLowInvalidHeapAttributeNumber) as i16)
-            .collect()
-    }
+    conditions.flat_map(|condition| condition.columns_of(rel.index())).collect()
 }
 
-fn key_name(planning: &Planning, join_key: JoinKey) -> String {
-    let covered = &planning.covered[join_key.relation];
-    let entry = planning.root.entry(covered.rel);
-    // SAFETY: a relation has an alias, with a name.
-    let alias = text::quote(&unsafe { text::from_c((*entry.eref).aliasname) }.unwrap_or_default());
-    let numbers = covered.binding.keys[join_key.key].iter().flatten();
+fn key_name(model: &Model, join_key: JoinKey) -> String {
+    let own = &model.tables[join_key.relation];
+    let entry = model.root.entry(own.rel);
+    let alias = text::quote(&model.root.alias(own.rel));
+    let numbers = own.binding.keys[join_key.key].iter().flatten();
     let names = numbers.filter_map(|&number| catalog::column_name(entry.relid, number));
     match &names.map(|name| format!("{alias}.{}", text::quote(&name))).collect::<Vec<_>>()[..] {
         [only] => only.clone(),

@@ -3,11 +3,13 @@
 use super::fixed_keys::{self, FixedBy};
 use super::graph::{Attachment, Forest, Graph};
 use super::messages::{KeyClass, Messages, Walk};
+use super::position::Contributions;
+use super::selection::Evidence;
 use super::vector::{Buffer, Vector};
-use super::{Filter, JoinKey, MAX_RELATIONS, Optional, RelationSet, Selection, kernels};
+use super::{Filter, JoinKey, MAX_RELATIONS, Optional, Range, RelationSet, Selection, kernels};
 use crate::bits::ones;
+use crate::key::Key;
 use crate::synopsis::{Domain, NULL_SLOT};
-use std::ops::Range;
 
 /// Below this, a join is as good as empty. It keeps ratios of estimates finite.
 const LEAST_ROWS: f64 = 1e-9;
@@ -101,21 +103,32 @@ impl<'a> Estimator<'a> {
         }
     }
 
-    /// The rows of `set` under a join that is declared for this one answer.
-    pub fn rows_if_attached(
+    /// Answers under joins, each from an outer to an inner key, that are declared just for `ask`.
+    pub fn while_attached<T>(
         &mut self,
-        set: RelationSet,
-        domain: Domain<'a>,
-        outer: JoinKey,
-        inner: JoinKey,
-        optional: Optional,
-    ) -> f64 {
+        joins: &[(Domain<'a>, [JoinKey; 2], Optional)],
+        ask: impl FnOnce(&mut Self) -> T,
+    ) -> T {
         let declared = self.graph.attachments.len();
-        self.attach(domain, outer, inner, optional);
-        let rows = self.rows(set);
-        self.graph.attachments.truncate(declared);
-        self.messages.forget();
-        rows
+        joins.iter().for_each(|&(domain, [outer, inner], optional)| self.attach(domain, outer, inner, optional));
+        let answer = ask(self);
+        if !joins.is_empty() {
+            self.graph.attachments.truncate(declared);
+            self.messages.forget();
+        }
+        answer
+    }
+
+    /// The selectivity of the joins within `set` if all keys were alike, as the host takes them to be.
+    pub fn uniform_selectivity(&self, set: RelationSet) -> f64 {
+        let of_class = |class: usize| {
+            let keys = |relation: usize| self.keys_held(relation, class);
+            let (fewest, product) = ones(self.graph.members[class] & set)
+                .map(keys)
+                .fold((f64::INFINITY, 1.0), |(fewest, product), keys| (keys.min(fewest), product * keys));
+            (fewest / product).min(1.0)
+        };
+        (0..self.classes.len()).map(of_class).product()
     }
 
     /// The relations of each class that joins some.
@@ -205,9 +218,19 @@ impl<'a> Estimator<'a> {
         f64::from(kernels::peak(counts)) / table.rows
     }
 
+    /// The keys of one member over those of another that has more.
+    pub fn key_coverage(&self, class: usize, relations: [usize; 2]) -> f64 {
+        let [a, b] = relations.map(|relation| self.keys_held(relation, class));
+        a.min(b) / a.max(b)
+    }
+
+    fn keys_held(&self, relation: usize, class: usize) -> f64 {
+        kernels::sum(self.relations[relation].table.distinct(self.graph.key_in(relation, class))).max(1.0)
+    }
+
     /// Where a merge join of two of the class's members starts and stops in each, as shares of its
     /// rows. `None` if a table has grown, since its new keys lie anywhere.
-    pub fn overlap(&self, class: usize, relations: [usize; 2]) -> Option<[Range<f64>; 2]> {
+    pub fn overlap(&self, class: usize, relations: [usize; 2]) -> Option<[std::ops::Range<f64>; 2]> {
         let is_known =
             |relation: usize| self.graph.members[class] & 1 << relation != 0 && self.relations[relation].growth < 1.1;
         let column = |relation: usize| (self.relations[relation].table, self.graph.key_in(relation, class));
@@ -215,6 +238,23 @@ impl<'a> Estimator<'a> {
             .into_iter()
             .all(is_known)
             .then(|| super::overlap::overlap(self.classes[class].domain, relations.map(column)))
+    }
+
+    /// The rows of a relation that have each of some keys, added up. A key that is not
+    /// dominant may be in any slot of the background.
+    pub fn rows_of_keys(&self, domain: Domain<'a>, join_key: JoinKey, keys: &[(Key, f64)]) -> Range {
+        let selection = &self.relations[join_key.relation];
+        let rows = selection.by_slot(join_key.key, domain, true);
+        let (held, background) = (selection.table.distinct(join_key.key), domain.dominant_slots().end..domain.slots());
+        let per_key = |slot: usize| rows.amount(slot) / f64::from(held[slot].max(1.0));
+        let most = background.clone().map(per_key).fold(0.0, f64::max);
+        let mean = background.clone().map(|slot| rows.amount(slot)).sum::<f64>()
+            / background.map(|slot| f64::from(domain.distinct()[slot])).sum::<f64>().max(1.0);
+        let of_key = |&(key, times): &(Key, f64)| match domain.slot_of_dominant(key) {
+            Some(slot) => Range::exactly(rows.amount(slot) * times),
+            None => Range { low: 0.0, best: mean, high: 2.0 * most }.scaled(times),
+        };
+        keys.iter().map(of_key).fold(Range::exactly(0.0), |sum, range| sum + range)
     }
 
     /// The selectivity of an inner join of two relations that no class joins.
@@ -235,6 +275,48 @@ impl<'a> Estimator<'a> {
             let join_key = JoinKey { relation, key: self.graph.key_in(relation, class) };
             (self.classes[class].domain, join_key, rows.iter().map(|&rows| f64::from(rows) / total).collect())
         })
+    }
+
+    /// What each sampled row of a relation contributes to the join of `set`, in any one unit.
+    /// `None` without a sample, and for the inner side of an outer, semi or anti join.
+    pub fn contributions(&mut self, set: RelationSet, relation: usize) -> Option<Contributions> {
+        let forest = self.weighed_forest(set);
+        (forest.optional_relations(&self.graph, set) & 1 << relation == 0).then_some(())?;
+        let exits: Vec<_> = forest.exits(&self.graph, relation, usize::MAX).collect();
+        let input = |(key, class)| Some((key, self.walk(&forest).fan_out(class, relation)?));
+        let inputs: Vec<_> = exits.into_iter().filter_map(input).collect();
+        let Evidence::Sample(sample) = &self.relations[relation].evidence else { return None };
+        Some(sample.contributions(&inputs))
+    }
+
+    /// The distinct values of a key among the `rows` of the join of `set`.
+    pub fn distinct_keys(&mut self, set: RelationSet, join_key: JoinKey, domain: Domain<'a>, rows: f64) -> Option<f64> {
+        let table = self.relations[join_key.relation].table;
+        let slots = table.arrays.get(table.sample()?.keys[join_key.key].slots);
+        let mut shares = vec![0.0; domain.slots()];
+        match self.graph.class_of(join_key).and_then(|class| self.shares_by_slot(set, class)) {
+            Some((_, _, by_slot)) => shares = by_slot,
+            None if set.is_power_of_two() => {
+                let by_slot = self.relations[join_key.relation].by_slot(join_key.key, domain, true);
+                shares.iter_mut().zip(by_slot.iter()).for_each(|(share, &rows)| *share = rows.into());
+            }
+            None => {
+                // Each slot's sampled rows are too few to tell that it is empty.
+                let (contributions, counts) = (self.contributions(set, join_key.relation)?, table.counts(join_key.key));
+                let sum: f64 = contributions.iter().map(|&(_, amount)| f64::from(amount)).sum();
+                let trust = contributions.len() as f64 / (contributions.len() + domain.slots()) as f64;
+                shares
+                    .iter_mut()
+                    .zip(counts)
+                    .for_each(|(share, &count)| *share = (1.0 - trust) * f64::from(count) / table.rows);
+                for (row, amount) in contributions {
+                    shares[usize::from(slots[row as usize])] += trust * f64::from(amount) / sum;
+                }
+            }
+        }
+        let unit = rows / shares.iter().sum::<f64>();
+        shares.iter_mut().for_each(|share| *share *= unit);
+        unit.is_finite().then(|| super::groups::of_slots(&shares, table.distinct(join_key.key)))
     }
 
     fn weighed_forest(&self, set: RelationSet) -> Forest {

@@ -17,12 +17,20 @@ pub struct Optional {
     pub if_none: f64,
     /// What conditions unknown to the estimator multiply the inner rows by.
     pub thinning: f64,
+    /// Whether those conditions compare the two rows, so that they may single out one row of a
+    /// key, such as its latest, however many rows the key has.
+    pub compares_rows: bool,
+    /// The share of outer rows whose key is newer than any inner row.
+    pub unmatched_share: f64,
 }
 
 impl Optional {
-    pub const LEFT: Self = Self { per_match: 1.0, if_any: 0.0, if_none: 1.0, thinning: 1.0 };
-    pub const SEMI: Self = Self { per_match: 0.0, if_any: 1.0, if_none: 0.0, thinning: 1.0 };
-    pub const ANTI: Self = Self { per_match: 0.0, if_any: 0.0, if_none: 1.0, thinning: 1.0 };
+    pub const LEFT: Self =
+        Self { per_match: 1.0, if_any: 0.0, if_none: 1.0, thinning: 1.0, compares_rows: false, unmatched_share: 0.0 };
+    pub const SEMI: Self =
+        Self { per_match: 0.0, if_any: 1.0, if_none: 0.0, thinning: 1.0, compares_rows: false, unmatched_share: 0.0 };
+    pub const ANTI: Self =
+        Self { per_match: 0.0, if_any: 0.0, if_none: 1.0, thinning: 1.0, compares_rows: false, unmatched_share: 0.0 };
 
     /// The factor for an outer row in each slot. `matches` are the inner side's rows; `counts` and
     /// `held` are the unfiltered rows and keys of its joined column; `keys` are the domain's.
@@ -36,6 +44,13 @@ impl Optional {
             }
             let (matches, keys) = (f64::from(matches[slot]) * scale, keys[slot].max(1.0));
             let any = f64::from(chance_of_any(matches as f32, counts[slot], held[slot].clamp(1.0, keys), keys));
+            let any = if self.compares_rows {
+                let per_held_key = matches / self.thinning.max(1e-9) / f64::from(held[slot].max(1.0));
+                any * per_held_key.max(1.0) / (per_held_key.max(1.0) + any)
+            } else {
+                any
+            };
+            let any = any * (1.0 - self.unmatched_share);
             ((self.per_match * matches / f64::from(keys) + self.if_any * any + self.if_none * (1.0 - any)) / unit)
                 as f32
         };

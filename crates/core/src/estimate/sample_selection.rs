@@ -1,12 +1,13 @@
 //! DJPCD with rows: the sampled rows that pass a filter, scaled to the exact slot counts.
 
+use super::position::Contributions;
 use super::row_flags::Rows;
 use super::vector::{Buffer, Vector};
-use super::{Filter, kernels};
+use super::{Filter, Range, Tally, kernels};
 use crate::bits::Bits;
 use crate::synopsis::{Sample, Table};
 
-/// With fewer matching rows than this, the host's estimate has a say.
+/// From this many matching rows on, the luck of the draw is too small to be worth working out.
 const CONVINCING_MATCHES: usize = 64;
 /// The variance of the log of the host's estimate, when its assumptions hold and when they do not.
 const HOST_VARIANCES: [f64; 2] = [0.04, 9.0];
@@ -54,7 +55,40 @@ impl<'a> SampleSelection<'a> {
         self.passing.is_some()
     }
 
-    /// The rows to believe in, given the sample's own figure and the host's.
+    /// The rows that pass, as far as the sample can tell.
+    pub fn range(&self) -> Range {
+        let rows_per_tick = self.table.rows / f64::from(self.sample.total_ticks);
+        let weight = self.table.rows / self.sample.rows() as f64;
+        match &self.passing {
+            Some(passing) if weight > 1.0 && self.matches < CONVINCING_MATCHES => {
+                let weights = passing.iter().map(|row| f64::from(self.weights()[row]) * rows_per_tick);
+                // A row that was sure to be drawn stands for itself alone.
+                let (sure, drawn): (Vec<f64>, Vec<f64>) = weights.partition(|&weight| weight < 1.5);
+                Range::exactly(sure.iter().sum()) + drawn.into_iter().collect::<Tally>().range(weight)
+            }
+            _ => Range::exactly(self.share * self.table.rows),
+        }
+    }
+
+    /// Each passing row's weight, times what its keys' slots hold in `inputs`.
+    pub fn contributions(&self, inputs: &[(usize, Vector<'a>)]) -> Contributions {
+        let weighed = |row: usize| (row as u32, f32::from(self.weights()[row]));
+        let mut rows: Contributions = match &self.passing {
+            Some(passing) => passing.iter().map(weighed).collect(),
+            None => (0..self.sample.rows()).map(weighed).collect(),
+        };
+        for (key, input) in inputs {
+            let (slots, peak) = (self.table.arrays.get(self.sample.keys[*key].slots), kernels::peak(input));
+            let (factors, unit) = (&input[..], 1.0 / peak.max(f32::MIN_POSITIVE));
+            rows.retain_mut(|(row, amount)| {
+                *amount *= factors[usize::from(slots[*row as usize])] * unit;
+                *amount > 0.0
+            });
+        }
+        rows
+    }
+
+    /// The best guess, given the sample's own figure and the host's.
     pub fn believed_rows(&self, base_rows: f64, host_rows: f64) -> f64 {
         let rows_per_tick = self.table.rows / f64::from(self.sample.total_ticks);
         let Some(passing) = self.passing.as_ref().filter(|_| self.matches < CONVINCING_MATCHES) else {

@@ -1,9 +1,10 @@
 //! The rows of one table that pass its filter, under either method.
 
-use super::Filter;
 use super::histogram_selection::HistogramSelection;
+use super::position::Contributions;
 use super::sample_selection::SampleSelection;
 use super::vector::Vector;
+use super::{Filter, Range};
 use crate::synopsis::{Body, Domain, Table};
 
 pub(super) enum Evidence<'a> {
@@ -19,6 +20,7 @@ pub struct Selection<'a> {
     /// How many times its size at the build the table has now.
     pub(super) growth: f64,
     rows: f64,
+    range: Range,
 }
 
 impl<'a> Selection<'a> {
@@ -55,11 +57,27 @@ impl<'a> Selection<'a> {
         if base_rows == 0.0 && table.rows > 0.0 && matches!(evidence, Evidence::Histograms(_)) {
             return Self::new(table, &Filter::opaque(rows / (table.rows * growth)), growth, host_rows);
         }
-        Self { table, evidence, scale: if base_rows > 0.0 { rows / base_rows } else { rows }, growth, rows }
+        let range = match &evidence {
+            Evidence::Sample(sample) if counted.is_none_or(|share| share == 0.0) => sample.range().scaled(factor),
+            _ => Range::exactly(rows),
+        };
+        let range = Range { low: range.low.min(rows), best: rows, high: range.high.max(rows) };
+        Self { table, evidence, scale: if base_rows > 0.0 { rows / base_rows } else { rows }, growth, rows, range }
     }
 
     pub fn rows(&self) -> f64 {
         self.rows
+    }
+
+    /// What the synopsis alone knows of the rows.
+    pub fn range(&self) -> Range {
+        self.range
+    }
+
+    /// The sampled rows that pass. `None` if the method has none, or the filter leaves none out.
+    pub fn passing_rows(&self) -> Option<Contributions> {
+        let Evidence::Sample(sample) = &self.evidence else { return None };
+        sample.is_filtered().then(|| sample.contributions(&[]))
     }
 
     /// Replaces the number of rows, and keeps how they are spread over keys.
@@ -79,7 +97,7 @@ impl<'a> Selection<'a> {
         self.table.sample().filter(|_| self.is_filtered()).map_or(1.0, |sample| self.table.rows / sample.rows() as f64)
     }
 
-    pub(super) fn is_filtered(&self) -> bool {
+    pub fn is_filtered(&self) -> bool {
         match &self.evidence {
             Evidence::Sample(sample) => sample.is_filtered(),
             Evidence::Histograms(histograms) => histograms.is_filtered(),

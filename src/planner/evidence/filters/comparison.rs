@@ -9,7 +9,7 @@ use pgrx::pg_sys;
 use std::cmp::Ordering;
 use std::ops::Range;
 use tkhist_core::bits::Bits;
-use tkhist_core::estimate::{Filter, Match};
+use tkhist_core::estimate::{Filter, Judged, Match};
 use tkhist_core::key::Key;
 use tkhist_core::synopsis::NULL_CODE;
 
@@ -19,13 +19,13 @@ impl Target<'_> {
     /// `None` if `condition` is no such comparison. `original` is the condition before folding.
     pub(super) fn comparison(&self, condition: Expression, original: Expression) -> Option<Translated> {
         let column = |operand: Expression| {
-            self.stored_column(operand.column().filter(|own| own.relation == self.rel.index())?.number).ok()
+            self.stored_column(operand.column().filter(|found| found.relation == self.rel.index())?.number).ok()
         };
         match condition.form() {
             Form::NullTest { operand, is_null } => {
                 let column = column(operand)?;
                 let passing = Bits::from_range(column.codes(), if is_null { NULL_CODE..1 } else { 1..column.codes() });
-                Some(Ok(column_test(&column, passing, 0..0, original, None)))
+                Some(Ok(column_test(&column, passing, 0..0, original, 0, None)))
             }
             Form::Operation(operation @ Operation { operands: [left, right], .. }) => {
                 match (column(left), column(right)) {
@@ -41,7 +41,7 @@ impl Target<'_> {
             }
             Form::ArrayOperation { operation: operation @ Operation { operands: [left, right], .. }, is_any } => {
                 let shape = if is_any { Shape::ColumnFirst } else { Shape::ColumnAgainstAll };
-                self.with_constants(&operation, &column(left)?, &right.constants()?, shape, original)
+                self.with_constants(&operation, &column(left)?, &right.constant()?.elements()?, shape, original)
             }
             _ => None,
         }
@@ -50,11 +50,11 @@ impl Target<'_> {
     fn compare<T>(
         &self,
         comparator: &mut Comparator,
-        numbers: &[i16],
+        columns: &[StoredColumn],
         work: impl FnOnce(&mut Comparator) -> Result<T, Reason>,
     ) -> Result<T, Reason> {
-        self.require_visible(comparator.is_leakproof, numbers)?;
-        if comparator.cannot_fail() { work(comparator) } else { self.clock.guarded(|| work(comparator)) }
+        self.require_visible(comparator.is_leakproof, columns)?;
+        if comparator.cannot_fail() { work(comparator) } else { self.sources.limits.clock.run(|| work(comparator)) }
     }
 
     fn with_constants(
@@ -71,34 +71,28 @@ impl Target<'_> {
             passes.reverse();
         }
         let codes = column.codes();
-        let outcome = self.compare(&mut comparator, &[column.number], |comparator| {
+        let outcome = self.compare(&mut comparator, &[*column], |comparator| {
             let values = Bits::from_range(codes, 1..codes);
             let mut passing = if shape == Shape::ColumnAgainstAll { values } else { Bits::none(codes) };
             let mut near = codes..0;
             for constant in constants {
-                let mut own = Bits::none(codes);
-                if let Some(datum) = constant.datum {
-                    let is_checked = !comparator.cannot_fail();
+                let mut codes_of_one = Bits::none(codes);
+                if constant.datum().is_some() {
                     let equal = equal_range(codes, |code| {
-                        if is_checked {
-                            self.clock.check()?;
-                        }
-                        let value = column.datum(code).expect("the code is not NULL's");
-                        // SAFETY: each value takes the place of the operand that it stands for.
-                        Ok(unsafe {
-                            if shape == Shape::ConstantFirst {
-                                comparator.order(datum, value).reverse()
-                            } else {
-                                comparator.order(value, datum)
+                        let order = match shape {
+                            Shape::ConstantFirst => {
+                                comparator.order(*constant, column.value(code)).map(Ordering::reverse)
                             }
-                        })
-                    })?;
+                            _ => comparator.order(column.value(code), *constant),
+                        };
+                        order.expect("neither is NULL")
+                    });
                     let zones = [1..equal.start, equal.clone(), equal.end..codes];
                     zones
                         .into_iter()
                         .zip(passes)
                         .filter(|(_, passes)| *passes)
-                        .for_each(|(zone, _)| own.insert_range(zone));
+                        .for_each(|(zone, _)| codes_of_one.insert_range(zone));
                     // A constant that no entry equals may lie in the run on either side.
                     let edge = if equal.is_empty() { equal.start - 1..equal.end + 1 } else { equal };
                     near = near.start.min(if passes[0] { 0 } else { edge.start })..near.end.max(if passes[2] {
@@ -107,33 +101,33 @@ impl Target<'_> {
                         edge.end
                     });
                 }
-                if shape == Shape::ColumnAgainstAll { passing.intersect(&own) } else { passing.unite(&own) }
+                if shape == Shape::ColumnAgainstAll {
+                    passing.intersect(&codes_of_one)
+                } else {
+                    passing.unite(&codes_of_one)
+                }
             }
             Ok((passing, near))
         });
-        let keys = || {
-            (passes == [false, true, false] && shape != Shape::ColumnAgainstAll)
-                .then(|| self.as_keys(column, constants))?
-        };
-        Some(outcome.map(|(passing, near)| column_test(column, passing, near, original, keys())))
+        let is_equality = passes == [false, true, false] && shape != Shape::ColumnAgainstAll;
+        let (equals, keys) = if is_equality { (constants.len(), self.as_keys(column, constants)) } else { (0, None) };
+        Some(outcome.map(|(passing, near)| column_test(column, passing, near, original, equals, keys)))
     }
 
     /// The constants as keys, if the column is a part of one.
     fn as_keys(&self, column: &StoredColumn, constants: &[Constant]) -> Option<Vec<Key>> {
         self.binding.keys.iter().flatten().find(|key| key.contains(&column.number))?;
         let (base, collation) = (column.column_type.base, column.column_type.collation);
-        let (own, given) = (KeyType::new(base, collation)?, KeyType::new(constants.first()?.type_id, collation)?);
+        let (stored, given) = (KeyType::new(base, collation)?, KeyType::new(constants.first()?.type_id, collation)?);
         // A hash function that users define could fail.
-        let is_built_in = !matches!(own.family, KeyFamily::Hashed(family, _) if family.to_u32() >= pg_sys::FirstGenbkiObjectId)
+        let is_built_in = !matches!(stored.family, KeyFamily::Hashed(family, _) if family.to_u32() >= pg_sys::FirstGenbkiObjectId)
             && !column.column_type.is_container();
-        // SAFETY: the constants all have the first one's type.
-        (own.family == given.family && is_built_in)
-            .then(|| constants.iter().filter_map(|c| Some(unsafe { given.key(c.datum?) })).collect())
+        (stored.family == given.family && is_built_in)
+            .then(|| constants.iter().filter_map(|constant| constant.key(&given)).collect())
     }
 
     fn between_columns(&self, operation: &Operation, [left, right]: [StoredColumn; 2]) -> Option<Translated> {
-        let (table, same) =
-            (self.state.table(), |own: &StoredColumn| (own.column_type.family, own.column_type.collation));
+        let (table, same) = (self.state.table(), |of: &StoredColumn| (of.column_type.family, of.column_type.collation));
         table.sample().filter(|_| same(&left) == same(&right))?;
         let mut comparator = Comparator::new(operation, &left.column_type)?;
         let passes = comparator.passes;
@@ -144,7 +138,7 @@ impl Target<'_> {
             let keys =
                 key(&left).zip(key(&right)).filter(|&(a, b)| passes[1] && table.keys[a].domain == table.keys[b].domain);
             if let Some((a, b)) = keys {
-                return Some(Ok(Outcome::Filter(Filter::SameSlot(a, b))));
+                return Some(Ok(Outcome::Filter(Judged::certain(Filter::SameSlot(a, b)))));
             }
             // Two runs say nothing about whether values in them are equal.
             if [&left, &right].iter().any(|column| table.columns[column.index].runs(table.arrays).count() > 0) {
@@ -152,21 +146,16 @@ impl Target<'_> {
             }
         }
         let codes = right.codes();
-        let equal_ranges = self.compare(&mut comparator, &[left.number, right.number], |comparator| {
+        let equal_ranges = self.compare(&mut comparator, &[left, right], |comparator| {
             // Both dictionaries ascend, so one walk through them finds every range.
             let (mut start, mut end) = (1, 1);
             let range = |code: usize| {
-                if !comparator.cannot_fail() {
-                    self.clock.check()?;
-                }
-                let value = left.datum(code).expect("the code is not NULL's");
-                // SAFETY: each value takes the place of the operand that it stands for.
-                let mut order = |code: usize| right.datum(code).map(|other| unsafe { comparator.order(value, other) });
+                let mut order = |other: usize| comparator.order(left.value(code), right.value(other));
                 start = (start..codes).find(|&code| order(code) != Some(Ordering::Greater)).unwrap_or(codes);
                 end = (end.max(start)..codes).find(|&code| order(code) == Some(Ordering::Less)).unwrap_or(codes);
-                Ok(start..end)
+                start..end
             };
-            (1..left.codes()).map(range).collect::<Result<Vec<_>, _>>()
+            Ok((1..left.codes()).map(range).collect::<Vec<_>>())
         });
         Some(equal_ranges.map(|equal_ranges| {
             let pairs = |zone: &dyn Fn(&Range<usize>) -> Range<usize>| {
@@ -175,7 +164,7 @@ impl Target<'_> {
                     .map(|zone| zone.start as u32..zone.end as u32);
                 Filter::Pairs { left: left.index, right: right.index, passing: passing.collect() }
             };
-            Outcome::Filter(match passes {
+            Outcome::Filter(Judged::certain(match passes {
                 [true, false, true] => {
                     Filter::Any(vec![pairs(&|equal| 1..equal.start), pairs(&|equal| equal.end..codes)])
                 }
@@ -195,7 +184,7 @@ impl Target<'_> {
                         equal.start
                     }
                 }),
-            })
+            }))
         }))
     }
 }
@@ -213,22 +202,23 @@ fn column_test(
     passing: Bits,
     near: Range<usize>,
     condition: Expression,
+    equals: usize,
     keys: Option<Vec<Key>>,
 ) -> Outcome {
     let found = Match { column: column.index, passing, near, is_comparison: true };
-    Outcome::Column(ColumnTest { number: column.number, found, conditions: vec![condition], keys })
+    Outcome::Column(ColumnTest { number: column.number, found, conditions: vec![condition], equals, keys })
 }
 
 /// The codes from 1 to `codes` whose values order as equal; where they would be, if none do.
-fn equal_range(codes: usize, mut order: impl FnMut(usize) -> Result<Ordering, Reason>) -> Result<Range<usize>, Reason> {
+fn equal_range(codes: usize, mut order: impl FnMut(usize) -> Ordering) -> Range<usize> {
     let (mut start, mut end) = (1, codes);
     while start < end {
         let middle = (start + end) / 2;
-        if order(middle)?.is_lt() { start = middle + 1 } else { end = middle }
+        if order(middle).is_lt() { start = middle + 1 } else { end = middle }
     }
     // Equal values that differ in their bytes, such as 1.0 and 1.00, are few.
-    while end < codes && order(end)?.is_eq() {
+    while end < codes && order(end).is_eq() {
         end += 1;
     }
-    Ok(start..end)
+    start..end
 }

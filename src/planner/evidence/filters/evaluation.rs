@@ -1,120 +1,140 @@
 //! Any other condition: run by PostgreSQL's evaluator, once for each distinct input.
 
-use super::{Clock, ColumnTest, Outcome, StoredColumn, Target};
-use crate::pg::executor::evaluate::Predicate;
-use crate::pg::optimizer::expression::Expression;
-use crate::pg::optimizer::query::Root;
-use crate::pg::process::memory::Scratch;
+use super::{ColumnTest, Outcome, StoredColumn, Target};
+use crate::pg::data::cells::KeyType;
+use crate::pg::executor::evaluate::Program;
+use crate::pg::optimizer::expression::{Constant, Expression};
+use crate::planner::evidence::{Sources, functions};
 use crate::reason::Reason;
 use hashbrown::HashMap;
 use tkhist_core::bits::Bits;
-use tkhist_core::estimate::{Filter, Match};
+use tkhist_core::estimate::groups::Label;
+use tkhist_core::estimate::{Filter, Judged, Match, Range, Tally, stake};
 use tkhist_core::key;
+use tkhist_core::synopsis::NULL_CODE;
 
 /// A condition on several columns is run on at most this many combinations of their values.
 const MOST_COMBINATIONS: usize = 2048;
-/// The clock is read after each of the first tests, and then after every so many.
-const TESTS_PER_CHECK: usize = 16;
+/// Less work than this is within the noise of planning, whatever the query.
+const TRIFLING_WORK: f64 = 400.0;
 
-/// Tests the condition on the codes of its columns.
-type Test<'t> = &'t mut dyn FnMut(&[usize]) -> Result<bool, Reason>;
+/// Runs the expression on the codes of its columns.
+type Run<'r> = &'r dyn Fn(&[usize]) -> Constant;
 
 impl Target<'_> {
     /// `original` is the condition before folding.
     pub(super) fn evaluation(&self, condition: Expression, original: Expression) -> Result<Outcome, Reason> {
-        let mut numbers =
-            condition.inputs(self.rel.index()).filter(|numbers| !numbers.is_empty()).ok_or(Reason::UnknownFilter)?;
-        numbers.sort_unstable();
-        numbers.dedup();
-        let columns = numbers.iter().map(|&number| self.stored_column(number)).collect::<Result<Vec<_>, _>>()?;
-        self.require_visible(condition.is_leakproof(), &numbers)?;
-        self.clock.guarded(|| {
-            Scratch::new().run(|| {
-                // SAFETY: `inputs` accepted the condition.
-                let predicate = unsafe { Predicate::new(condition) };
-                let positions: Vec<usize> =
-                    predicate.inputs.iter().map(|number| numbers.partition_point(|own| own < number)).collect();
-                let mut tests = 0;
-                let test = &mut |codes: &[usize]| {
-                    tests += 1;
-                    if tests < TESTS_PER_CHECK || tests % TESTS_PER_CHECK == 0 {
-                        predicate.tidy();
-                        self.clock.check()?;
-                    }
-                    // SAFETY: each input gets a stored value of its own column.
-                    Ok(unsafe { predicate.test(|input| columns[positions[input]].datum(codes[positions[input]])) })
-                };
-                let outcome = match &columns[..] {
-                    [column] => on_dictionary(column, original, test),
-                    _ => self.on_sample(&columns, test).map(Outcome::Filter),
-                };
-                predicate.finish();
-                outcome
-            })
+        let tested = self.with_program(condition, |columns, run| match columns {
+            [column] => Ok(Ok(on_dictionary(column, original, run))),
+            _ => self.on_sample(columns, run).map(Err),
+        })?;
+        Ok(tested.map_or_else(|(rows, range)| Outcome::Filter(self.judge_rows(rows, range, original)), Outcome::Column))
+    }
+
+    /// What an expression on one column makes of each of its codes.
+    pub fn label(&self, expression: Expression) -> Option<Label> {
+        functions::require_runnable(expression).ok()?;
+        let key_type = KeyType::new(expression.type_id(), expression.collation())?;
+        let label = |columns: &[StoredColumn], run: Run<'_>| {
+            let [column] = columns else { return Err(Reason::UnknownFilter) };
+            let of_code = |code| column.occurs(code).then(|| run(&[code]).key(&key_type)).flatten().unwrap_or(0);
+            Ok(Label::Computed(column.index, (0..column.codes()).map(of_code).collect()))
+        };
+        self.with_program(expression, label).ok()
+    }
+
+    fn with_program<T>(
+        &self,
+        expression: Expression,
+        work: impl FnOnce(&[StoredColumn], Run<'_>) -> Result<T, Reason>,
+    ) -> Result<T, Reason> {
+        let is_local =
+            |inputs: &Vec<_>| !inputs.is_empty() && expression.relations(self.sources.root).eq([self.rel.index()]);
+        let inputs = expression.inputs().filter(is_local).ok_or(Reason::UnknownFilter)?;
+        let columns = inputs.iter().map(|input| self.stored_column(input.number)).collect::<Result<Vec<_>, _>>()?;
+        self.require_visible(expression.is_leakproof(), &columns)?;
+        let runs = columns.iter().map(|column| column.codes() as f64).product::<f64>().min(MOST_COMBINATIONS as f64);
+        let needed = runs * expression.operations(self.sources.root) * stake::OPERATION;
+        if needed > TRIFLING_WORK && needed > self.sources.stake.work() {
+            return Err(Reason::FilterTooCostly);
+        }
+        self.sources.limits.clock.run(|| {
+            let program = Program::new(expression).ok_or(Reason::UnknownFilter)?;
+            let positions: Vec<usize> =
+                program.inputs().filter_map(|input| inputs.iter().position(|&i| i == input)).collect();
+            work(&columns, &|codes| program.on_cells(|input| columns[positions[input]].cell(codes[positions[input]])))
         })
     }
 
     /// Rows whose combination was not run pass at the rate of those whose combination was.
-    fn on_sample(&self, columns: &[StoredColumn], test: Test<'_>) -> Result<Filter, Reason> {
+    fn on_sample(&self, columns: &[StoredColumn], run: Run<'_>) -> Result<(Filter, Range), Reason> {
         let table = self.state.table();
         let sample = table.sample().ok_or(Reason::UnknownFilter)?;
         let weights = table.arrays.get(sample.weights);
         let (mut results, mut codes) = (HashMap::new(), vec![0; columns.len()]);
         let (mut passing, mut untested) = (Bits::none(sample.rows()), Bits::none(sample.rows()));
-        let (mut passed, mut tried) = (0.5, 1.0);
+        let (mut passed, mut tried, mut shares) = (Tally::default(), 1.0, [0.0; 2]);
         for row in table.rows_by_importance() {
             codes
                 .iter_mut()
                 .zip(columns)
                 .for_each(|(code, column)| *code = sample.codes[column.index].of_row(table.arrays, row));
             let combination = codes.iter().fold(0, |leading, &code| key::combine(leading, code as u64));
+            let weight = f64::from(weights[row]);
             let passes = match results.get(&combination) {
                 Some(&passes) => passes,
                 None if results.len() < MOST_COMBINATIONS => {
-                    let passes = test(&codes)?;
+                    let passes = run(&codes).is_true();
                     // The combinations seen once are the ones that are like those not seen.
-                    let weight = f64::from(weights[row]);
-                    (passed, tried) = (passed + if passes { weight } else { 0.0 }, tried + weight);
+                    passed.add(if passes { weight } else { 0.0 });
+                    tried += weight;
                     *results.entry(combination).or_insert(passes)
                 }
                 None => {
                     untested.insert(row);
+                    shares[1] += weight / f64::from(sample.total_ticks);
                     continue;
                 }
             };
             if passes {
                 passing.insert(row);
+                shares[0] += weight / f64::from(sample.total_ticks);
             }
         }
-        Ok(Filter::Any(vec![Filter::Rows(passing), Filter::Share(passed / tried, Box::new(Filter::Rows(untested)))]))
+        let rate = Filter::Share((passed.sum + 0.5) / tried, Box::new(Filter::Rows(untested)));
+        let rest = passed.range(tried / results.len().max(1) as f64).scaled(shares[1] / tried);
+        // The medians of runs may all fail where other values in them pass.
+        let has_runs = columns.iter().any(|column| table.columns[column.index].runs(table.arrays).count() > 0);
+        let unseen = if has_runs && passed.sum == 0.0 { 1.0 } else { 0.0 };
+        Ok((Filter::Any(vec![Filter::Rows(passing), rate]), (Range::exactly(shares[0]) + rest).or_more(unseen)))
+    }
+
+    fn judge_rows(&self, filter: Filter, range: Range, condition: Expression) -> Judged {
+        let host = (range.high > range.best).then(|| self.sources.root.filter_selectivity(&[condition]));
+        host.filter(|&host| range.weigh(host).1).map_or(Judged::certain(filter), Judged::opaque)
     }
 }
 
-fn on_dictionary(column: &StoredColumn, original: Expression, test: Test<'_>) -> Result<Outcome, Reason> {
-    let mut passing = Bits::none(column.codes());
-    for code in 0..column.codes() {
-        if test(&[code])? {
-            passing.insert(code);
-        }
-    }
+fn on_dictionary(column: &StoredColumn, original: Expression, run: Run<'_>) -> ColumnTest {
+    let passing = Bits::from_fn(column.codes(), |code| column.occurs(code) && run(&[code]).is_true());
     let found = Match { column: column.index, passing, near: 0..column.codes(), is_comparison: false };
-    Ok(Outcome::Column(ColumnTest { number: column.number, found, conditions: vec![original], keys: None }))
+    ColumnTest { number: column.number, found, conditions: vec![original], keys: None, equals: 0 }
+}
+
+impl StoredColumn {
+    /// A function is not given a NULL that the column does not hold.
+    fn occurs(&self, code: usize) -> bool {
+        let table = self.state.table();
+        code != NULL_CODE || table.columns[self.index].share_of_range(table.arrays, code..code + 1) > 0.0
+    }
 }
 
 /// Whether a condition on one relation holds for the row of NULLs that an outer join makes up.
-pub fn passes_nulls(root: Root, clock: &Clock, condition: Expression, relation: usize) -> Option<bool> {
-    (!condition.is_volatile()).then_some(())?;
+pub fn passes_nulls(sources: &Sources, condition: Expression) -> Option<bool> {
+    functions::require_runnable(condition).ok()?;
     let run = || {
-        let condition = root.fold(condition);
-        condition.inputs(relation).ok_or(Reason::UnknownFilter)?;
-        Scratch::new().run(|| {
-            // SAFETY: `inputs` accepted the condition.
-            let predicate = unsafe { Predicate::new(condition) };
-            // SAFETY: NULL is a value of every type.
-            let passes = unsafe { predicate.test(|_| None) };
-            predicate.finish();
-            Ok(passes)
-        })
+        let program = Program::new(sources.root.fold(condition)).ok_or(Reason::UnknownFilter)?;
+        Ok(program.on_cells(|_| None).is_true())
     };
-    clock.guarded(run).ok()
+    sources.limits.clock.run(run).ok()
 }

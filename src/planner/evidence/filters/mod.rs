@@ -6,53 +6,50 @@
 
 mod comparison;
 mod evaluation;
-mod guard;
 
 pub use evaluation::passes_nulls;
-pub use guard::Clock;
 
+use super::{Sources, functions};
 use crate::cache::TableState;
 use crate::cache::binding::Binding;
-use crate::cache::in_use::StateInUse;
 use crate::pg::data::cells::{self, ColumnType};
-use crate::pg::optimizer::expression::{Expression, Form};
-use crate::pg::optimizer::query::{Rel, Root};
+use crate::pg::optimizer::expression::{Constant, Expression, Form};
+use crate::pg::optimizer::query::Rel;
+use crate::pg::schema::role;
 use crate::reason::Reason;
-use pgrx::pg_sys::Datum;
-use std::cell::Cell;
 use tkhist_core::bits::Bits;
-use tkhist_core::estimate::{Filter, Match};
+use tkhist_core::estimate::{Filter, Fresher, Judged, Match};
 use tkhist_core::key::Key;
+use tkhist_core::synopsis::Cell;
 
 /// Deeper nests of AND and OR are run as one expression.
 const MOST_DEPTH: usize = 8;
 /// Each branch of an OR costs a pass over the sample, so a longer one is run as one expression.
 const MOST_BRANCHES: usize = 32;
-/// Past this share of changed rows, the exact count of a key is no longer better than PostgreSQL's.
-const TOLERATED_CHANGE: f64 = 0.05;
 
 /// The table that conditions are translated for.
 pub struct Target<'t> {
-    pub root: Root,
+    pub sources: &'t Sources,
     pub rel: Rel,
     pub state: &'static TableState,
     pub binding: &'t Binding,
-    pub in_use: &'t StateInUse,
-    pub clock: &'t Clock,
     /// The share of rows that changed without the state following.
     pub changed: f64,
-    /// A parent may have no statistics, which makes PostgreSQL's selectivities for it worthless.
-    pub is_parent: bool,
 }
 
-pub struct Translation {
-    pub filter: Filter,
+/// What a translation found out beside the filter.
+#[derive(Default)]
+pub struct Notes {
     /// The filters that fix one column to a constant.
     pub fixed: Vec<(i16, Filter)>,
+    /// The columns that must equal one constant, or one of a few.
+    pub equated: Vec<i16>,
     /// Why some condition was not understood.
     pub reason: Option<Reason>,
-    /// Whether the filter only tells which rows pass, and PostgreSQL must tell how many.
-    pub needs_host_rows: bool,
+    /// Whether PostgreSQL's selectivity was asked for.
+    pub has_asked: bool,
+    /// Whether ANALYZE has seen the table since it changed.
+    pub is_outdated: bool,
 }
 
 /// What the conditions on one column come to.
@@ -60,39 +57,28 @@ struct ColumnTest {
     number: i16,
     found: Match,
     conditions: Vec<Expression>,
-    /// If the test is equality with one of some constants: those, as keys.
+    /// If the test is equality with one of some constants: how many, and if the column is part of
+    /// a key, those as keys.
+    equals: usize,
     keys: Option<Vec<Key>>,
 }
 
 enum Outcome {
     Column(ColumnTest),
-    Filter(Filter),
-}
-
-#[derive(Default)]
-struct Notes {
-    reason: Cell<Option<Reason>>,
-    needs_host_rows: Cell<bool>,
+    Filter(Judged),
 }
 
 impl Target<'_> {
-    pub fn translate(&self, conditions: &[Expression]) -> Translation {
-        let (notes, mut fixed) = (Notes::default(), Vec::new());
-        let filter = self.conjunction(conditions, 0, &notes, &mut fixed);
-        Translation { filter, fixed, reason: notes.reason.get(), needs_host_rows: notes.needs_host_rows.get() }
+    pub fn translate(&self, conditions: &[Expression]) -> (Judged, Notes) {
+        let mut notes = Notes::default();
+        (self.conjunction(conditions, 0, &mut notes), notes)
     }
 
-    fn conjunction(
-        &self,
-        conditions: &[Expression],
-        depth: usize,
-        notes: &Notes,
-        fixed: &mut Vec<(i16, Filter)>,
-    ) -> Filter {
-        let (mut filters, mut tests, mut unknown) = (Vec::new(), Vec::<ColumnTest>::new(), Vec::new());
+    fn conjunction(&self, conditions: &[Expression], depth: usize, notes: &mut Notes) -> Judged {
+        let (mut judged, mut tests, mut unknown) = (Vec::new(), Vec::<ColumnTest>::new(), Vec::new());
         for &condition in conditions {
             match self.condition(condition, depth, notes) {
-                Ok(Outcome::Filter(filter)) => filters.push(filter),
+                Ok(Outcome::Filter(filter)) => judged.push(filter),
                 // The two ends of a range must be judged together.
                 Ok(Outcome::Column(test)) => match tests
                     .iter_mut()
@@ -102,77 +88,110 @@ impl Target<'_> {
                     None => tests.push(test),
                 },
                 Err(reason) => {
-                    notes.reason.set(Some(reason));
+                    notes.reason = Some(reason);
                     unknown.push(condition);
                 }
             }
         }
-        filters.extend((0..self.binding.keys.len()).filter_map(|key| self.take_dominant_keys(key, &mut tests, fixed)));
-        let changed = if self.is_parent { 0.0 } else { (self.changed + self.state.origin().tracked_share).min(1.0) };
-        for ColumnTest { number, found, conditions, keys } in tests {
-            let filter = found.into_filter(self.state.table(), changed, || self.host_share(&conditions, notes));
-            fixed.extend(keys.is_some_and(|keys| keys.len() == 1).then(|| (number, filter.clone())));
-            filters.push(filter);
+        let fixed_before = notes.fixed.len();
+        notes.equated.extend(tests.iter().filter(|test| depth == 0 && test.equals > 0).map(|test| test.number));
+        judged.extend((0..self.binding.keys.len()).filter_map(|key| self.take_dominant_keys(key, &mut tests, notes)));
+        for test in tests {
+            let fresher = self.fresher(&test, notes);
+            let one = test.found.judge(self.state.table(), fresher, || self.host_share(&test.conditions, notes));
+            notes
+                .fixed
+                .extend(test.keys.is_some_and(|keys| keys.len() == 1).then(|| (test.number, one.filter.clone())));
+            judged.push(one);
+        }
+        if depth > 0 {
+            notes.fixed.truncate(fixed_before);
         }
         if !unknown.is_empty() {
-            filters.push(Filter::opaque(self.host_share(&unknown, notes)));
+            judged.push(Judged::opaque(self.host_share(&unknown, notes)));
         }
-        Filter::All(filters)
+        Judged::all(judged)
     }
 
-    fn condition(&self, condition: Expression, depth: usize, notes: &Notes) -> Result<Outcome, Reason> {
-        let nested = |conditions: &[Expression]| self.conjunction(conditions, depth + 1, notes, &mut Vec::new());
+    fn condition(&self, condition: Expression, depth: usize, notes: &mut Notes) -> Result<Outcome, Reason> {
         match condition.form() {
-            Form::And(operands) if depth < MOST_DEPTH => return Ok(Outcome::Filter(nested(&operands))),
+            Form::And(operands) if depth < MOST_DEPTH => {
+                return Ok(Outcome::Filter(self.conjunction(&operands, depth + 1, notes)));
+            }
             Form::Or(operands) if depth < MOST_DEPTH && operands.len() <= MOST_BRANCHES => {
-                return Ok(Outcome::Filter(Filter::Any(operands.chunks(1).map(nested).collect())));
+                let branches = operands.chunks(1).map(|branch| self.conjunction(branch, depth + 1, notes));
+                return Ok(Outcome::Filter(Judged::any(branches.collect())));
             }
             _ => {}
         }
         if let Some(outcome) = self.comparison(condition, condition) {
             return outcome;
         }
-        if condition.is_volatile() {
-            return Err(Reason::VolatileFilter);
-        }
+        functions::require_runnable(condition)?;
         if !condition.can_fold() {
             return self.evaluation(condition, condition);
         }
-        let folded = self.clock.guarded(|| Ok(self.root.fold(condition)))?;
+        let folded = self.sources.limits.clock.run(|| Ok(self.sources.root.fold(condition)))?;
         self.comparison(folded, condition).unwrap_or_else(|| self.evaluation(folded, condition))
     }
 
     /// If the tests fix a key to values that are all dominant, replaces them by its exact slots.
-    fn take_dominant_keys(
-        &self,
-        key: usize,
-        tests: &mut Vec<ColumnTest>,
-        fixed: &mut Vec<(i16, Filter)>,
-    ) -> Option<Filter> {
-        let columns = self.binding.keys[key].as_ref().filter(|_| self.changed < TOLERATED_CHANGE)?;
-        let keys_of = |number: &i16| tests.iter().find(|test| test.number == *number)?.keys.as_deref();
+    fn take_dominant_keys(&self, key: usize, tests: &mut Vec<ColumnTest>, notes: &mut Notes) -> Option<Judged> {
+        let columns = self.binding.keys[key].as_ref()?;
+        let test_of = |number: &i16| tests.iter().find(|test| test.number == *number && test.keys.is_some());
+        let keys_of = |number: &i16| test_of(number)?.keys.as_deref();
         let keys = match &columns[..] {
             [only] => keys_of(only)?.to_vec(),
             parts => vec![cells::composite_key(
                 parts.iter().map(|part| if let [key] = keys_of(part)? { Some(*key) } else { None }),
             )?],
         };
-        let domain = self.in_use.domain(self.state, key).ok()?;
+        let (table, domain) = (self.state.table(), self.sources.in_use.domain(self.state, key).ok()?);
         let mut slots = Bits::none(domain.slots());
         for &key in &keys {
             slots.insert(domain.slot_of_dominant(key)?);
         }
-        let filter = Filter::for_slots(self.state.table(), key, slots)?;
+        let share = slots.iter().map(|slot| f64::from(table.counts(key)[slot])).sum::<f64>() / table.rows;
+        let filter = Filter::for_slots(table, key, slots)?;
+        // Tracking keeps the counts of keys current, and PostgreSQL has none of a composite key.
+        let is_comparable = self.changed > 0.0 && columns.len() == 1;
+        let fresher = is_comparable.then(|| self.fresher(test_of(&columns[0])?, notes)).flatten();
+        let judged =
+            Judged::since_build(filter, share, fresher.map(|fresher| Fresher { changed: self.changed, ..fresher }));
         if let ([column], [_]) = (&columns[..], &keys[..]) {
-            fixed.push((*column, filter.clone()));
+            notes.fixed.push((*column, judged.filter.clone()));
         }
         tests.retain(|test| test.keys.is_none() || !columns.contains(&test.number));
-        Some(filter)
+        Some(judged)
     }
 
-    fn host_share(&self, conditions: &[Expression], notes: &Notes) -> f64 {
-        notes.needs_host_rows.set(self.is_parent);
-        self.root.filter_selectivity(conditions)
+    /// What PostgreSQL says of a test, if it has looked at the table since the build.
+    fn fresher(&self, test: &ColumnTest, notes: &mut Notes) -> Option<Fresher> {
+        let (root, origin) = (self.sources.root, self.state.origin());
+        let changed = (self.changed + origin.tracked_share).min(1.0);
+        // Autovacuum does not analyze a parent.
+        (changed > 0.0 && !root.entry(self.rel).inh).then_some(())?;
+        let statistics = root.statistics(root.column(self.rel, test.number));
+        let built = origin.parts[origin.part_index(root.entry(self.rel).relid)?].horizon;
+        (origin.tracked_share > 0.0 || statistics.writer.is_some_and(built.newer())).then_some(())?;
+        notes.is_outdated = true;
+        let unlisted = statistics.unlisted_share * test.equals as f64;
+        Some(Fresher { share: root.filter_selectivity(&test.conditions), unlisted, changed })
+    }
+
+    fn host_share(&self, conditions: &[Expression], notes: &mut Notes) -> f64 {
+        notes.has_asked = true;
+        self.sources.root.filter_selectivity(conditions)
+    }
+
+    /// PostgreSQL's rule for its own statistics, but always for the current role: the privileges
+    /// of a view's owner do not pass to the functions of those who query the view.
+    fn require_visible(&self, is_leakproof: bool, columns: &[StoredColumn]) -> Result<(), Reason> {
+        let in_root = columns.iter().filter_map(|column| self.binding.number_in_root(column.number));
+        let is_visible = is_leakproof
+            || self.sources.root.entry(self.rel).securityQuals.is_null()
+                && role::may_read_all_rows(self.state.address.object.into(), in_root);
+        if is_visible { Ok(()) } else { Err(Reason::NotPermitted) }
     }
 
     /// The synopsis's column for an attribute of this relation.
@@ -197,11 +216,11 @@ impl Target<'_> {
 
 impl ColumnTest {
     fn and(&mut self, other: Self) {
-        let (own, others) = (&self.found.near, other.found.near);
-        self.found.near = own.start.max(others.start)..own.end.min(others.end);
+        let (near, others) = (&self.found.near, other.found.near);
+        self.found.near = near.start.max(others.start)..near.end.min(others.end);
         self.found.passing.intersect(&other.found.passing);
         self.conditions.extend(other.conditions);
-        self.keys = None;
+        (self.keys, self.equals) = (None, self.equals.max(other.equals));
     }
 }
 
@@ -218,10 +237,13 @@ impl StoredColumn {
         self.state.table().columns[self.index].codes()
     }
 
-    /// A value of the column's type; `None` for the code of NULL.
-    fn datum(&self, code: usize) -> Option<Datum> {
+    /// `None` for the code of NULL.
+    fn cell(&self, code: usize) -> Option<Cell<'static>> {
         let table = self.state.table();
-        let cell = table.columns[self.index].value(table.arrays, code)?;
-        Some(self.column_type.datum(cell).expect("a stored value has its column's form"))
+        table.columns[self.index].value(table.arrays, code)
+    }
+
+    fn value(&self, code: usize) -> Constant {
+        Constant::of_cell(self.cell(code), &self.column_type)
     }
 }

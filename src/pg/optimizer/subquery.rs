@@ -1,0 +1,320 @@
+//! How query levels nest, and where the rows of a relation that is no table come from.
+
+use super::expression::{Constant, Expression};
+use super::query::{Rel, Root};
+use crate::pg::nodes::{list, node};
+use pgrx::pg_sys::{self, RTEKind};
+
+/// What a base relation scans.
+pub enum Input {
+    Table,
+    /// A subquery or CTE that was planned on its own.
+    Level(Root),
+    /// The branches of a UNION ALL.
+    Branches,
+    Values(Vec<Vec<Expression>>),
+    /// The elements of an array.
+    Unnest(Expression),
+    /// The whole numbers from one to the other.
+    Series([Expression; 2]),
+    Unknown,
+}
+
+impl Root {
+    pub fn query<'a>(self) -> &'a pg_sys::Query {
+        // SAFETY: every level has a query.
+        unsafe { &*self.info().parse }
+    }
+
+    pub fn parent(self) -> Option<Self> {
+        let parent = self.info().parent_root;
+        // SAFETY: a level is planned within its parent.
+        (!parent.is_null()).then(|| unsafe { Self::new(parent) })
+    }
+
+    /// This level, and those around it from the nearest.
+    pub fn outward(self) -> impl Iterator<Item = Self> {
+        std::iter::successors(Some(self), |level| level.parent())
+    }
+
+    /// Whether this level is a sub-select in an expression. Those are planned after their parent's
+    /// CTEs, and before it has relations.
+    pub fn is_sublink(self) -> bool {
+        self.parent().is_some_and(|parent| {
+            // SAFETY: both are valid lists.
+            let [planned, all] =
+                [parent.info().cte_plan_ids, parent.query().cteList].map(|all| unsafe { list::cells(all) }.len());
+            parent.info().simple_rel_array.is_null() && planned >= all
+        })
+    }
+
+    /// Nothing is told of what lies behind a security barrier, or depends on another relation's row.
+    pub fn input(self, rel: Rel) -> Input {
+        let entry = self.entry(rel);
+        if entry.rtekind == RTEKind::RTE_RELATION {
+            return Input::Table;
+        }
+        // SAFETY: each field is read for the kind of entry that has it, as the list that it is.
+        unsafe {
+            match entry.rtekind {
+                _ if entry.security_barrier || !rel.info().lateral_relids.is_null() => Input::Unknown,
+                RTEKind::RTE_SUBQUERY if entry.inh => Input::Branches,
+                RTEKind::RTE_SUBQUERY if !rel.info().subroot.is_null() => Input::Level(Self::new(rel.info().subroot)),
+                RTEKind::RTE_CTE if !entry.self_reference => self.cte(entry).map_or(Input::Unknown, Input::Level),
+                RTEKind::RTE_VALUES => {
+                    let row = |row: *mut pg_sys::List| {
+                        list::pointers::<pg_sys::Node>(row).map(|e| Expression::new(e)).collect()
+                    };
+                    Input::Values(list::pointers(entry.values_lists).map(row).collect())
+                }
+                RTEKind::RTE_FUNCTION => match list::cells(entry.functions) {
+                    [only] if (*only.ptr_value.cast::<pg_sys::RangeTblFunction>()).funccolcount == 1 => {
+                        Expression::new((*only.ptr_value.cast::<pg_sys::RangeTblFunction>()).funcexpr).as_input()
+                    }
+                    _ => Input::Unknown,
+                },
+                _ => Input::Unknown,
+            }
+        }
+    }
+
+    pub fn is_cte(self, rel: Rel) -> bool {
+        self.entry(rel).rtekind == RTEKind::RTE_CTE
+    }
+
+    fn cte(self, entry: &pg_sys::RangeTblEntry) -> Option<Self> {
+        let owner = self.outward().nth(entry.ctelevelsup as usize)?;
+        // SAFETY: a list of CTEs, which have names, and a list of integers.
+        unsafe {
+            let name = |name| std::ffi::CStr::from_ptr(name);
+            let mut ctes = list::refs::<pg_sys::CommonTableExpr>(owner.query().cteList);
+            let position = ctes.position(|cte| name(cte.ctename) == name(entry.ctename))?;
+            self.subplan_level(list::cells(owner.info().cte_plan_ids).get(position)?.int_value)
+        }
+    }
+
+    fn subplan_level(self, plan_id: i32) -> Option<Self> {
+        // SAFETY: a list of levels, or nulls.
+        unsafe {
+            let level = list::pointers::<pg_sys::PlannerInfo>((*self.info().glob).subroots)
+                .nth(usize::try_from(plan_id - 1).ok()?)?;
+            (!level.is_null()).then(|| Self::new(level))
+        }
+    }
+
+    /// The scalar sub-select that an operand stands for, if that runs once for the statement.
+    pub fn scalar_sub_select(self, operand: Expression) -> Option<Self> {
+        // SAFETY: a valid node, and lists of subplans and of integers.
+        unsafe {
+            let parameter = list::cast::<pg_sys::Param>(node::unwrapped(operand.bare()))?;
+            (parameter.paramkind == pg_sys::ParamKind::PARAM_EXEC).then_some(())?;
+            let mut plans = self.outward().flat_map(|level| list::refs::<pg_sys::SubPlan>(level.info().init_plans));
+            let plan =
+                plans.find(|plan| list::cells(plan.setParam).iter().any(|id| id.int_value == parameter.paramid))?;
+            (plan.subLinkType == pg_sys::SubLinkType::EXPR_SUBLINK).then(|| self.subplan_level(plan.plan_id))?
+        }
+    }
+
+    /// The expressions of its result's columns.
+    pub fn outputs(self) -> Vec<Expression> {
+        self.target_entries().filter(|(entry, _)| !entry.resjunk).map(|(_, expression)| expression).collect()
+    }
+
+    fn target_entries<'a>(self) -> impl Iterator<Item = (&'a pg_sys::TargetEntry, Expression)> {
+        // SAFETY: a list of target entries.
+        unsafe {
+            list::refs::<pg_sys::TargetEntry>(self.query().targetList).map(|entry| (entry, Expression::new(entry.expr)))
+        }
+    }
+
+    /// The expressions of a GROUP BY, DISTINCT or PARTITION BY clause of this level.
+    fn expressions_of(self, clauses: *mut pg_sys::List) -> Vec<Expression> {
+        let find = |clause: &pg_sys::SortGroupClause| {
+            self.target_entries()
+                .find(|(entry, _)| entry.ressortgroupref == clause.tleSortGroupRef)
+                .map(|(_, found)| found)
+        };
+        // SAFETY: each caller passes a list of such clauses.
+        unsafe { list::refs(clauses) }.filter_map(find).collect()
+    }
+
+    /// Empty with grouping sets.
+    pub fn group_by(self) -> Vec<Expression> {
+        if self.query().groupingSets.is_null() { self.expressions_of(self.query().groupClause) } else { Vec::new() }
+    }
+
+    pub fn distinct_on(self) -> Vec<Expression> {
+        self.expressions_of(self.query().distinctClause)
+    }
+
+    /// For `row_number()` or a rank, the expressions that its window is partitioned by.
+    pub fn ranked_within(self, expression: Expression) -> Option<Vec<Expression>> {
+        // SAFETY: a valid node, and a list of window clauses.
+        unsafe {
+            let call = list::cast::<pg_sys::WindowFunc>(expression.bare())?;
+            [pg_sys::F_ROW_NUMBER, pg_sys::F_RANK_, pg_sys::F_DENSE_RANK_]
+                .contains(&call.winfnoid.to_u32())
+                .then_some(())?;
+            let mut windows = list::refs::<pg_sys::WindowClause>(self.query().windowClause);
+            Some(self.expressions_of(windows.find(|window| window.winref == call.winref)?.partitionClause))
+        }
+    }
+
+    /// Whether it merges rows of its join into fewer.
+    pub fn is_grouped(self) -> bool {
+        let query = self.query();
+        query.hasAggs || !query.groupClause.is_null() || !query.groupingSets.is_null() || self.info().hasHavingQual
+    }
+
+    /// Whether its result has one row for each row of its join, but for a LIMIT.
+    pub fn is_projection(self) -> bool {
+        let query = self.query();
+        query.commandType == pg_sys::CmdType::CMD_SELECT
+            && !(self.is_grouped() || query.hasWindowFuncs || query.hasTargetSRFs)
+            && query.setOperations.is_null()
+            && query.distinctClause.is_null()
+            && query.limitOffset.is_null()
+            && !self.info().simple_rel_array.is_null()
+    }
+
+    /// The function that a level with no FROM returns the rows of, if that is all it does.
+    pub fn as_function(self) -> Option<Input> {
+        let (query, outputs) = (self.query(), self.outputs());
+        let is_bare = self.base_rels().all(|rel| self.entry(rel).rtekind == RTEKind::RTE_RESULT)
+            && query.setOperations.is_null()
+            && query.limitCount.is_null()
+            && !self.info().hasPseudoConstantQuals;
+        (is_bare && query.hasTargetSRFs && outputs.len() == 1).then(|| outputs[0].as_input())
+    }
+
+    /// Whether all that the expression needs but columns is known while planning.
+    pub fn has_values(self, expression: Expression) -> bool {
+        use pg_sys::NodeTag::*;
+        // SAFETY: valid nodes.
+        unsafe {
+            let is_bound = !(*self.info().glob).boundParams.is_null();
+            let mut is_unknown = |found: &pg_sys::Node| match list::cast::<pg_sys::Param>(found) {
+                Some(parameter) => !is_bound || parameter.paramkind != pg_sys::ParamKind::PARAM_EXTERN,
+                None => matches!(
+                    found.type_,
+                    T_PlaceHolderVar | T_CurrentOfExpr | T_CoerceToDomain | T_Aggref | T_WindowFunc | T_GroupingFunc
+                ),
+            };
+            !node::any(expression.bare(), &mut is_unknown)
+        }
+    }
+
+    /// The levels that a set operation at this level combines.
+    pub fn set_operands(self) -> Vec<Self> {
+        let rels =
+            (1..self.range_table_size()).filter(|_| !self.query().setOperations.is_null()).filter_map(|i| self.rel(i));
+        rels.filter_map(|rel| if let Input::Level(level) = self.input(rel) { Some(level) } else { None }).collect()
+    }
+
+    /// The rows of the join of all its relations, once it is planned.
+    pub fn joined_rows(self) -> Option<f64> {
+        (!self.info().simple_rel_array.is_null()).then_some(())?;
+        // SAFETY: a list of joins, of which the last formed is the largest.
+        let last = unsafe { list::refs::<pg_sys::RelOptInfo>(self.info().join_rel_list) }.last();
+        last.map(|join| join.rows).or_else(|| Some(self.base_rels().next()?.rows()))
+    }
+
+    /// The rows that the level returns, once it is planned.
+    pub fn final_rows(self) -> Option<f64> {
+        let finals = self.info().upper_rels[pg_sys::UpperRelationKind::UPPERREL_FINAL as usize];
+        // SAFETY: a list of relations, each with a list of paths.
+        unsafe {
+            list::refs::<pg_sys::Path>(list::refs::<pg_sys::RelOptInfo>(finals).next()?.pathlist)
+                .next()
+                .map(|path| path.rows)
+        }
+    }
+
+    /// Whether it has a parameter of the statement that has no value: the plan is then generic.
+    pub fn is_generic(self) -> bool {
+        let top = self.outward().last().unwrap_or(self);
+        // SAFETY: valid nodes. Sub-selects that were planned are gone from their parents' trees.
+        unsafe {
+            let mut is_unbound = |found: &pg_sys::Node| {
+                list::cast::<pg_sys::Param>(found).is_some_and(|own| own.paramkind == pg_sys::ParamKind::PARAM_EXTERN)
+            };
+            (*self.info().glob).boundParams.is_null()
+                && [self, top].into_iter().any(|level| {
+                    let trees =
+                        [level.query().jointree.cast(), level.query().targetList.cast(), level.query().limitCount];
+                    trees.into_iter().any(|tree: *mut pg_sys::Node| !tree.is_null() && node::any(tree, &mut is_unbound))
+                })
+        }
+    }
+}
+
+impl Expression {
+    /// The rows of a set-returning function.
+    pub fn as_input(self) -> Input {
+        // SAFETY: a valid node, whose arguments are expressions.
+        let Some(call) = (unsafe { list::cast::<pg_sys::FuncExpr>(self.bare()) }) else { return Input::Unknown };
+        // SAFETY: as above.
+        let arguments: Vec<Self> = unsafe { list::pointers::<pg_sys::Node>(call.args).map(|e| Self::new(e)).collect() };
+        match (call.funcid.to_u32(), &arguments[..]) {
+            (pg_sys::F_UNNEST_ANYARRAY, &[array]) => Input::Unnest(array),
+            (pg_sys::F_GENERATE_SERIES_INT4_INT4 | pg_sys::F_GENERATE_SERIES_INT8_INT8, &[a, b]) => {
+                Input::Series([a, b])
+            }
+            _ => Input::Unknown,
+        }
+    }
+
+    /// The argument of `min` or `max`, whose values are among those of its argument.
+    pub fn extreme_of(self) -> Option<Self> {
+        // SAFETY: a valid node, whose arguments are target entries; the tuple is read before its release.
+        unsafe {
+            let call = list::cast::<pg_sys::Aggref>(self.bare())?;
+            let tuple = pg_sys::SearchSysCache1(pg_sys::SysCacheIdentifier::AGGFNOID as i32, call.aggfnoid.into());
+            (!tuple.is_null()).then_some(())?;
+            let mut is_null = false;
+            const SORT_OPERATOR: i16 = 16;
+            let operator = pg_sys::SysCacheGetAttr(
+                pg_sys::SysCacheIdentifier::AGGFNOID as i32,
+                tuple,
+                SORT_OPERATOR,
+                &mut is_null,
+            );
+            pg_sys::ReleaseSysCache(tuple);
+            let argument =
+                list::refs::<pg_sys::TargetEntry>(call.args).next().filter(|_| operator.value() as u32 != 0)?;
+            Some(Self::new(argument.expr))
+        }
+    }
+
+    /// A constant of the expression's own type and collation.
+    pub fn replaced_by(self, value: Constant) -> Self {
+        let (mut length, mut by_value) = (0, false);
+        // SAFETY: makes a node from a valid value.
+        unsafe {
+            pg_sys::get_typlenbyval(self.type_id(), &mut length, &mut by_value);
+            let (collation, datum) = (pg_sys::exprCollation(self.bare()), value.datum());
+            let null = pg_sys::Datum::null();
+            Self::new(pg_sys::makeConst(
+                self.type_id(),
+                -1,
+                collation,
+                length.into(),
+                datum.unwrap_or(null),
+                datum.is_none(),
+                by_value,
+            ))
+        }
+    }
+
+    /// A copy of an operator's call, with another operand of the same type on one side.
+    pub fn with_operand(self, side: usize, operand: Self) -> Self {
+        // SAFETY: the copy is changed only if it is such a call, with that many arguments.
+        unsafe {
+            let copy = pg_sys::copyObjectImpl(self.bare().cast());
+            if let Some(call) = list::cast::<pg_sys::OpExpr>(copy).filter(|call| side < list::cells(call.args).len()) {
+                (*(*call.args).elements.add(side)).ptr_value = operand.bare().cast();
+            }
+            Self::new(copy)
+        }
+    }
+}

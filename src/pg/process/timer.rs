@@ -1,0 +1,45 @@
+//! PostgreSQL's timeouts, which pgrx leaves out.
+
+use std::ffi::c_int;
+use std::sync::OnceLock;
+
+// They fail only by ending the process.
+unsafe extern "C-unwind" {
+    fn RegisterTimeout(id: c_int, handler: extern "C" fn()) -> c_int;
+    fn enable_timeout_after(id: c_int, milliseconds: c_int);
+    fn disable_timeout(id: c_int, keep_indicator: bool);
+    fn get_timeout_active(id: c_int) -> bool;
+}
+const STATEMENT_TIMEOUT: c_int = 3;
+/// Any number from `USER_TIMEOUT` up asks for a free id. That is 12 or 13, by major.
+const ANY_USER_TIMEOUT: c_int = 20;
+
+pub struct Timer {
+    id: OnceLock<c_int>,
+    handler: extern "C" fn(),
+}
+
+impl Timer {
+    /// # Safety
+    /// `handler` is safe to run in the handler of SIGALRM, which then sets the latch.
+    pub const unsafe fn new(handler: extern "C" fn()) -> Self {
+        Self { id: OnceLock::new(), handler }
+    }
+
+    pub fn start(&self, milliseconds: i32) {
+        // SAFETY: the handler lives as long as the process.
+        unsafe {
+            enable_timeout_after(*self.id.get_or_init(|| RegisterTimeout(ANY_USER_TIMEOUT, self.handler)), milliseconds)
+        };
+    }
+
+    pub fn stop(&self) {
+        // SAFETY: the id is registered.
+        self.id.get().inspect(|&&id| unsafe { disable_timeout(id, false) });
+    }
+}
+
+pub fn has_statement_timeout() -> bool {
+    // SAFETY: reads the backend's own state.
+    unsafe { get_timeout_active(STATEMENT_TIMEOUT) }
+}

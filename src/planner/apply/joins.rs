@@ -1,0 +1,218 @@
+//! Lets the cost model see the estimates of joins.
+//!
+//! It does not read a join's rows. Hash and merge joins cost their output from the selectivity and
+//! bucket sizes that each clause remembers, and nested loops from the rows of the inner path, which
+//! are those of an average key.
+
+use crate::pg::data::cells::{KeyFamily, KeyType};
+use crate::pg::optimizer::expression::Clause;
+use crate::pg::optimizer::loop_paths::{LoopPaths, PerLoop};
+use crate::pg::optimizer::query::{Rel, Root};
+use crate::pg::optimizer::{merge_range, paths};
+use crate::planner::estimate::keys::KeyClass;
+use crate::planner::estimate::links::Link;
+use crate::planner::estimate::measured::Measured;
+use crate::planner::estimate::model::Model;
+use crate::planner::read::steps::Kind;
+use crate::planner::read::{Set, covered};
+
+/// With fewer of the other side's keys, a merge join may stop early enough to matter.
+const LEAST_COVERAGE: f64 = 0.4;
+
+#[derive(Clone, Copy)]
+struct KeyClause {
+    clause: Clause,
+    /// The relations of its left and right operand.
+    sides: [usize; 2],
+    /// The share of each one's rows that its most frequent key has.
+    most_frequent: [f64; 2],
+}
+
+pub struct Costs {
+    /// For each class, the clauses of each pair of members, by the pair's higher and then lower number.
+    clauses: Vec<Vec<KeyClause>>,
+    /// The keys of outer, semi and anti joins, each with its selectivity as an inner join.
+    links: Vec<(Link, f64)>,
+}
+
+impl Costs {
+    /// Gives every clause between two known keys its two-table selectivity, which is all that a
+    /// search other than our own gets.
+    pub fn new(model: &mut Model, measured: &Measured) -> Self {
+        let mut costs = Self { clauses: vec![Vec::new(); model.keys.classes.len()], links: Vec::new() };
+        for (a, b) in (0..model.tables.len()).flat_map(|a| (0..a).map(move |b| (a, b))) {
+            if model.keys.between(1 << a, 1 << b).next().is_some() {
+                let (first, second) = (model.tables[a].rel, model.tables[b].rel);
+                // PostgreSQL 15 keeps a clause for each direction.
+                for clause in
+                    [model.root.implied_clauses(first, second), model.root.implied_clauses(second, first)].concat()
+                {
+                    costs.collect(model, clause);
+                }
+                costs.set_selectivity(model, measured, [first, second]);
+            }
+        }
+        for (_, link) in Link::of_special_joins(model) {
+            let Some(domain) = model.domain(link.outer) else { continue };
+            let selectivity = model.estimator.pair_selectivity(domain, [link.outer, link.inner]);
+            let [outer, inner] = [link.outer, link.inner].map(|join_key| model.tables[join_key.relation].rel);
+            let versions = inner
+                .join_clause_versions()
+                .into_iter()
+                .filter(|version| link.clauses.iter().any(|own| own.is_version_of(*version)));
+            let reversed = model.root.implied_clauses(inner, outer).into_iter().filter(|other| {
+                link.clauses.iter().any(|own| own.equality().is_some() && own.equality() == other.equality())
+            });
+            let each = selectivity.powf(1.0 / link.clauses.len() as f64);
+            versions
+                .chain(reversed)
+                .chain(link.clauses.iter().copied())
+                .for_each(|clause| clause.set_inner_selectivity(each));
+            costs.links.push((link, selectivity));
+        }
+        costs
+    }
+
+    /// Called just before the pair's paths are made. Keep the result until they are.
+    pub fn before_pair(&self, model: &mut Model, measured: &Measured, left: Rel, right: Rel) -> [Option<LoopPaths>; 2] {
+        let on_keys = self.set_selectivity(model, measured, [left, right]);
+        if on_keys.is_none() && self.links.is_empty() && measured.measurements.is_empty() {
+            return [None, None];
+        }
+        [[left, right], [right, left]].map(|[outer, inner]| {
+            LoopPaths::new(outer, inner, || self.per_loop(model, measured, [outer, inner], on_keys))
+        })
+    }
+
+    fn per_loop(
+        &self,
+        model: &mut Model,
+        measured: &Measured,
+        rels: [Rel; 2],
+        on_keys: Option<(f64, usize)>,
+    ) -> Option<PerLoop> {
+        let [outer, inner] = rels.map(|rel| model.query.set_of(rel));
+        let known = measured.between(outer, inner).filter(|known| known.kind == Kind::Inner);
+        let correction = known.map_or(1.0, |_| measured.corrections.between(outer, inner));
+        let (selectivity, clauses) = match (on_keys, known) {
+            (_, Some(known)) => (model.selectivity(outer, inner) * correction * known.host_selectivity, known.clauses),
+            (Some(on_keys), None) => on_keys,
+            (None, None) => {
+                let joins = |from: Set, to: Set, link: &Link| {
+                    from & 1 << link.outer.relation != 0 && to & 1 << link.inner.relation != 0
+                };
+                let (link, selectivity) =
+                    self.links.iter().find(|(link, _)| joins(outer, inner, link) || joins(inner, outer, link))?;
+                // Other joins of the outer side may leave keys with more rows than its table's have.
+                let may_lower = outer.is_power_of_two();
+                return Some(PerLoop {
+                    rows: rels[1].rows() * selectivity,
+                    fetches: None,
+                    clauses: link.clauses.len(),
+                    may_lower,
+                });
+            }
+        };
+        let fetches = (on_keys.is_some() && inner.is_power_of_two()).then(|| {
+            let (fetches, average) =
+                model.estimator.unfiltered_matches(covered(outer), inner.trailing_zeros() as usize);
+            // Without a filter, what was measured is due to the keys that arrive.
+            let by_keys = if rels[1].filters().is_empty() && known.is_some_and(|known| known.host_selectivity == 1.0) {
+                correction
+            } else {
+                1.0
+            };
+            [fetches / model.rows(outer) * by_keys, average]
+        });
+        let fetches = fetches.filter(|&[_, average]| average > 0.0);
+        Some(PerLoop { rows: rels[1].rows() * selectivity, fetches, clauses, may_lower: true })
+    }
+
+    /// Returns the selectivity of the known keys between the two, and their number of clauses.
+    fn set_selectivity(&self, model: &mut Model, measured: &Measured, rels: [Rel; 2]) -> Option<(f64, usize)> {
+        let [left, right] = rels.map(|rel| model.query.set_of(rel));
+        let mut equalities = Vec::new();
+        for &id in model.keys.between(left, right).flat_map(|class| &class.equalities) {
+            equalities.extend((!equalities.contains(&id)).then_some(id));
+        }
+        equalities.first()?;
+        let is_about_keys = measured.between(left, right).is_none_or(|known| known.host_selectivity == 1.0);
+        let selectivity = model.selectivity(left, right)
+            * if is_about_keys { measured.corrections.between(left, right) } else { 1.0 };
+        let each = if equalities.len() == 1 { selectivity } else { selectivity.powf(1.0 / equalities.len() as f64) };
+        let [in_left, in_right] = rels.map(|rel| bucket_share(rel.rows(), selectivity));
+        let classes = model.keys.classes.iter().zip(&self.clauses).filter(|(class, _)| class.joins(left, right));
+        for &KeyClause { clause, sides: [a, b], most_frequent } in
+            classes.flat_map(|(class, all)| clauses_for(class, all, [left, right]))
+        {
+            let spans = |first: Set, second: Set| first & 1 << a != 0 && second & 1 << b != 0;
+            if spans(left, right) || spans(right, left) {
+                clause.set_selectivity(each);
+                clause.set_hash_buckets(
+                    if spans(left, right) { [in_left, in_right] } else { [in_right, in_left] },
+                    most_frequent,
+                );
+            }
+        }
+        Some((selectivity, equalities.len()))
+    }
+
+    fn collect(&mut self, model: &Model, clause: Clause) -> Option<()> {
+        let [left, right] = clause.equated_columns()?.map(|column| model.query.number_of(column.relation));
+        let (sides, equality) = ([left?, right?], clause.equality()?);
+        for (class, clauses) in model.keys.classes.iter().zip(&mut self.clauses) {
+            if class.equalities.contains(&equality) && sides.iter().all(|side| class.members & 1 << side != 0) {
+                let most_frequent = sides.map(|side| model.estimator.largest_key_share(class.number, side));
+                clauses.push(KeyClause { clause, sides, most_frequent });
+                // Hashes have no order, so only a side that has most keys is sure to span them.
+                let is_ordered = || {
+                    clause
+                        .expression()
+                        .equated()
+                        .and_then(|[left, _]| KeyType::new(left.type_id(), left.collation()))
+                        .is_some_and(|key| !matches!(key.family, KeyFamily::Text | KeyFamily::Hashed(..)))
+                };
+                let is_known = model.estimator.key_coverage(class.number, sides) > LEAST_COVERAGE || is_ordered();
+                if let Some(shares) = model.estimator.overlap(class.number, sides).filter(|_| is_known) {
+                    merge_range::remember(clause, shares);
+                }
+            }
+        }
+        Some(())
+    }
+}
+
+/// The clauses that the planner may join two sets by. Of many, it takes those between the first
+/// member on each side; if it takes others, they keep the figures of an earlier pair.
+fn clauses_for<'c>(class: &KeyClass, all: &'c [KeyClause], sets: [Set; 2]) -> &'c [KeyClause] {
+    const FEW: usize = 24;
+    let first = |set: Set| class.order.iter().copied().find(|member| set & 1 << member != 0);
+    let Some((a, b)) = first(sets[0]).zip(first(sets[1])).filter(|_| all.len() > FEW) else { return all };
+    let pair = |[a, b]: [usize; 2]| (a.max(b), a.min(b));
+    let from = &all[all.partition_point(|clause| pair(clause.sides) < pair([a, b]))..];
+    &from[..from.iter().take_while(|clause| pair(clause.sides) == pair([a, b])).count()]
+}
+
+/// Scales the joins of partitions so that they add up to their parent, and tells `on_child` of each.
+/// PostgreSQL's own figures, from each partition's statistics, say how the rows are spread.
+pub fn share_among_children(root: Root, join: Rel, rows: f64, on_child: &impl Fn(Rel)) {
+    let children = join.child_joins();
+    let unit = rows / children.iter().map(|child| child.rows()).sum::<f64>();
+    for child in children {
+        paths::resize_child_join(root, child, child.rows() * unit);
+        on_child(child);
+        share_among_children(root, child, child.rows(), on_child);
+    }
+}
+
+/// The share of a hash table's rows that the cost model is to charge a probe for.
+///
+/// It halves this figure, as if a probe stopped at its match, but a probe visits every match.
+/// Past the first few, each is a cache miss, which makes a hash join's output about half again as
+/// slow as that of a merge join or a memoized nested loop.
+fn bucket_share(hashed_rows: f64, selectivity: f64) -> f64 {
+    const CACHED_MATCHES: f64 = 8.0;
+    const COMPARISONS_PER_MISS: f64 = 3.0;
+    let matches = hashed_rows * selectivity;
+    2.0 * (matches.max(0.5) + COMPARISONS_PER_MISS * (matches - CACHED_MATCHES).max(0.0)) / hashed_rows.max(1.0)
+}

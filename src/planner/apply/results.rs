@@ -1,0 +1,26 @@
+//! Gives rows to what comes after a level's joins.
+
+use crate::pg::optimizer::expression::Expression;
+use crate::pg::optimizer::query::Rel;
+use crate::pg::optimizer::{paths, subplans};
+use crate::planner::estimate::groups;
+use crate::planner::estimate::model::Model;
+
+/// Scales the result of GROUP BY or DISTINCT, and so keeps the share that HAVING lets pass.
+pub fn resize_groups(model: &mut Model, expressions: &[Expression], input: Rel, result: Rel) -> Option<()> {
+    let rows = paths::result_rows(input)?;
+    let factor = groups::count(model, expressions, rows)? / model.root.groups(expressions, rows);
+    paths::resize_result(result, |groups| groups * factor);
+    Some(())
+}
+
+/// A sub-select that looks too large to hash is read again for each row. That is so much worse than
+/// a large hash table that one which PostgreSQL alone would hash must go on looking small enough.
+pub fn keep_hashed(model: &mut Model, result: Rel) {
+    let most = subplans::most_hashed_rows(result);
+    let Some(rows) = paths::result_rows(result).filter(|&rows| rows > most) else { return };
+    // The figure for PostgreSQL alone is rough.
+    if rows * model.lowering(model.query.everything()) <= most * 1.1 {
+        paths::resize_result(result, |rows| rows.min(most));
+    }
+}

@@ -1,0 +1,105 @@
+//! What a subquery, a CTE or a UNION ALL tells the level around it about a column of its result.
+//!
+//! PostgreSQL has no statistics for such a column once rows were grouped or united, and takes it to
+//! have 200 values. The level that made the rows knows better.
+
+use super::estimate::groups;
+use super::levels;
+use crate::pg::optimizer::expression::Expression;
+use crate::pg::optimizer::query::{Rel, Root};
+use crate::pg::optimizer::subquery::Input;
+use crate::pg::version;
+
+/// Subqueries are followed through this many levels.
+const MOST_DEPTH: usize = 8;
+
+pub enum Description {
+    /// The column passes on this expression of that level, row by row.
+    Passed(Root, Expression),
+    Distinct(f64),
+}
+
+pub fn describe(root: Root, rel: Rel, column: i16) -> Option<Description> {
+    if let Input::Level(level) = root.input(rel)
+        && level.is_projection()
+    {
+        let output = output(level, column)?;
+        let source = output.column().and_then(|column| level.rel(column.relation));
+        if source.is_some_and(|source| level.table(source).is_some()) {
+            return (root.is_cte(rel) && !version::SEES_THROUGH_CTES).then_some(Description::Passed(level, output));
+        }
+    }
+    of_column(root, rel, column, 0).map(Description::Distinct)
+}
+
+fn output(level: Root, column: i16) -> Option<Expression> {
+    level.outputs().get(usize::try_from(column - 1).ok()?).copied()
+}
+
+fn of_column(root: Root, rel: Rel, column: i16, depth: usize) -> Option<f64> {
+    (depth < MOST_DEPTH).then_some(())?;
+    match root.input(rel) {
+        Input::Level(level) => levels::remembered(level, column, || of_result(level, column, depth + 1)),
+        Input::Branches => {
+            let of_branch = |branch: Rel| {
+                let value = root.column_in_child(branch, column)?;
+                let constant = match (value.column(), root.input(branch)) {
+                    (Some(column), Input::Level(level)) => output(level, column.number),
+                    _ => Some(value),
+                };
+                let distinct = of_expression(root, value, branch.rows(), depth + 1)?;
+                Some((constant.filter(|constant| constant.constant().is_some()), distinct))
+            };
+            Some(of_union(root.children(rel).into_iter().map(of_branch).collect::<Option<_>>()?))
+        }
+        _ => None,
+    }
+}
+
+/// Each branch comes with its constant, if it has one. Other branches mostly hold the same values.
+fn of_union(branches: Vec<(Option<Expression>, f64)>) -> f64 {
+    let mut constants: Vec<Expression> = Vec::new();
+    for constant in branches.iter().filter_map(|&(constant, _)| constant) {
+        constants.extend(constants.iter().all(|known| !known.equals(constant)).then_some(constant));
+    }
+    branches.iter().map(|&(_, distinct)| distinct).fold(constants.len() as f64, f64::max)
+}
+
+fn of_result(level: Root, column: i16, depth: usize) -> Option<f64> {
+    let (rows, operands) = (level.final_rows()?, level.set_operands());
+    if level.query().setOperations.is_null() {
+        let (output, joined) = (output(level, column)?, level.joined_rows()?);
+        return match level.ranked_within(output) {
+            Some(partition) => Some((rows / of_expressions(level, &partition, rows, depth)?).max(1.0)),
+            None => Some(of_expression(level, output.extreme_of().unwrap_or(output), joined, depth)?.min(rows)),
+        };
+    }
+    (!level.info().hasRecursion && !operands.is_empty()).then_some(())?;
+    let of_operand = |operand: Root| {
+        let constant = output(operand, column).filter(|output| output.constant().is_some());
+        Some((constant, of_result(operand, column, depth + 1)?))
+    };
+    Some(of_union(operands.into_iter().map(of_operand).collect::<Option<_>>()?).min(rows))
+}
+
+fn of_expression(root: Root, expression: Expression, rows: f64, depth: usize) -> Option<f64> {
+    if expression.constant().is_some() {
+        return Some(1.0);
+    }
+    let source = expression.column().and_then(|column| Some((root.rel(column.relation)?, column.number)));
+    match source {
+        Some((rel, column)) if root.table(rel).is_none() => Some(of_column(root, rel, column, depth)?.min(rows)),
+        _ => of_expressions(root, &[expression], rows, depth),
+    }
+}
+
+/// `None` for aggregates, and for what PostgreSQL could only guess at.
+fn of_expressions(root: Root, expressions: &[Expression], rows: f64, depth: usize) -> Option<f64> {
+    if expressions.is_empty() {
+        return Some(1.0);
+    }
+    (depth < MOST_DEPTH && expressions.iter().all(|expression| expression.inputs().is_some())).then_some(())?;
+    let ours = levels::with(root, |level| groups::count(&mut level.model, expressions, rows)).flatten();
+    let has_statistics = || expressions.iter().all(|&expression| root.statistics(expression).distinct.is_some());
+    ours.or_else(|| has_statistics().then(|| root.groups(expressions, rows)))
+}

@@ -1,0 +1,83 @@
+//! A level's tables, joined by the keys that the synopsis knows.
+
+use super::keys::Keys;
+use crate::pg::optimizer::expression::{Clause, ColumnRef};
+use crate::pg::optimizer::query::{Rel, Root};
+use crate::planner::evidence::Sources;
+use crate::planner::evidence::tables::Table;
+use crate::planner::read::{Query, Set, covered};
+use hashbrown::HashMap;
+use tkhist_core::bits::ones;
+use tkhist_core::estimate::{Estimator, JoinKey, RelationSet};
+use tkhist_core::synopsis::Domain;
+
+pub struct Model {
+    pub root: Root,
+    pub query: Query,
+    /// By the estimator's relation number.
+    pub tables: Vec<Table>,
+    pub estimator: Estimator<'static>,
+    pub keys: Keys,
+    /// What the estimator said of each set.
+    answers: HashMap<RelationSet, f64>,
+    /// Last, so that the state is released after all that borrows from it.
+    pub sources: Sources,
+}
+
+impl Model {
+    pub fn new(sources: Sources, tables: Vec<Table>, mut estimator: Estimator<'static>) -> Self {
+        let query = Query::new(sources.root, tables.iter().map(|table| table.rel));
+        let keys = Keys::find(&sources, &query, &tables, &mut estimator);
+        Self { root: sources.root, query, tables, estimator, keys, answers: HashMap::new(), sources }
+    }
+
+    /// The rows of the set's tables, joined by what the estimator knows.
+    pub fn rows(&mut self, set: Set) -> f64 {
+        *self.answers.entry(covered(set)).or_insert_with(|| self.estimator.rows(covered(set)))
+    }
+
+    /// The share of the two sets' product that the known keys between them keep.
+    pub fn selectivity(&mut self, left: Set, right: Set) -> f64 {
+        if self.keys.between(left, right).next().is_none() {
+            return 1.0;
+        }
+        self.rows(left | right) / (self.rows(left) * self.rows(right))
+    }
+
+    /// A base relation's rows before they were rounded.
+    pub fn base_rows(&mut self, rel: Rel) -> f64 {
+        let set = self.query.set_of(rel);
+        if set.is_power_of_two() && covered(set) != 0 { self.rows(set) } else { rel.rows() }
+    }
+
+    /// About how many times higher PostgreSQL alone would have estimated the set's tables.
+    pub fn lowering(&mut self, set: Set) -> f64 {
+        let required = covered(set) & !self.estimator.optional_relations(covered(set));
+        let product: f64 = ones(required).map(|relation| self.tables[relation].host_rows).product();
+        product * self.estimator.uniform_selectivity(required) / self.rows(required.into())
+    }
+
+    /// Drops the answers for sets that a newly declared join of `inner`, by `relation`, changes.
+    pub fn forget(&mut self, relation: usize, inner: Set) {
+        self.answers.retain(|set, _| set & 1 << relation == 0 || set & !covered(inner) == 0);
+    }
+
+    pub fn domain(&self, join_key: JoinKey) -> Option<Domain<'static>> {
+        self.sources.in_use.domain(self.tables[join_key.relation].state, join_key.key).ok()
+    }
+
+    /// The key that is just this column, of a base relation or of a branch of one.
+    pub fn key_of(&self, column: ColumnRef) -> Option<JoinKey> {
+        let relation = self.tables.iter().position(|table| table.rel.index() == column.relation)?;
+        Some(JoinKey { relation, key: self.tables[relation].key_on(column.number)? })
+    }
+
+    pub fn have_same_domain(&self, a: JoinKey, b: JoinKey) -> bool {
+        self.tables[a.relation].state.domain_address(a.key) == self.tables[b.relation].state.domain_address(b.key)
+    }
+
+    /// Whether a known key between the two sets stands for the clause.
+    pub fn has_clause(&self, left: Set, right: Set, clause: Clause) -> bool {
+        clause.equality().is_some_and(|id| self.keys.between(left, right).any(|class| class.equalities.contains(&id)))
+    }
+}

@@ -1,0 +1,121 @@
+//! The pairs of base relations whose join the model knows too little of.
+
+use super::links::Link;
+use super::model::Model;
+use crate::pg::optimizer::expression::{Clause, ColumnRef, Expression};
+use crate::pg::optimizer::query::Rel;
+use crate::planner::evidence::tables::Table;
+use crate::planner::read::steps::{Kind, Step};
+use crate::planner::read::{Set, covered};
+
+/// An equivalence class of more relations than this has too many pairs to look at.
+const MOST_MEMBERS: usize = 8;
+/// A relation without state counts as a list if it has at most this many rows.
+pub const MOST_VALUES: usize = 512;
+
+/// A step, and what the model makes of it.
+pub struct Judged {
+    pub step: Step,
+    pub sets: [Set; 2],
+    /// The conditions that no known key stands for, and PostgreSQL's selectivity for them.
+    pub unknown: Vec<Expression>,
+    pub host_selectivity: f64,
+}
+
+impl Judged {
+    pub fn new(model: &Model, step: Step) -> Self {
+        let outer = step.outer.iter().fold(0, |set, &rel| set | model.query.set_of(rel));
+        let inner = model.query.set_of(step.inner);
+        let link = (step.kind != Kind::Inner).then(|| Link::find(model, &step.clauses, outer, inner)).flatten();
+        let is_known = |clause: Clause| {
+            model.has_clause(outer, inner, clause)
+                || link.as_ref().is_some_and(|link| {
+                    link.clauses.contains(&clause) || model.query.read_by(clause.expression()) & inner == 0
+                })
+        };
+        let unknown: Vec<_> =
+            step.clauses.iter().filter(|&&clause| !is_known(clause)).map(|clause| clause.expression()).collect();
+        let host_selectivity = model.root.join_selectivity_from(&unknown, &step.outer, step.inner);
+        Self { step, sets: [outer, inner], unknown, host_selectivity }
+    }
+
+    pub fn set(&self) -> Set {
+        self.sets[0] | self.sets[1]
+    }
+
+    /// The result rows for each outer row, as an inner join.
+    pub fn fan_out(&self, model: &mut Model) -> f64 {
+        model.base_rows(self.step.inner) * model.selectivity(self.sets[0], self.sets[1]) * self.host_selectivity
+    }
+}
+
+pub fn doubtful(model: &Model) -> Vec<Judged> {
+    let (query, mut pairs) = (&model.query, Vec::<[Rel; 2]>::new());
+    let base = |index: usize| {
+        model.root.rel(index).filter(|&rel| query.set_of_indexes([index].into_iter()) != 0 && !rel.is_empty())
+    };
+    let mut add = |a: Rel, b: Rel| {
+        pairs.extend((a != b && !pairs.contains(&[a, b]) && !pairs.contains(&[b, a])).then_some([a, b]))
+    };
+    for equality in
+        query.equalities.iter().filter(|equality| !equality.has_constant && equality.relations.len() <= MOST_MEMBERS)
+    {
+        let members = || equality.relations.iter().copied().filter_map(base);
+        for (a, b) in members().enumerate().flat_map(|(i, a)| members().take(i).map(move |b| (b, a))) {
+            let mut classes = model.keys.between(query.set_of(a), query.set_of(b));
+            if !classes.any(|class| class.equalities.contains(&equality.id)) || have_doubtful_keys(model, [a, b]) {
+                add(a, b);
+            }
+        }
+    }
+    for clause in model.root.base_rels().flat_map(Rel::other_join_clauses) {
+        if let [a, b] = clause.expression().relations(model.root).filter_map(base).collect::<Vec<_>>()[..] {
+            add(a, b);
+        }
+    }
+    let step = |[a, b]: [Rel; 2]| Step::new(model.root, &[a], b).or_else(|| Step::new(model.root, &[b], a));
+    let judged = pairs.into_iter().filter_map(step).map(|step| Judged::new(model, as_inner_if_listed(model, step)));
+    judged
+        .filter(|pair| !pair.unknown.is_empty() || have_doubtful_keys(model, [pair.step.outer[0], pair.step.inner]))
+        .collect()
+}
+
+/// A semi join to a short list is off by as much as the inner join is, which can be measured from the list.
+fn as_inner_if_listed(model: &Model, step: Step) -> Step {
+    let is_listed = covered(model.query.set_of(step.inner)) == 0 && step.inner.rows() <= MOST_VALUES as f64;
+    if step.kind == Kind::Semi && is_listed { Step { kind: Kind::Inner, ..step } } else { step }
+}
+
+/// Whether the synopsis cannot tell which keys the filters of two joined tables leave: one leaves too
+/// few to be sampled, or both fix a column of one name, as for a tenant, and so leave the same keys.
+fn have_doubtful_keys(model: &Model, rels: [Rel; 2]) -> bool {
+    let table = |rel: Rel| {
+        Some(covered(model.query.set_of(rel)))
+            .filter(|&bit| bit != 0)
+            .map(|bit| &model.tables[bit.trailing_zeros() as usize])
+    };
+    let (Some(a), Some(b)) = (table(rels[0]), table(rels[1])) else { return false };
+    let names = |table: &Table| {
+        // The estimator allows for a constant in a part of a composite key.
+        let is_part = |number: &i16| {
+            table.binding.keys.iter().flatten().any(|key| {
+                let is_joined =
+                    |&number: &i16| model.query.class_of(ColumnRef { relation: table.rel.index(), number }).is_some();
+                key.len() > 1 && key.contains(number) && key.iter().all(is_joined)
+            })
+        };
+        table
+            .notes
+            .equated
+            .iter()
+            .filter(|number| !is_part(number))
+            .filter_map(|&number| model.root.column_name(table.rel, number))
+            .collect::<Vec<_>>()
+    };
+    let share_a_name = || {
+        let (ours, theirs) = (names(a), names(b));
+        ours.iter().any(|name| theirs.contains(name))
+    };
+    [a, b].iter().any(|table| table.is_doubtful || table.found.is_some())
+        || !a.notes.equated.is_empty() && !b.notes.equated.is_empty() && share_a_name()
+}

@@ -1,0 +1,100 @@
+//! The rows of what is no table: a list in the query, or a subquery that only selects and joins.
+
+use super::joining;
+use super::meter::Meter;
+use super::relation::Relation;
+use super::sample::{Sample, Tests};
+use crate::pg::executor::evaluate::Program;
+use crate::pg::optimizer::expression::{Constant, Expression};
+use crate::pg::optimizer::query::{Rel, Root};
+use crate::pg::optimizer::subquery::Input;
+use crate::pg::probe::row::Row;
+use crate::planner::read::steps::{Kind, Step};
+use tkhist_core::estimate::{Range, draw};
+
+/// Subqueries are followed through this many levels, and joins of this many relations.
+const MOST_DEPTH: usize = 4;
+
+pub fn rows(relation: &Relation, wanted: usize, meter: &Meter) -> Option<Sample> {
+    let (root, index) = (relation.root, relation.rel.index());
+    let constant = |expression: Expression| relation.may_run(expression).then(|| root.fold(expression).constant())?;
+    let listed = |count: usize, row: &dyn Fn(usize) -> Option<Vec<Constant>>| {
+        let (mut sample, taken) = (Sample::new(1), count.min(wanted.saturating_mul(2)).min(meter.left() as usize));
+        for position in draw::shuffled(count, 0).take(taken) {
+            sample.push(
+                &[],
+                Some(Row::of_values(index, &row(position)?.into_iter().map(Some).collect::<Vec<_>>())),
+                1.0,
+            );
+        }
+        meter.spend(taken as f64);
+        Some(sample.finish(count as f64 / taken.max(1) as f64, (taken < count).then_some(Range::exactly(count as f64))))
+    };
+    let input = match root.input(relation.rel) {
+        Input::Level(level) if !level.is_projection() => level.as_function()?,
+        input => input,
+    };
+    let all = match input {
+        Input::Values(rows) => listed(rows.len(), &|row| rows[row].iter().map(|&value| constant(value)).collect())?,
+        Input::Unnest(array) => {
+            let elements = constant(array)?.elements()?;
+            listed(elements.len(), &|row| Some(vec![elements[row]]))?
+        }
+        Input::Series([first, last]) => {
+            let (first, last) = (constant(first)?, constant(last)?.integer()?);
+            let count = u32::try_from(last.checked_sub(first.integer()?)?.saturating_add(1).max(0)).ok()?;
+            listed(count as usize, &|row| Some(vec![first.with_integer(first.integer()? + row as i64)?]))?
+        }
+        Input::Level(level) if level.query().limitCount.is_null() => result_of(level, index, wanted, meter)?,
+        _ => return None,
+    };
+
+    let (tests, mut passing) = (Tests::new(Some(root), relation.conditions.iter().copied())?, Sample::new(1));
+    for (rows, weight) in all.iter() {
+        if tests.pass(rows, meter)? {
+            passing.push(rows, None, weight);
+        }
+    }
+    let weight = all.range.best.max(1.0) / all.len().max(1) as f64;
+    let range = if tests.is_empty() { all.range } else { Range::sampled(passing.len() as f64, weight) };
+    Some(passing.finish(1.0, (!all.is_complete).then_some(range)).thinned(relation.untested))
+}
+
+/// The value of a sub-select that has exactly one row.
+pub fn scalar(level: Root, meter: &Meter) -> Option<Constant> {
+    let result = result_of(level, 0, 2, meter).filter(|result| result.is_complete && result.len() == 1)?;
+    result.get(0).0[0].constant(1)
+}
+
+/// The rows that a level returns before any LIMIT, as those of the relation `index`. A column that
+/// may not be read, or is not used, makes a probe that needs it fail.
+fn result_of(level: Root, index: usize, wanted: usize, meter: &Meter) -> Option<Sample> {
+    (level.is_projection() && level.special_joins().next().is_none() && !level.info().hasPseudoConstantQuals)
+        .then_some(())?;
+    let _nested = meter.nest(MOST_DEPTH)?;
+    let open = |rel: Rel| {
+        Relation::new(level, rel, rel.rows(), <[_]>::to_vec).filter(|r| r.untested == 1.0 && !rel.is_empty())
+    };
+    let relations: Vec<Relation> = level.base_rels().map(|rel| Some(open(rel)?.folded())).collect::<Option<_>>()?;
+    (relations.len() <= MOST_DEPTH).then_some(())?;
+    let may_run = |expression: Expression| relations.iter().all(|relation| relation.may_run(expression));
+    let first = relations.iter().min_by(|a, b| a.expected.total_cmp(&b.expected))?;
+    let (mut members, mut joined) = (vec![first.rel], first.sample(wanted, meter)?);
+    while members.len() < relations.len() {
+        let mut others = relations.iter().filter(|relation| !members.contains(&relation.rel));
+        let (next, step) = others.find_map(|relation| Some((relation, Step::new(level, &members, relation.rel)?)))?;
+        step.conditions().into_iter().all(may_run).then_some(())?;
+        joined = joining::look_up(&joined, next, &step.conditions(), Kind::Inner, meter)?;
+        members.push(next.rel);
+    }
+
+    let compile = |output: Expression| may_run(output).then(|| Program::new(level.fold(output)))?;
+    let programs: Vec<Option<Program>> = level.outputs().into_iter().map(compile).collect();
+    let mut result = Sample::new(1);
+    for (rows, weight) in joined.iter() {
+        let values = programs.iter().map(|program| Some(program.as_ref()?.on_rows(rows).ok()?.kept()));
+        meter.spend(programs.len() as f64);
+        result.push(&[], Some(Row::of_values(index, &values.collect::<Vec<_>>())), weight);
+    }
+    Some(result.finish(1.0, (!joined.is_complete).then_some(joined.range)))
+}

@@ -1,0 +1,252 @@
+//! Probes: a look at a few of a table's rows while planning, where the other evidence leaves a wide
+//! range and the plan has enough at stake.
+//!
+//! `relation` tells what may be read. `search` reads through an index, `pages` reads blocks, and
+//! `lists` makes the rows of what is no table. `joining` joins such samples. Each probe runs in the
+//! sandbox under a `meter`, and one that fails leaves the other evidence in force.
+
+mod joining;
+mod lists;
+mod meter;
+mod pages;
+mod relation;
+mod sample;
+mod search;
+
+pub use meter::{Budget, Usage};
+pub use sample::Sample;
+
+use super::Limits;
+use crate::pg::data::cells::KeyType;
+use crate::pg::executor::evaluate::Program;
+use crate::pg::optimizer::expression::{Constant, Expression, Form};
+use crate::pg::optimizer::one_shot;
+use crate::pg::optimizer::query::{Rel, Root};
+use crate::pg::optimizer::scan_paths::ScanOrder;
+use crate::pg::xact::sandbox;
+use crate::planner::read::demands::Stake;
+use crate::planner::read::steps::{Kind, Step};
+use meter::Meter;
+use relation::Relation;
+use std::cell::{Cell, OnceCell, RefCell};
+use std::rc::Rc;
+use std::time::Duration;
+use tkhist_core::estimate::Range;
+use tkhist_core::key::Key;
+
+/// With less at stake, starting a probe would cost a notable part of the query.
+const LEAST_STAKE: f64 = 1000.0;
+/// A level's probes may do this much work, and this share of what it has at stake.
+const BASE_WORK: f64 = 800.0;
+const SHARE_OF_STAKE: f64 = 1.0 / 6.0;
+/// Ends a probe that waits for a slow disk.
+const BACKSTOP: Duration = Duration::from_millis(100);
+/// The rows that pass after which a count is known well enough.
+const TELLING_ROWS: usize = 48;
+/// A table of up to this many rows is read whole where no index helps.
+const SMALL_TABLE: f64 = 600.0;
+
+pub struct Prober {
+    root: Root,
+    limits: Rc<Limits>,
+    stake: Rc<Stake>,
+    is_generic: OnceCell<bool>,
+    work: Cell<f64>,
+    /// Not yet credited to a node.
+    usage: Cell<Usage>,
+    samples: RefCell<Vec<(Rel, Rc<Sample>)>>,
+    scalars: RefCell<Vec<(Root, Option<Constant>)>>,
+}
+
+impl Prober {
+    pub fn new(root: Root, limits: Rc<Limits>, stake: Rc<Stake>) -> Self {
+        let (is_generic, work, usage, samples, scalars) = Default::default();
+        Self { root, limits, stake, is_generic, work, usage, samples, scalars }
+    }
+
+    /// The work that probes may still do. A generic plan outlives any count, so it gets none.
+    fn allowance(&self) -> Option<f64> {
+        let left = self.limits.budget.work_left()?;
+        let stake = self.stake.work();
+        (stake >= LEAST_STAKE && !*self.is_generic.get_or_init(|| self.root.is_generic())).then_some(())?;
+        Some(left.min(BASE_WORK + stake * SHARE_OF_STAKE - self.work.get())).filter(|&work| work > BASE_WORK / 8.0)
+    }
+
+    pub fn is_possible(&self) -> bool {
+        self.allowance().is_some()
+    }
+
+    /// Functions that may be slow run under their own time limit.
+    fn run<T>(&self, share: f64, has_functions: bool, probe: impl FnOnce(&Meter) -> Option<T>) -> Option<T> {
+        let meter = self.limits.budget.meter(self.allowance()? * share);
+        let outcome = if has_functions {
+            self.limits.clock.run(|| Ok(probe(&meter))).ok()
+        } else {
+            sandbox::run(BACKSTOP.max(self.limits.clock.left()), || probe(&meter)).ok()
+        };
+        self.work.set(self.work.get() + meter.spent());
+        self.usage.set(self.usage.get() + self.limits.budget.charge(&meter));
+        outcome?
+    }
+
+    /// The probes made since the last call.
+    pub fn take_usage(&self) -> Usage {
+        self.usage.take()
+    }
+
+    /// Notes that a probe moved an estimate. If it moved far, the plan must not be kept.
+    pub fn rely_on(&self, rows: f64, before: f64) {
+        if !(0.5..2.0).contains(&(rows.max(1.0) / before.max(1.0))) {
+            one_shot::mark(self.root);
+        }
+    }
+
+    /// The conditions, with the value of each scalar sub-select that is a simple look-up.
+    pub fn resolve(&self, rel: Rel, conditions: &[Expression]) -> Vec<Expression> {
+        let resolved = |condition: Expression| {
+            let Form::Operation(operation) = condition.form() else { return None };
+            let (side, level) =
+                (0..2).find_map(|side| Some((side, self.root.scalar_sub_select(operation.operands[side])?)))?;
+            let known = self.scalars.borrow().iter().find(|(known, _)| *known == level).map(|&(_, value)| value);
+            let value = known.unwrap_or_else(|| {
+                let tuples: f64 = self.root.leaves(rel).iter().map(|leaf| leaf.info().tuples).sum();
+                self.stake.allow(rel, tuples * self.root.statistics(operation.operands[1 - side]).largest_share);
+                let value = self.run(0.5, true, |meter| lists::scalar(level, meter));
+                self.scalars.borrow_mut().push((level, value));
+                value
+            })?;
+            one_shot::mark(self.root);
+            Some(condition.with_operand(side, operation.operands[side].replaced_by(value)))
+        };
+        conditions.iter().map(|&condition| resolved(condition).unwrap_or(condition)).collect()
+    }
+
+    fn relation(&self, rel: Rel, expected: f64) -> Option<Relation> {
+        Relation::new(self.root, rel, expected, |conditions| self.resolve(rel, conditions))
+    }
+
+    /// The rows of a table that pass its filter, if an index or its small size makes that quick.
+    pub fn count(&self, rel: Rel, expected: f64, doubt: Range) -> Option<Rc<Sample>> {
+        let is_small = self.root.leaves(rel).iter().map(|leaf| leaf.info().tuples).sum::<f64>() <= SMALL_TABLE;
+        let is_indexed =
+            |leaf: &Rel| leaf.indexes().any(|index| !index.bounds(&leaf.filters(), |_, _| true).is_empty());
+        (is_small || self.root.leaves(rel).iter().any(is_indexed)).then_some(())?;
+        // An index with more entries than can be read would only show that there are many.
+        (doubt.low * search::ENTRY < self.allowance()? / 2.0).then_some(())?;
+        let relation = self.relation(rel, expected)?;
+        let count = |meter: &Meter| {
+            let relation = relation.folded();
+            if is_small { relation.sample(usize::MAX, meter) } else { relation.sample_by_index(TELLING_ROWS, meter) }
+        };
+        Some(self.keep(rel, self.run(0.6, relation.has_functions(), count)?))
+    }
+
+    /// The rows that pass among some of a table's pages: those from a block on, in each partition.
+    pub fn sample_pages(&self, rel: Rel, from: &[(Rel, u32)]) -> Option<Rc<Sample>> {
+        self.allowance()?;
+        let relation = self.relation(rel, rel.rows())?;
+        self.run(0.4, relation.has_functions(), |meter| pages::sample(&relation.folded(), from, TELLING_ROWS, meter))
+            .map(Rc::new)
+    }
+
+    /// At least `wanted` of the relation's rows, if the budget allows.
+    fn rows(&self, relation: &Relation, wanted: usize, share: f64) -> Option<Rc<Sample>> {
+        let known =
+            self.samples.borrow().iter().rfind(|(rel, _)| *rel == relation.rel).map(|(_, sample)| sample.clone());
+        if known.as_ref().is_some_and(|sample| sample.is_complete || sample.len() >= wanted) {
+            return known;
+        }
+        let sample = self.run(share, relation.has_functions(), |meter| relation.folded().sample(wanted, meter));
+        let sample = sample.map(|sample| sample.scaled_to(relation.expected));
+        sample
+            .filter(|sample| known.as_ref().is_none_or(|known| sample.len() >= known.len()))
+            .map(|sample| self.keep(relation.rel, sample))
+            .or(known)
+    }
+
+    fn keep(&self, rel: Rel, sample: Sample) -> Rc<Sample> {
+        let sample = Rc::new(sample);
+        self.samples.borrow_mut().push((rel, sample.clone()));
+        sample
+    }
+
+    /// The values of an expression, as keys, in each row of a relation of at most `most` rows.
+    pub fn keys(&self, rel: Rel, expression: Expression, key_type: &KeyType, most: usize) -> Option<Vec<(Key, f64)>> {
+        self.allowance()?;
+        let relation = self.relation(rel, rel.rows()).filter(|relation| relation.may_run(expression))?;
+        let sample = self.rows(&relation, most, 0.5).filter(|sample| sample.is_complete)?;
+        self.run(1.0, false, |_| {
+            let program = Program::new(expression)?;
+            let key = |(rows, weight)| Some(program.on_rows(rows).ok()?.key(key_type).map(|key| (key, weight)));
+            Some(sample.iter().map(key).collect::<Option<Vec<_>>>()?.into_iter().flatten().collect())
+        })
+    }
+
+    /// Where along an order each sampled row lies, from 0 to 1, with its weight.
+    pub fn positions(&self, sample: &Sample, order: ScanOrder) -> Option<Vec<(f64, f64)>> {
+        let ScanOrder { expression, is_descending, has_nulls_first } = order;
+        let relation = self.relation(self.root.rel(expression.column()?.relation)?, 1.0)?;
+        relation.may_run(expression).then_some(())?;
+        let read = || {
+            let program = Program::new(expression)?;
+            let position = |(rows, weight)| {
+                let value = program.on_rows(rows).ok()?;
+                let before = if value.datum().is_some() {
+                    self.root.share_before(expression, value, is_descending)?
+                } else {
+                    f64::from(!has_nulls_first)
+                };
+                Some((before, weight))
+            };
+            sample.iter().step_by(sample.len().div_ceil(TELLING_ROWS).max(1)).map(position).collect()
+        };
+        sandbox::run(BACKSTOP, read).ok()?
+    }
+
+    /// A sample of a join of two base relations. `expected` is the other evidence's estimate.
+    pub fn join(&self, step: &Step, expected: f64) -> Option<Sample> {
+        self.allowance()?;
+        let [a, b] = [step.outer[0], step.inner].map(|rel| self.relation(rel, rel.rows()));
+        let (a, b, conditions) = (a?, b?, step.conditions());
+        conditions.iter().all(|&condition| a.may_run(condition) && b.may_run(condition)).then_some(())?;
+        let has_functions = b.has_functions() || a.has_functions() || conditions.iter().any(|c| !c.is_leakproof());
+
+        let mut orders = vec![[&a, &b]];
+        orders.extend((step.kind == Kind::Inner).then_some([&b, &a]));
+        let mut ways: Vec<_> =
+            orders.into_iter().filter_map(|[from, to]| Some((from, to, to.matches_per_row(&conditions)?))).collect();
+        // All of a few rows give the count. Else the rows that each find one match vary least.
+        let rank = |&(from, _, found): &(&Relation, &Relation, f64)| match from.expected {
+            few if few <= joining::FEW_ROWS as f64 => (0, few as u64),
+            many if found <= 1.0 && expected >= many / 16.0 => (1, 0),
+            many => (2, many as u64),
+        };
+        ways.sort_by_key(rank);
+        let looked_up = ways.into_iter().find_map(|(from, to, _)| {
+            let wanted = joining::rows_to_look_up(from.expected, expected, self.allowance()?);
+            let outer = self.rows(from, wanted, 0.4)?;
+            self.run(0.8, has_functions, |meter| joining::look_up(&outer, &to.folded(), &conditions, step.kind, meter))
+        });
+        looked_up.or_else(|| {
+            let wanted = joining::rows_to_pair([a.expected, b.expected], step.kind);
+            let work = a.work_to_sample(wanted[0])? + b.work_to_sample(wanted[1])?;
+            (work < 2.0 * self.allowance()?).then_some(())?;
+            let (left, right) = (self.rows(&a, wanted[0], 0.45)?, self.rows(&b, wanted[1], 0.75)?);
+            let conditions = || conditions.iter().map(|&condition| self.root.fold(condition)).collect::<Vec<_>>();
+            self.run(1.0, has_functions, |meter| joining::pair_up(&left, &right, &conditions(), step.kind, meter))
+        })
+    }
+
+    /// The sample of a join, joined through an index to one more relation.
+    pub fn extend(&self, outer: &Sample, step: &Step) -> Option<Sample> {
+        self.allowance()?;
+        let (to, conditions) = (self.relation(step.inner, step.inner.rows())?, step.conditions());
+        for rel in step.members() {
+            let relation = self.relation(rel, rel.rows())?;
+            conditions.iter().all(|&condition| relation.may_run(condition)).then_some(())?;
+        }
+        to.matches_per_row(&conditions)?;
+        let has_functions = to.has_functions() || conditions.iter().any(|condition| !condition.is_leakproof());
+        self.run(0.8, has_functions, |meter| joining::look_up(outer, &to.folded(), &conditions, step.kind, meter))
+    }
+}

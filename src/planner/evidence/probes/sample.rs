@@ -1,0 +1,112 @@
+//! Rows that a probe found, and the conditions that it tests them by.
+
+use super::meter::Meter;
+use crate::pg::executor::evaluate::Program;
+use crate::pg::optimizer::expression::Expression;
+use crate::pg::optimizer::query::Root;
+use crate::pg::probe::row::Row;
+use tkhist_core::estimate::{Range, stake};
+
+/// Some rows of a relation or a join. Each is a row of every member, and has a weight: how many it
+/// stands for.
+pub struct Sample {
+    width: usize,
+    rows: Vec<Row>,
+    weights: Vec<f64>,
+    /// Of all the rows that there are.
+    pub range: Range,
+    pub is_complete: bool,
+    /// For a join: whether every outer row was looked up, so that no frequent key can have been missed.
+    pub has_every_key: bool,
+}
+
+impl Sample {
+    /// No rows, and for certain, until more is said.
+    pub(super) fn new(width: usize) -> Self {
+        Self {
+            width,
+            rows: Vec::new(),
+            weights: Vec::new(),
+            range: Range::exactly(0.0),
+            is_complete: true,
+            has_every_key: true,
+        }
+    }
+
+    pub fn len(&self) -> usize {
+        self.weights.len()
+    }
+
+    pub(super) fn width(&self) -> usize {
+        self.width
+    }
+
+    pub(super) fn get(&self, index: usize) -> (&[Row], f64) {
+        (&self.rows[index * self.width..][..self.width], self.weights[index])
+    }
+
+    pub fn iter(&self) -> impl Iterator<Item = (&[Row], f64)> {
+        (0..self.len()).map(|index| self.get(index))
+    }
+
+    /// Where in its table each row of a member lies, with its weight. Nothing for what is no member.
+    pub fn places(&self, relation: usize) -> impl Iterator<Item = (f64, f64)> {
+        self.iter().filter_map(move |(rows, weight)| {
+            Some((rows.iter().find(|row| row.relation() == relation)?.place.into(), weight))
+        })
+    }
+
+    pub(super) fn push(&mut self, outer: &[Row], row: Option<Row>, weight: f64) {
+        self.rows.extend(outer.iter().copied().chain(row));
+        self.weights.push(weight);
+    }
+
+    /// Says what the rows are a sample of, once each weight is multiplied by `factor`.
+    pub(super) fn finish(mut self, factor: f64, range: Option<Range>) -> Self {
+        self.weights.iter_mut().for_each(|weight| *weight *= factor);
+        self.is_complete = range.is_none();
+        self.range = range.unwrap_or_else(|| Range::exactly(self.weights.iter().sum()));
+        self
+    }
+
+    /// Stands for `expected` rows, unless it shows that figure to be far off. Rows that lie together
+    /// make a sample a poor count, and leave it a fair picture of them.
+    pub(super) fn scaled_to(self, expected: f64) -> Self {
+        let Range { low, best, high } = self.range;
+        let is_credible = !self.is_complete && best > 0.0 && (low / 3.0..high * 3.0).contains(&expected);
+        if is_credible { self.finish(expected / best, Some(Range::exactly(expected))) } else { self }
+    }
+
+    /// After a condition that could not be tested, and that PostgreSQL expects `share` to pass.
+    pub(super) fn thinned(self, share: f64) -> Self {
+        let range = Range { low: 0.0, best: self.range.best * share, high: self.range.high };
+        if share < 1.0 { self.finish(share, Some(range)) } else { self }
+    }
+}
+
+/// Conditions that must all hold, compiled.
+pub(super) struct Tests(Vec<(Program, f64)>);
+
+impl Tests {
+    pub fn new(root: Option<Root>, conditions: impl IntoIterator<Item = Expression>) -> Option<Self> {
+        let compile = |condition: Expression| {
+            Some((Program::new(condition)?, root.map_or(2.0, |root| condition.operations(root)) * stake::OPERATION))
+        };
+        conditions.into_iter().map(compile).collect::<Option<_>>().map(Self)
+    }
+
+    pub fn is_empty(&self) -> bool {
+        self.0.is_empty()
+    }
+
+    /// `None` if a value cannot be read.
+    pub fn pass(&self, rows: &[Row], meter: &Meter) -> Option<bool> {
+        for (program, work) in &self.0 {
+            meter.spend(*work);
+            if !program.on_rows(rows).ok()?.is_true() {
+                return Some(false);
+            }
+        }
+        Some(true)
+    }
+}

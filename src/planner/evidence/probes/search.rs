@@ -1,0 +1,193 @@
+//! Finds rows through a B-tree: counts its entries, and fetches some to see which are alive and pass.
+
+use super::meter::Meter;
+use super::relation::Relation;
+use super::sample::Tests;
+use crate::pg::executor::evaluate::Program;
+use crate::pg::optimizer::expression::{Constant, Expression, Form};
+use crate::pg::optimizer::index::{Index, IndexKey, Test};
+use crate::pg::optimizer::query::Rel;
+use crate::pg::probe::heap::{Heap, Tid};
+use crate::pg::probe::index_scan::IndexScan;
+use crate::pg::probe::row::Row;
+use tkhist_core::estimate::draw;
+
+/// The work of reading an index entry.
+pub const ENTRY: f64 = 0.2;
+/// Each element of an array may cost a descent of the index, within one call.
+const MOST_ELEMENTS: usize = 128;
+
+/// An index for each partition, and the conditions that it is searched by.
+pub struct Plan {
+    conditions: Vec<Expression>,
+    leaves: Vec<(Rel, Index, Vec<(usize, IndexKey)>)>,
+    /// PostgreSQL's estimate for one search.
+    pub entries: f64,
+}
+
+impl Plan {
+    /// With `joining` conditions, one of them must be a key.
+    pub fn new(relation: &Relation, joining: &[Expression]) -> Option<Self> {
+        let (root, conditions) = (relation.root, [&relation.conditions, joining].concat());
+        let is_usable = |position: usize, key: &IndexKey| {
+            let Some(operand) = operand(conditions[position], key) else { return true };
+            let is_short =
+                || operand.constant().and_then(Constant::elements).is_some_and(|all| all.len() <= MOST_ELEMENTS);
+            operand.columns_of(relation.rel.index()).is_empty()
+                && (!matches!(key.test, Test::Any(_)) || operand.can_fold() || is_short())
+        };
+        let best = |leaf: Rel| {
+            let local: Vec<Expression> =
+                conditions.iter().map(|&condition| root.in_partition(leaf, condition)).collect();
+            // A partial index tells of the columns in its predicate, which the role may not be able to read.
+            let indexes = leaf
+                .indexes()
+                .filter(|index| index.can_be_probed() && (relation.untested == 1.0 || !index.is_partial()));
+            let plans = indexes.filter_map(|index| {
+                let keys = index.bounds(&local, is_usable);
+                let has = |position: usize| keys.iter().any(|&(used, _)| used == position);
+                let is_joined = joining.is_empty() || (relation.conditions.len()..conditions.len()).any(has);
+                (is_joined && (0..relation.policies).all(has) && (!keys.is_empty() || index.is_partial()))
+                    .then_some(())?;
+                let used: Vec<Expression> = keys.iter().map(|&(position, _)| local[position]).collect();
+                Some(((leaf, index, keys), index.tuples() * root.selectivity_on(leaf, &used)))
+            });
+            plans.min_by(|a, b| a.1.total_cmp(&b.1))
+        };
+        let leaves = relation.leaves.iter().filter(|leaf| leaf.info().pages > 0);
+        let (leaves, entries): (Vec<_>, Vec<f64>) =
+            leaves.map(|&leaf| best(leaf)).collect::<Option<Vec<_>>>()?.into_iter().unzip();
+        (!leaves.is_empty()).then(|| Self { conditions, leaves, entries: entries.iter().sum() })
+    }
+
+    /// The entries of the most frequent key, as far as PostgreSQL's statistics tell.
+    pub fn most_entries(&self, relation: &Relation) -> f64 {
+        let of_leaf = |(_, index, keys): &(Rel, Index, Vec<(usize, IndexKey)>)| {
+            let equal = keys.iter().filter(|(_, key)| key.is_equality);
+            let shares = equal.map(|(_, key)| relation.root.statistics(index.expression(key.column)).largest_share);
+            index.tuples() * shares.fold(1.0, f64::min)
+        };
+        self.leaves.iter().map(of_leaf).sum()
+    }
+}
+
+/// What a key compares its column with, unless that is part of the key.
+fn operand(condition: Expression, key: &IndexKey) -> Option<Expression> {
+    match (condition.form(), key.test) {
+        (
+            Form::Operation(call) | Form::ArrayOperation { operation: call, .. },
+            Test::Operand(side) | Test::Any(side),
+        ) => Some(call.operands[side]),
+        _ => None,
+    }
+}
+
+enum Operand {
+    Fixed(Constant),
+    Computed(Program),
+}
+
+struct Leaf {
+    scan: IndexScan,
+    heap: Heap,
+    operands: Vec<Operand>,
+    tests: Tests,
+}
+
+pub struct Search {
+    leaves: Vec<Leaf>,
+    tids: Vec<Tid>,
+    seed: u64,
+}
+
+pub struct Found {
+    /// Those that were fetched, and pass.
+    pub rows: Vec<Row>,
+    pub fetched: usize,
+    pub entries: usize,
+    /// Whether there are more entries than were counted.
+    pub is_cut: bool,
+}
+
+impl Found {
+    pub fn weight(&self) -> f64 {
+        self.entries as f64 / self.fetched.max(1) as f64
+    }
+}
+
+impl Search {
+    pub fn open(relation: &Relation, plan: Plan) -> Option<Self> {
+        let (root, conditions) = (relation.root, &plan.conditions);
+        let open = |(leaf, index, keys): (Rel, Index, Vec<(usize, IndexKey)>)| {
+            let value =
+                |(position, key): &(usize, IndexKey)| match operand(conditions[*position], key).map(|e| root.fold(e)) {
+                    None => Some(Operand::Fixed(Constant::of_bool(matches!(key.test, Test::Is(true))))),
+                    Some(operand) => match (operand.constant(), key.test) {
+                        (constant, Test::Any(_)) => constant
+                            .filter(|c| c.elements().is_some_and(|all| all.len() <= MOST_ELEMENTS))
+                            .map(Operand::Fixed),
+                        (Some(constant), _) => Some(Operand::Fixed(constant)),
+                        (None, _) => Program::new(operand).map(Operand::Computed),
+                    },
+                };
+            let operands = keys.iter().map(value).collect::<Option<_>>()?;
+            let others = (0..conditions.len()).filter(|position| keys.iter().all(|(used, _)| used != position));
+            let tests = Tests::new(Some(root), others.map(|position| root.fold(conditions[position])))?;
+            let heap = Heap::open(root, relation.rel, leaf)?;
+            let scan = IndexScan::open(&heap, index, &keys.iter().map(|&(_, key)| key).collect::<Vec<_>>());
+            Some(Leaf { scan, heap, operands, tests })
+        };
+        let leaves = plan.leaves.into_iter().map(open).collect::<Option<_>>()?;
+        Some(Self { leaves, tids: Vec::new(), seed: (relation.rel.index() as u64) << 32 })
+    }
+
+    /// Whether some condition is no key of the index.
+    pub fn has_tests(&self) -> bool {
+        self.leaves.iter().any(|leaf| !leaf.tests.is_empty())
+    }
+
+    /// The matches of one row of a join's other side. Stops once `wanted` have passed or `most` were
+    /// fetched. `None` if a value cannot be read, or the meter allows for no row.
+    pub fn find(&mut self, outer: &[Row], wanted: usize, most: usize, meter: &Meter) -> Option<Found> {
+        let (mut ends, mut is_cut) = (Vec::with_capacity(self.leaves.len()), false);
+        let most_entries = (meter.left() / 2.0 / ENTRY) as usize;
+        self.tids.clear();
+        for leaf in &mut self.leaves {
+            let value = |operand: &Operand| match operand {
+                Operand::Fixed(constant) => Some(*constant),
+                Operand::Computed(program) => program.on_rows(outer).ok(),
+            };
+            if leaf.scan.start(&leaf.operands.iter().map(value).collect::<Option<Vec<_>>>()?) {
+                is_cut |= !meter.reading(|last_page| leaf.scan.read(most_entries, last_page, &mut self.tids));
+            }
+            ends.push(self.tids.len());
+        }
+        let entries = self.tids.len();
+        meter.spend(4.0 * self.leaves.len() as f64 + entries as f64 * ENTRY);
+
+        let (mut found, mut joined) = (Found { rows: Vec::new(), fetched: 0, entries, is_cut }, outer.to_vec());
+        self.seed += 1;
+        // A few rows more are worth it for the exact count.
+        let wanted = if entries <= wanted.saturating_mul(2) && wanted > 1 { entries } else { wanted };
+        let mut order: Vec<usize> = draw::shuffled(entries, self.seed).take(most.min(meter.left() as usize)).collect();
+        if order.len() == entries && wanted >= entries && (entries as f64) < meter.left() / 8.0 {
+            // Neighbours share pages.
+            order.sort_unstable();
+        }
+        for entry in order {
+            if found.rows.len() >= wanted || meter.is_empty() {
+                break;
+            }
+            let leaf = &mut self.leaves[ends.partition_point(|&end| end <= entry)];
+            found.fetched += 1;
+            meter.spend(2.0);
+            let Some(row) = meter.reading(|_| leaf.heap.fetch(self.tids[entry])) else { continue };
+            joined.truncate(outer.len());
+            joined.push(row);
+            if leaf.tests.pass(&joined, meter)? {
+                found.rows.push(row);
+            }
+        }
+        (found.fetched > 0 || entries == 0 && !is_cut).then_some(found)
+    }
+}

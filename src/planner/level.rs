@@ -1,0 +1,102 @@
+//! One query level, taken through the four steps.
+
+use super::apply::joins::Costs;
+use super::apply::{self, results};
+use super::estimate::joins::{Joins, Pair};
+use super::estimate::model::Model;
+use super::estimate::scans::Scans;
+use super::estimate::verdict::Verdict;
+use super::evidence::{Limits, Sources};
+use super::trace;
+use crate::pg::optimizer::loop_paths::LoopPaths;
+use crate::pg::optimizer::paths;
+use crate::pg::optimizer::query::{Rel, Root};
+use std::rc::Rc;
+use tkhist_core::estimate::Source;
+
+pub struct Level {
+    scans: Scans,
+    joins: Joins,
+    /// Made when the join search starts.
+    costs: Option<Costs>,
+    /// Until a table is met: only the first has paths from before the level was made.
+    is_new: bool,
+    pub model: Model,
+}
+
+impl Level {
+    pub fn new(root: Root, limits: Rc<Limits>) -> Self {
+        let sources = Sources::new(root, limits);
+        let (scans, tables, estimator) = Scans::new(&sources, |rel, rows| apply::scans::resize(root, rel, rows));
+        let mut model = Model::new(sources, tables, estimator);
+        Self { scans, joins: Joins::new(&mut model), costs: None, is_new: true, model }
+    }
+
+    /// Called once the scan's paths exist.
+    pub fn on_scan(&mut self, rel: Rel) {
+        let (root, scan) = (self.model.root, self.scans.get(rel));
+        let has_stale_loops = std::mem::take(&mut self.is_new) && self.scans.any_has_moved();
+        if let Some(rows) = scan.rows {
+            apply::scans::choose_paths(&mut self.model, &self.joins.measured, rel, scan, has_stale_loops);
+            paths::resize(root, rel, rows);
+        }
+        trace::record(root, rel, scan.verdict);
+    }
+
+    /// Returns whether any join has something to be told.
+    pub fn before_search(&mut self) -> bool {
+        let is_useful = self.model.tables.len() > 1 || !self.joins.measured.measurements.is_empty();
+        if is_useful && self.costs.is_none() && !self.model.query.has_too_many_tables {
+            self.costs = Some(Costs::new(&mut self.model, &self.joins.measured));
+        }
+        self.costs.is_some()
+    }
+
+    /// Called just before the pair's paths are made. Keep the result until they are.
+    pub fn before_pair(&mut self, left: Rel, right: Rel) -> Option<[Option<LoopPaths>; 2]> {
+        Some(self.costs.as_ref()?.before_pair(&mut self.model, &self.joins.measured, left, right))
+    }
+
+    /// Called once the pair's paths exist.
+    pub fn on_join(&mut self, pair: &Pair<'_>) {
+        if pair.join.is_empty() || pair.join.is_child_join() {
+            return;
+        }
+        let (root, (rows, verdict)) = (self.model.root, self.joins.size(&mut self.model, pair));
+        verdict.inspect(|&verdict| trace::record(root, pair.join, verdict));
+        // GEQO forms the same join again and again, each time with PostgreSQL's size.
+        if let Some(rows) = rows.filter(|&rows| paths::clamp(rows) != pair.join.rows()) {
+            paths::resize(root, pair.join, rows);
+        }
+    }
+
+    /// Called once the joins of a partitioned join's partitions have their paths.
+    pub fn on_child_joins(&mut self, join: Rel) {
+        let root = self.model.root;
+        if let Some(rows) = self.joins.rows(self.model.query.set_of(join)) {
+            apply::joins::share_among_children(root, join, rows, &|child| {
+                trace::record(root, child, Verdict::served(Source::Synopsis));
+                trace::observe(root, child);
+            });
+        }
+    }
+
+    pub fn on_group_by(&mut self, input: Rel, result: Rel) {
+        let expressions = self.model.root.group_by();
+        results::resize_groups(&mut self.model, &expressions, input, result);
+    }
+
+    pub fn on_distinct(&mut self, input: Rel, result: Rel) {
+        let root = self.model.root;
+        if !root.is_grouped() && !root.query().hasTargetSRFs {
+            results::resize_groups(&mut self.model, &root.distinct_on(), input, result);
+        }
+    }
+
+    pub fn on_result(&mut self, result: Rel) {
+        if self.model.root.is_sublink() {
+            results::keep_hashed(&mut self.model, result);
+        }
+        trace::finish(&mut self.model);
+    }
+}

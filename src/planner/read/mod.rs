@@ -1,0 +1,81 @@
+//! Reads a query level into plain data: its relations, and what makes their columns equal.
+
+pub mod demands;
+pub mod steps;
+
+use crate::pg::optimizer::expression::{ColumnRef, Expression};
+use crate::pg::optimizer::query::{Equality, Rel, Root};
+use tkhist_core::estimate::{MAX_RELATIONS, RelationSet};
+
+/// A bit for each base relation. The low half is the estimator's [`RelationSet`], and the high
+/// half has the relations without state.
+pub type Set = u128;
+
+pub fn covered(set: Set) -> RelationSet {
+    set as RelationSet
+}
+
+pub struct Query {
+    pub root: Root,
+    /// By range table index; 0 for what is no base relation.
+    bits: Vec<Set>,
+    pub has_too_many_tables: bool,
+    pub equalities: Vec<Equality>,
+}
+
+impl Query {
+    /// `tables` are the relations that the estimator knows, by its numbers.
+    pub fn new(root: Root, tables: impl Iterator<Item = Rel>) -> Self {
+        let (mut bits, mut has_too_many_tables) = (vec![0; root.range_table_size()], false);
+        tables
+            .enumerate()
+            .filter(|&(_, rel)| root.parent_of(rel).is_none())
+            .for_each(|(n, rel)| bits[rel.index()] = 1 << n);
+        let mut spare_bits = MAX_RELATIONS as u32..Set::BITS;
+        for rel in root.base_rels() {
+            if bits[rel.index()] == 0 {
+                let bit = spare_bits.next();
+                has_too_many_tables |= bit.is_none();
+                bits[rel.index()] = bit.map_or(0, |bit| 1 << bit);
+            }
+        }
+        let has_joins = root.base_rels().nth(1).is_some();
+        Self { root, bits, has_too_many_tables, equalities: if has_joins { root.equalities() } else { Vec::new() } }
+    }
+
+    pub fn everything(&self) -> Set {
+        self.bits.iter().fold(0, |all, bit| all | bit)
+    }
+
+    pub fn set_of(&self, rel: Rel) -> Set {
+        self.set_of_indexes(rel.base_indexes())
+    }
+
+    pub fn set_of_indexes(&self, indexes: impl Iterator<Item = usize>) -> Set {
+        indexes.fold(0, |set, index| set | self.bits.get(index).unwrap_or(&0))
+    }
+
+    /// The base relations that the expression reads.
+    pub fn read_by(&self, expression: Expression) -> Set {
+        self.set_of_indexes(expression.relations(self.root))
+    }
+
+    /// The estimator's number for a base relation.
+    pub fn number_of(&self, index: usize) -> Option<usize> {
+        self.bits.get(index).map(|&bit| covered(bit)).filter(|&bit| bit != 0).map(|bit| bit.trailing_zeros() as usize)
+    }
+
+    /// The position of the column's equivalence class among the equalities.
+    pub fn class_of(&self, column: ColumnRef) -> Option<usize> {
+        self.equalities.iter().position(|equality| equality.columns.contains(&column))
+    }
+
+    pub fn are_equal(&self, a: ColumnRef, b: ColumnRef) -> bool {
+        a == b || self.class_of(a).is_some_and(|class| self.equalities[class].columns.contains(&b))
+    }
+
+    /// Whether the column equals a constant.
+    pub fn is_fixed(&self, column: ColumnRef) -> bool {
+        self.class_of(column).is_some_and(|class| self.equalities[class].has_constant)
+    }
+}
