@@ -1,4 +1,4 @@
--- Users' functions on stored values: never volatile ones, never a failure, never for long.
+-- Users' functions on stored values: only when asked, never volatile ones, never a failure, never for long.
 \set ECHO none
 \i pg_regress/include/checks.sql
 \i pg_regress/include/forum.sql
@@ -10,8 +10,8 @@ VACUUM FULL ANALYZE users;
 CALL build();
 \set join 'SELECT FROM users u JOIN posts p ON p.user_id = u.id WHERE '
 
--- A sequence counts calls, since no rollback undoes it.
-CREATE SEQUENCE calls;
+-- A temporary sequence counts calls: no rollback undoes it, and a read-only transaction may advance it.
+CREATE TEMP SEQUENCE calls;
 CREATE FUNCTION calls_to_plan(query text) RETURNS bigint LANGUAGE sql AS $$
     SELECT setval('calls', 1); SELECT estimate(query); SELECT last_value - 1 FROM calls
 $$;
@@ -19,6 +19,17 @@ CREATE FUNCTION changing(n int) RETURNS boolean LANGUAGE plpgsql VOLATILE AS $$ 
 CREATE FUNCTION steady(n int) RETURNS boolean LANGUAGE plpgsql STABLE AS $$ BEGIN RETURN changing(n); END $$;
 CREATE FUNCTION inlined(n int) RETURNS boolean LANGUAGE sql RETURN changing(n);
 CREATE DOMAIN watched AS int CHECK (changing(VALUE));
+
+-- By default none is run, by a probe either.
+SELECT calls_to_plan(:'join' || variant) AS calls, variant FROM variants('%s', $$
+    steady(score)
+    steady(score + p.id)
+    steady(score + karma)
+    u.id < 5 AND steady(score)
+$$);
+SELECT reason FROM tkhist_explain('SELECT FROM posts WHERE steady(score)');
+
+SET tkhist.user_functions = on;
 SELECT calls_to_plan(statement) AS calls, variant FROM variants(:'join' || '%s', $$
     changing(karma)
     changing(1) OR is_staff
@@ -83,10 +94,24 @@ EXPLAIN SELECT FROM users WHERE cancelling(karma);
 \set VERBOSITY default
 SELECT ok FROM beats_stock(1.1, :'join' || 'karma + 0 >= 4000');
 
--- A function that plans a query on the same tables.
+-- A call leaves no message and no row behind.
+CREATE FUNCTION noisy(n int) RETURNS boolean LANGUAGE plpgsql STABLE AS $$ BEGIN RAISE WARNING 'called'; RETURN changing(n); END $$;
+SELECT calls_to_plan(:'join' || 'noisy(score)') > 0 AS is_called;
+CREATE FUNCTION note_call() RETURNS boolean LANGUAGE sql AS $$ INSERT INTO badges VALUES (1, 98) RETURNING true $$;
+CREATE FUNCTION writing(n int) RETURNS boolean LANGUAGE plpgsql STABLE AS $$ BEGIN RETURN changing(n) AND note_call(); END $$;
+SELECT calls_to_plan(:'join' || 'writing(score)') > 0 AS is_called;
+SELECT count(*) FROM badges WHERE class = 98;
+
+-- A function that reads a table would enter the planner again, so it keeps PostgreSQL's selectivity.
 CREATE FUNCTION has_badge(n int) RETURNS boolean LANGUAGE plpgsql STABLE
 AS $$ BEGIN RETURN EXISTS (SELECT FROM badges b JOIN users u ON u.id = b.user_id WHERE karma = n AND class + 0 = 1); END $$;
-SELECT ok FROM beats_stock(1.2, :'join' || 'has_badge(karma) AND is_staff');
+SELECT reason FROM tkhist_explain('SELECT FROM users WHERE has_badge(karma)');
+SELECT ok FROM as_stock('SELECT FROM users WHERE has_badge(karma)');
+SELECT ok FROM no_worse(:'join' || 'has_badge(karma) AND is_staff');
+
+-- A look-up of a few rows does not pay for testing a costly filter.
+SELECT calls_to_plan('SELECT FROM comments WHERE post_id = 7000 AND steady(score)') AS for_a_few,
+       calls_to_plan('SELECT FROM comments WHERE steady(score)') > 0 AS for_all;
 
 \set ECHO none
 \i pg_regress/include/cleanup.sql

@@ -20,8 +20,10 @@ INSERT INTO bills TABLE patients;
 CALL build();
 
 -- The operator has no estimator, so PostgreSQL itself never runs it on statistics.
+-- INFO is the one level that planning cannot keep from the client.
+SET tkhist.user_functions = on;
 CREATE FUNCTION report(a text, b text) RETURNS boolean LANGUAGE plpgsql STABLE STRICT
-AS $$ BEGIN RAISE NOTICE 'saw %', a; RETURN true; END $$;
+AS $$ BEGIN RAISE INFO 'saw %', a; RETURN true; END $$;
 CREATE OPERATOR <<< (LEFTARG = text, RIGHTARG = text, FUNCTION = report);
 CREATE PROCEDURE plan_as_reader(source text) LANGUAGE sql SET role = regress_reader
 AS $$ SELECT plan('SELECT FROM ' || source) $$;
