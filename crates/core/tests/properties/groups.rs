@@ -1,0 +1,77 @@
+use crate::support::q_error;
+use crate::{for_seeds, magnitude, table_of};
+use std::collections::BTreeSet;
+use tkhist_core::estimate::Selection;
+use tkhist_core::estimate::groups::{Label, among_some, occupied, of_sample, of_slots};
+
+#[test]
+fn there_are_no_more_groups_than_rows_or_values_and_more_rows_find_more() {
+    for_seeds(2000, |random| {
+        let (groups, rows) = (magnitude(random, 1.0, 1e9), magnitude(random, 1.0, 1e9));
+        assert!(occupied(groups, rows) <= groups.min(rows));
+        assert!(occupied(groups, rows) >= 0.63 * groups.min(rows));
+        assert!(occupied(groups, 2.0 * rows) >= occupied(groups, rows));
+    });
+}
+
+#[test]
+fn occupied_groups_agree_with_drawing_rows() {
+    for_seeds(40, |random| {
+        let (groups, rows) = (random.usize(200..3000), random.usize(200..3000));
+        let drawn: BTreeSet<usize> = (0..rows).map(|_| random.usize(..groups)).collect();
+        assert!(q_error(occupied(groups as f64, rows as f64), drawn.len() as f64) < 1.1);
+    });
+}
+
+#[test]
+fn groups_among_some_rows_agree_with_choosing_them() {
+    for_seeds(40, |random| {
+        let (groups, size) = (random.usize(300..1000), random.usize(1..8));
+        let mut rows: Vec<usize> = (0..groups * size).map(|row| row % groups).collect();
+        random.shuffle(&mut rows);
+        let some = random.usize(200..=rows.len());
+        let found = rows[..some].iter().collect::<BTreeSet<_>>().len();
+        assert!(q_error(among_some(groups as f64, rows.len() as f64, some as f64), found as f64) < 1.1);
+    });
+}
+
+#[test]
+fn a_slot_adds_no_more_keys_than_it_has_and_null_is_one_group() {
+    for_seeds(200, |random| {
+        let keys: Vec<f32> = (0..50).map(|_| magnitude(random, 1.0, 100.0).floor() as f32).collect();
+        let all: f64 = 1.0 + keys[1..].iter().map(|&keys| f64::from(keys)).sum::<f64>();
+        assert!(q_error(of_slots(&[1e6; 50], &keys), all) < 1.000_001);
+        assert!((0.49..=0.500_001).contains(&of_slots(&[0.01; 50], &keys)));
+    });
+}
+
+#[test]
+fn a_sample_finds_the_groups_of_a_column_and_of_an_expression() {
+    for_seeds(12, |random| {
+        let (distinct, skew) = (magnitude(random, 10.0, 200.0), random.i32(1..3));
+        let values: Vec<i64> = (0..8000).map(|_| (distinct * random.f64().powi(skew)) as i64).collect();
+        let built = table_of(values.iter().copied().map(Some), 1000);
+        let (table, kept) = (built.table(0), values.iter().filter(|&&value| value % 3 > 0));
+        let selection = Selection::new(table, &built.filter(0, |value| value.is_some_and(|v| v % 3 > 0)), 1.0, 1.0);
+        let count = |label| {
+            let rows = selection.passing_rows().expect("the filter leaves rows out");
+            of_sample(table, &[label], &rows, selection.rows()).expect("there is a sample")
+        };
+
+        let range = count(Label::exact(table, Some(0), None).expect("the dictionary holds every value"));
+        assert!(range.low <= range.best && range.best <= range.high && range.high <= selection.rows());
+        assert!(q_error(range.best, kept.collect::<BTreeSet<_>>().len() as f64) < 1.15, "{range:?}");
+        let parity = Label::Computed(0, (0..table.columns[0].codes() as u64).map(|code| code % 2).collect());
+        assert_eq!(count(parity).best, 2.0);
+    });
+}
+
+#[test]
+fn a_dictionary_of_runs_tells_only_of_coarse_expressions() {
+    let built = table_of((0..20_000).map(Some), 5000);
+    let table = built.table(0);
+    let by = |step: u64| Label::Computed(0, (0..table.columns[0].codes() as u64).map(|code| code / step).collect());
+    assert!(Label::exact(table, Some(0), None).is_none());
+    assert!(!by(1).is_telling(table));
+    assert!(by(10).is_telling(table));
+}
