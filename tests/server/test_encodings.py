@@ -102,7 +102,7 @@ def test_collations_follow_postgresql(words):
         "plain COLLATE english < sorted OR plain = 'Zebra'",
         "word = 'W1'",
         "word IN ('w1', 'W2')",
-        "uses.word = 'w1' COLLATE \"C\"",
+        "uses.word = 'w2' COLLATE \"C\"",
     ]:
         query = f"SELECT FROM words JOIN uses USING (word) WHERE {condition}"
         assert q_error(words.estimate(query), words.count(query)) < 1.1, condition

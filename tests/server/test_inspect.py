@@ -121,6 +121,7 @@ def test_counters_and_memory_are_shared(cluster):
         planner.execute(SHOP)
         planner.build()
         watcher.execute("SELECT tkhist_reset_counters()")
+        planner.set("tkhist.probe_pages", 0)
         planner.estimate(f"{JOIN} AND total > random()")
         assert watcher.rows("SELECT * FROM tkhist_counters WHERE count > 0") == [
             ("scans served", None, 2),

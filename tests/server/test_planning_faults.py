@@ -82,10 +82,24 @@ def test_planning_inside_a_parallel_worker(db):
 def test_planning_nested_in_planning(built):
     built.execute(ESTIMATE)
     built.execute(f"""
+        CREATE FUNCTION lowest() RETURNS int STABLE LANGUAGE plpgsql
+            AS $$BEGIN RAISE INFO '%', estimate($q${JOIN}$q$); RETURN 0; END$$""")
+    # PostgreSQL itself calls the function, for the selectivity of the clause.
+    assert built.estimate(f"{JOIN} AND o.amount >= lowest()") == JOIN_ROWS
+    assert {notice for notice in built.notices if "INFO" in notice} == {f"INFO: {JOIN_ROWS}"}
+
+
+def test_an_estimate_never_enters_the_planner_again(built):
+    built.execute(ESTIMATE)
+    built.execute(f"""
         CREATE FUNCTION is_gold(tier text) RETURNS bool STABLE LANGUAGE sql
-            AS $$SELECT tier = 'gold' WHERE estimate($q${JOIN}$q$) = {JOIN_ROWS}$$;
+            AS $$SELECT tier = 'gold' WHERE estimate($q${JOIN}$q$) > 0$$;
+        SET tkhist.user_functions = on;
         SET tkhist.filter_time_limit = '1min'""")
-    assert built.estimate(JOIN.replace("c.tier = 'gold'", "is_gold(c.tier)")) == JOIN_ROWS
+    query = "SELECT 1 FROM customers WHERE is_gold(tier)"
+    assert built.column("SELECT reason FROM tkhist_explain(%s)", [query]) == ["in part: filter raised an error"]
+    assert_stock(built, query)
+    assert_served(built)
 
 
 def test_geqo_with_a_three_way_left_join(built):

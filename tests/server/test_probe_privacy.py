@@ -1,0 +1,93 @@
+"""A probe reads only the rows and columns that the role could select, and no excluded column."""
+
+import pytest
+
+from harness import arrivals
+from harness.arrivals import NEW, NEW_ROWS, assert_probed, usage
+
+# Each asks about the code 5000, which only rows of other shops have, or about those shops.
+PRYING = [
+    "SELECT id FROM items WHERE code = 5000",
+    "SELECT id FROM items WHERE code + 0 = 5000",
+    "SELECT id FROM items WHERE code BETWEEN 4990 AND 5010 AND price < 50",
+    "SELECT id FROM items WHERE shop_id = 42",
+    "SELECT id FROM items WHERE shop_id IN (41, 42)",
+    "SELECT id FROM items WHERE code = 5000 ORDER BY id LIMIT 3",
+    "SELECT 1 FROM items i JOIN (VALUES (5000), (5001)) v (code) USING (code)",
+    "SELECT 1 FROM items i JOIN shops s ON s.id = i.shop_id WHERE s.name = 'shop 42'",
+    "SELECT 1 FROM shops s WHERE EXISTS (SELECT FROM items i WHERE i.code = s.id + 4999)",
+    "SELECT 1 FROM items a JOIN items b ON b.code = a.code + 2000 WHERE a.shop_id = 41",
+    "SELECT id FROM items WHERE shop_id = (SELECT shop_id FROM items WHERE id = 21000)",
+    "WITH c AS MATERIALIZED (SELECT shop_id FROM items WHERE id = 21000) SELECT 1 FROM c JOIN items USING (shop_id)",
+    "SELECT id FROM everything WHERE code = 5000",
+    "SELECT id FROM barrier WHERE code = 5000",
+    "UPDATE items SET price = 0 WHERE code = 5000",
+]
+
+
+def observations(session):
+    """All that a role can learn from planning."""
+    shown = "SELECT tkhist_rows, evidence, probes, probe_pages FROM tkhist_explain(%s)"
+    return {query: (session.explain(query, "COSTS")["Plan"], session.rows(shown, [query])) for query in PRYING}
+
+
+@pytest.mark.parametrize("policy", ["shop_id = 41", "shop_id % 100 = 41", "shop_id = 41 OR price < 0"])
+def test_hidden_rows_change_no_estimate(db, shared_cluster, new_role, policy):
+    role, twin, seen = new_role("clerk"), f"{db.info.dbname}_twin", []
+    with shared_cluster.create_database(twin) as other:
+        for session, (shop, code) in [(db, (42, 5000)), (other, (43, 6000))]:
+            arrivals.create(session)
+            arrivals.add(session, code=3000)
+            arrivals.add(session, shop, code)
+            session.execute(f"""
+                ALTER TABLE items ENABLE ROW LEVEL SECURITY;
+                CREATE POLICY own ON items USING ({policy});
+                CREATE VIEW everything AS TABLE items;
+                CREATE VIEW barrier WITH (security_barrier) AS SELECT * FROM items WHERE shop_id = 41;
+                GRANT SELECT, UPDATE ON items, shops, everything, barrier TO {role}""")
+            as_owner = observations(session)
+            session.set("role", role)
+            seen.append((as_owner, observations(session)))
+    shared_cluster.drop_database(twin)
+
+    (owner, clerk), (other_owner, other_clerk) = seen
+    assert [query for query in PRYING if clerk[query] != other_clerk[query]] == []
+    assert sum(owner[query] != other_owner[query] for query in PRYING) > len(PRYING) / 2
+    if policy == "shop_id = 41":
+        assert_probed(db, "SELECT id FROM items")
+
+
+def test_only_columns_that_the_role_may_select(db, connect, new_role):
+    arrivals.create(db)
+    arrivals.add(db)
+    role = new_role("clerk")
+    db.execute(f"CREATE VIEW coded AS SELECT id FROM items WHERE code = 5000; GRANT SELECT ON coded TO {role}")
+    clerk = connect(user=role)
+    assert clerk.estimate("TABLE coded") < NEW_ROWS / 10
+
+    db.execute(f"GRANT SELECT (id, shop_id) ON items TO {role}")
+    assert_probed(clerk)
+    assert clerk.estimate("TABLE coded") < NEW_ROWS / 10
+
+    db.execute(f"GRANT SELECT (code) ON items TO {role}")
+    assert_probed(clerk, "TABLE coded")
+
+
+@pytest.mark.parametrize("condition", ["code = 5000", "code + 0 = 5000"])
+def test_no_excluded_column(db, condition):
+    arrivals.create(db)
+    arrivals.add(db)
+    query = f"SELECT id FROM items WHERE {condition}"
+    assert_probed(db, query)
+    db.execute("SELECT tkhist_exclude_column('items', 'code')")
+    assert db.estimate(query) < NEW_ROWS / 3
+    assert_probed(db, NEW)
+
+
+def test_no_table_that_was_not_built(db):
+    arrivals.create(db)
+    db.execute("CREATE TABLE later AS TABLE items; CREATE INDEX ON later (code); ANALYZE later")
+    query = "SELECT 1 FROM items i JOIN later l ON l.code = i.id + 1 AND l.price < i.price"
+    assert usage(db, query) == (0, 0)
+    db.build()
+    assert usage(db, query) > (0, 0)

@@ -1,0 +1,172 @@
+"""When a probe is made, how much it reads, and that it disturbs nobody."""
+
+import pytest
+
+from harness import arrivals, q_error
+from harness.arrivals import NEW, NEW_ROWS, assert_probed, usage
+
+JOINED = "SELECT 1 FROM items a JOIN items b ON b.id = a.id + 0 AND b.code = a.code WHERE a.shop_id = 41"
+BY_PAGES = "SELECT id FROM items WHERE code + 0 = 5000"
+
+
+@pytest.fixture
+def grown(db):
+    arrivals.create(db)
+    arrivals.add(db)
+    return db
+
+
+def planning_pages(session, query):
+    """PostgreSQL's own count, once the catalogs are cached."""
+    session.explain(query)
+    counts = session.explain(query, "BUFFERS")["Planning"]
+    return counts["Shared Hit Blocks"] + counts["Shared Read Blocks"]
+
+
+def test_explain_and_the_counters_show_probes(grown):
+    shown = grown.rows("SELECT evidence, probes, probe_pages FROM tkhist_explain(%s)", [NEW])
+    probes, pages = usage(grown)
+    assert shown == [("probe", probes, pages)]
+    assert 0 < probes < pages == planning_pages(grown, NEW)
+
+
+@pytest.mark.parametrize("query", [NEW, JOINED, BY_PAGES])
+def test_a_budget_of_0_turns_probes_off(grown, query):
+    assert usage(grown, query) > (0, 0)
+    grown.set("tkhist.probe_pages", 0)
+    assert usage(grown, query) == (0, 0)
+    assert planning_pages(grown, query) == 0
+
+
+def test_a_look_up_by_a_unique_key_makes_none(grown):
+    assert_probed(grown)
+    for query in (
+        "SELECT * FROM items WHERE id = 7",
+        "SELECT * FROM items WHERE id = 20500 AND shop_id = 41",
+        "UPDATE items SET price = 1 WHERE id = 20500",
+        "SELECT * FROM items i JOIN shops s ON s.id = i.shop_id WHERE i.id = 20500",
+    ):
+        assert usage(grown, query) == (0, 0), query
+
+
+def test_sub_selects_share_one_budget(grown):
+    grown.set("tkhist.probe_pages", 100)
+    _, alone = usage(grown)
+    _, together = usage(grown, "SELECT " + ", ".join([f"ARRAY({NEW})"] * 50))
+    assert alone < together <= 100 < 50 * alone
+
+
+@pytest.mark.parametrize("query", [NEW, JOINED, BY_PAGES])
+@pytest.mark.parametrize("is_marked", [False, True], ids=["unmarked", "marked dead in the index"])
+def test_work_is_bounded_among_dead_rows(db, query, is_marked):
+    arrivals.create(db)
+    # Without deduplication the dead entries fill more pages of the index than the budget has.
+    db.execute("ALTER INDEX items_shop_id_idx SET (deduplicate_items = off)")
+    with db.transaction(force_rollback=True):
+        arrivals.add(db, rows=30_000)
+    if is_marked:
+        with db.setting("enable_bitmapscan", "off"), db.setting("enable_seqscan", "off"):
+            assert db.count(NEW) == 0
+    db.set("tkhist.probe_pages", 0)
+    without = planning_pages(db, query)
+    db.set("tkhist.probe_pages", 40)
+    # One descent of an index is not interrupted.
+    assert 0 < planning_pages(db, query) - without <= 40 + 3
+
+
+def test_an_error_leaves_the_other_evidence(grown):
+    grown.execute("UPDATE items SET price = 0 WHERE shop_id = 41")
+    query = f"{NEW} AND 100 / price >= 0"
+    with grown.transaction():
+        assert usage(grown, query) > (0, 0)
+        estimate = grown.estimate(query)
+        assert_probed(grown)
+    grown.set("tkhist.probe_pages", 0)
+    assert estimate == grown.estimate(query)
+
+
+def test_no_predicate_lock_is_taken(grown):
+    held = "SELECT count(*) FROM pg_locks WHERE mode = 'SIReadLock' AND pid = pg_backend_pid()"
+    grown.execute("BEGIN ISOLATION LEVEL SERIALIZABLE")
+    for query in (NEW, JOINED, BY_PAGES):
+        assert_probed(grown, query)
+    assert grown.value(held) == 0
+    grown.execute(NEW)
+    assert grown.value(held) > 0
+
+
+def test_it_waits_for_no_writer_and_counts_only_what_is_committed(grown, connect):
+    writer = connect()
+    writer.execute("BEGIN; LOCK items, shops IN EXCLUSIVE MODE; SELECT FROM shops FOR UPDATE")
+    writer.execute("DELETE FROM items WHERE shop_id = 41")
+    arrivals.add(writer, shop=42)
+    # A probe that waited would fail, and leave a wrong estimate.
+    grown.set("lock_timeout", "1ms")
+    assert_probed(grown)
+    assert_probed(grown, JOINED)
+    assert grown.estimate(NEW.replace("41", "42")) < NEW_ROWS / 10
+
+
+def test_it_writes_nothing(grown):
+    def wal_records(query):
+        return grown.explain(query, "ANALYZE, WAL")["Plan"]["WAL Records"]
+
+    # These pages are ready to be pruned, which any scan would do and log.
+    grown.execute("DELETE FROM items WHERE shop_id = 41 AND id % 3 = 0")
+    planning = f"SELECT * FROM tkhist_explain($${NEW}$$), tkhist_explain($${BY_PAGES}$$) again"
+    # The first run may prune the catalogs, and with checksums log hint bits, as any reader does.
+    grown.execute(planning)
+    with grown.transaction():
+        assert_probed(grown, rows=NEW_ROWS * 2 // 3)
+        assert wal_records(planning) == 0
+        assert grown.value("SELECT pg_current_xact_id_if_assigned()") is None
+    with grown.setting("enable_indexonlyscan", "off"):
+        assert wal_records(NEW) > 0
+
+
+def test_on_a_standby(cluster, new_cluster):
+    with cluster.connect() as primary:
+        arrivals.create(primary)
+        standby = new_cluster(standby_of=cluster)
+        arrivals.add(primary)
+    standby.wait_for_replay(cluster)
+    with standby.connect() as replica:
+        for query in (NEW, JOINED, BY_PAGES):
+            assert_probed(replica, query)
+
+
+def test_a_generic_plan_gets_none_and_a_custom_plan_does(grown):
+    grown.execute("PREPARE of_shop (int) AS SELECT id FROM items WHERE shop_id = $1")
+    grown.set("plan_cache_mode", "force_generic_plan")
+    assert usage(grown, "EXECUTE of_shop(41)") == (0, 0)
+    grown.set("plan_cache_mode", "force_custom_plan")
+    assert_probed(grown, "EXECUTE of_shop(41)")
+
+
+@pytest.mark.parametrize(
+    "shop",
+    ["current_setting('app.shop')::int", "(SELECT id FROM shops WHERE name = 'shop ' || current_setting('app.shop'))"],
+    ids=["setting", "sub-select"],
+)
+def test_a_cached_plan_keeps_no_count_of_one_setting(grown, shop):
+    grown.execute(f"PREPARE mine AS SELECT id FROM items WHERE shop_id = {shop}")
+    for number, rows in [(41, NEW_ROWS), (42, 0)]:
+        grown.set("app.shop", number)
+        assert q_error(grown.estimate("EXECUTE mine"), rows) < 3
+        assert len(grown.rows("EXECUTE mine")) == rows
+
+
+def test_a_cached_plan_keeps_no_count_of_one_moment(grown):
+    grown.execute(f"PREPARE arrived AS {NEW}")
+    assert len(grown.rows("EXECUTE arrived")) == NEW_ROWS
+    arrivals.add(grown, rows=4 * NEW_ROWS)
+    assert q_error(grown.estimate("EXECUTE arrived"), 5 * NEW_ROWS) < 1.5
+
+
+def test_a_plan_that_no_probe_moved_stays_cached(grown):
+    grown.execute("PREPARE old AS SELECT id FROM items WHERE price < 30")
+    grown.execute("EXECUTE old")
+    served = "SELECT count FROM tkhist_counters WHERE counter = 'scans served'"
+    before = grown.value(served)
+    grown.execute("EXECUTE old")
+    assert grown.value(served) == before > 0
