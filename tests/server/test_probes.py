@@ -18,8 +18,10 @@ def grown(db):
 
 def planning_pages(session, query):
     """PostgreSQL's own count, once the catalogs are cached."""
-    session.explain(query)
-    counts = session.explain(query, "BUFFERS")["Planning"]
+    # To cost a merge join, PostgreSQL reads the ends of indexes itself.
+    with session.setting("enable_mergejoin", "off"):
+        session.explain(query)
+        counts = session.explain(query, "BUFFERS")["Planning"]
     return counts["Shared Hit Blocks"] + counts["Shared Read Blocks"]
 
 
@@ -67,11 +69,9 @@ def test_work_is_bounded_among_dead_rows(db, query, is_marked):
     if is_marked:
         with db.setting("enable_bitmapscan", "off"), db.setting("enable_seqscan", "off"):
             assert db.count(NEW) == 0
-    db.set("tkhist.probe_pages", 0)
-    without = planning_pages(db, query)
     db.set("tkhist.probe_pages", 40)
     # One descent of an index is not interrupted.
-    assert 0 < planning_pages(db, query) - without <= 40 + 3
+    assert 0 < planning_pages(db, query) <= 40 + 3
 
 
 def test_an_error_leaves_the_other_evidence(grown):
