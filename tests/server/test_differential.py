@@ -4,13 +4,14 @@ TKHIST_SEEDS is a number of seeds, or a range such as 40-59.
 """
 
 import math
-from collections.abc import Iterator, Sequence
+from collections.abc import Iterator
 from random import Random
 from typing import Any
 
 import pytest
 
 from generated import seeds
+from generated.settings import random_settings
 from harness import Cluster, Session
 
 Node = dict[str, Any]
@@ -91,22 +92,6 @@ CONDITIONS = [
     *["{t}.a = {u}.a AND {t}.b = {u}.b", "{t}.a = {u}.a AND {t}.b = {u}.id", "{t}.id + 1 = {u}.id"],
 ]
 EXTRAS = ["{t}.id < {u}.id", "{t}.v <> {u}.v", "({t}.a = 1 OR {u}.v IS NULL)", *CONDITIONS]
-SWITCHES = ["hashjoin", "mergejoin", "nestloop", "seqscan", "indexscan", "memoize", "material", "partition_pruning"]
-SETTINGS: dict[str, Sequence[object]] = {
-    **{f"enable_{name}": ["on", "on", "on", "off"] for name in SWITCHES},
-    "enable_partitionwise_join": ["on", "off"],
-    "enable_partitionwise_aggregate": ["on", "off"],
-    "geqo_threshold": [2, 12, 12],
-    "geqo_effort": [1],
-    "join_collapse_limit": [1, 3, 8, 8],
-    "from_collapse_limit": [1, 8, 8],
-    "max_parallel_workers_per_gather": [0, 0, 0, 2],
-    "parallel_setup_cost": [0, 10],
-    "parallel_tuple_cost": [0],
-    "min_parallel_table_scan_size": [0],
-    "jit": ["off"],
-    "tkhist.djpcd": ["on", "on", "off"],
-}
 BUILDS: list[dict[str, Any]] = [
     {},
     {"sample_rows": 100, "bins": 2, "top_k": 2},
@@ -213,9 +198,7 @@ def test_results_are_equal(shared_cluster: Cluster, database: str, seed: int) ->
         session.execute("VACUUM FULL ANALYZE hubs, parts, facts, logs, old_logs")
         session.build(**BUILDS[seed % len(BUILDS)])
         for _ in range(QUERIES_PER_SEED):
-            settings = {name: random.choice(values) for name, values in SETTINGS.items()}
-            statement = Generator(random).statement()
-            script = "".join(f"SET {name} = {value}; " for name, value in settings.items())
+            script, statement = random_settings(random), Generator(random).statement()
             print(script, statement)  # pytest shows this only for a test that fails
             session.execute(script)
             stock_plan, stock_rows = outcome(session, statement, "off")
