@@ -141,7 +141,8 @@ class Writer:
         elif kind < 6:
             return f"({inner} UNION ALL {self.select(depth + 1)})"
         elif kind == 6:
-            return f"(SELECT * FROM (SELECT *, rank() OVER (PARTITION BY up ORDER BY id) FROM ({inner}) r) r WHERE rank = 1)"
+            ranked = f"SELECT *, rank() OVER (PARTITION BY up ORDER BY id) FROM ({inner}) r"
+            return f"(SELECT * FROM ({ranked}) r WHERE rank = 1)"
         elif kind == 7:
             return f"(SELECT g.* FROM plain g WHERE {self.filter('g')} GROUP BY g.id HAVING count(*) < 2)"
         else:

@@ -32,7 +32,8 @@ STATEMENTS = [
     """MERGE INTO indexed t USING (SELECT * FROM plain WHERE up = 1400 OR id > 4000) s ON t.id = s.id + 0
        WHEN MATCHED AND s.flag THEN DELETE WHEN MATCHED THEN UPDATE SET big = 0
        WHEN NOT MATCHED THEN INSERT (id) VALUES (s.id)""",
-    """MERGE INTO parted t USING (VALUES (1), (1400)) s (n) ON t.up = s.n WHEN MATCHED THEN UPDATE SET id = t.id + 1000""",
+    """MERGE INTO parted t USING (VALUES (1), (1400)) s (n) ON t.up = s.n
+       WHEN MATCHED THEN UPDATE SET id = t.id + 1000""",
     """MERGE INTO guarded t USING passing s ON t.up = s.id AND t.day > s.day WHEN MATCHED THEN UPDATE SET big = 0""",
     """INSERT INTO plain SELECT p.* FROM parted p JOIN few f ON f.id = p.dom ON CONFLICT (id) DO UPDATE SET big = 0""",
     """DECLARE walk SCROLL CURSOR FOR SELECT p.id FROM plain p JOIN indexed i ON i.dom = p.id WHERE p.flag ORDER BY 1;
