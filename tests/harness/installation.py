@@ -67,3 +67,13 @@ class Installation:
             self._relocated(library).parent.mkdir(parents=True, exist_ok=True)
             shutil.copy(library, self._relocated(library))
         run("chmod", "-R", "u+w,a+rX", self.root)
+        prefix = Path(self._ask("bindir")).parent
+        if (prefix / "conda-meta").is_dir():
+            self._rewrite_paths(prefix)
+
+    def _rewrite_paths(self, prefix: Path) -> None:
+        """Conda's programs use only the paths that it wrote into them, and left room after."""
+        root = bytes(self.root)
+        padded = re.compile(rb"(%b/[^\0]*\0)\0{%d}" % (re.escape(bytes(prefix)), len(root)))
+        for program in self.bin.iterdir():
+            program.write_bytes(padded.sub(lambda path: root + path[1], program.read_bytes()))
