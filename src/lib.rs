@@ -19,14 +19,14 @@ pgrx::pg_module_magic!();
 
 // Gives `cargo pgrx install` and `cargo pgrx package` the same script as `make install`.
 pgrx::extension_sql_file!("../sql/tkhist--0.1.0.sql", name = "install");
-pgrx::extension_sql_file!("../sql/tkhist--0.1.0--0.1.1.sql", name = "upkeep", requires = ["install"]);
-pgrx::extension_sql_file!("../sql/tkhist--0.1.1--0.2.0.sql", name = "adoption", requires = ["upkeep"]);
+pgrx::extension_sql_file!("../sql/tkhist--0.1.0--0.2.0.sql", name = "update_0_2_0", requires = ["install"]);
 
 #[pgrx::pg_guard]
 pub extern "C-unwind" fn _PG_init() {
     let is_preloading = pg::process::server::is_preloading();
     settings::define(is_preloading);
     if is_preloading {
+        cache::damage::request();
         cache::shared::request();
         cache::counters::request();
         build::progress::request();

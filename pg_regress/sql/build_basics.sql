@@ -9,7 +9,7 @@ SELECT count(*) AS with_state FROM tkhist_status;
 SELECT regexp_replace(tkhist_build('test'), '\d+ kB', 'N kB') AS summary;
 SELECT table_name, status, method, row_count, join_keys, state_bytes > 0 AS has_bytes
 FROM tkhist_status ORDER BY table_name::text;
-SELECT sum(state_bytes) = (SELECT sum(bytes) FROM tkhist_internal.state) AS sums_to_the_whole FROM tkhist_status;
+SELECT sum(state_bytes) = (SELECT sum(bytes) FROM tkhist_internal.state WHERE kind IN (1, 6)) AS sums_to_the_whole FROM tkhist_status;
 SELECT ok FROM beats_stock(1.1, :query);
 
 SET tkhist.enabled = off;

@@ -44,14 +44,13 @@ SELECT tkhist_include_column('c', 'secret');
 TABLE listed;
 
 -- After a restore the OIDs differ, so names count. An exclusion whose name is gone covers its table.
-SELECT tkhist_exclude_column('c', 'doc');
 ALTER TABLE c RENAME doc TO document;
-UPDATE tkhist_internal.choice SET table_oids = '{0,0}', column_numbers = '{9,9}' WHERE 'c'::regclass = ANY (tables);
+INSERT INTO tkhist_internal.choice VALUES (gen_random_uuid(), 'excluded', '{1}', '{jd.c}', '{doc}', '{0}', '{9}', 0);
 TABLE listed;
 SELECT tkhist_include_column('c', 'doc');
 TABLE listed;
 
-DELETE FROM tkhist_internal.choice WHERE tables && '{b,c}';
 SET client_min_messages = warning;
 DROP SCHEMA jd CASCADE;
+SELECT tkhist_internal.reconcile();
 DROP ROLE regress_tkhist_joins;

@@ -35,7 +35,7 @@ SELECT tkhist_add_join('orders', 'owneruserid', 'orders', 'id');
 SELECT tkhist_add_join('orders', 'quantity', 'users', 'id');
 SELECT * FROM tkhist_joins('ji');
 
-DELETE FROM tkhist_internal.choice WHERE tables && '{users,orders_0}';
 SET client_min_messages = warning;
 DROP SCHEMA ji CASCADE;
+SELECT tkhist_internal.reconcile();
 DROP ROLE regress_tkhist_infer;

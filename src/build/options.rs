@@ -2,6 +2,7 @@
 
 use crate::pg::data::value::Value;
 use crate::pg::entry::error::Report;
+use crate::pg::process::server;
 use std::ops::RangeInclusive;
 use tkhist_core::build::Options;
 use tkhist_core::synopsis::{MAX_SAMPLE_ROWS, Method};
@@ -40,8 +41,7 @@ impl BuildOptions {
                 .unwrap_or(defaults.sample_rows),
             categorical_threshold: whole(threshold, "categorical_threshold", 0..=1000)
                 .unwrap_or(defaults.categorical_threshold),
-            // SAFETY: reads a setting.
-            memory_bytes: unsafe { pgrx::pg_sys::maintenance_work_mem } as usize * 1024,
+            memory_bytes: server::setting(c"maintenance_work_mem") as usize * 1024,
         };
         if core.epsilon.is_some() && !top_k.is_null() {
             Report::invalid_argument("top_k and epsilon cannot both be given")

@@ -1,11 +1,12 @@
 //! One table as the build sees it: where its rows are, and which of its columns are kept.
 
+use super::domains::{is_stored, key_types};
+use super::plan::{Domain, Entry};
 use crate::joins::Discovery;
 use crate::pg::data::cells::{ColumnType, KeyType};
 use crate::pg::data::text;
-use crate::pg::executor::spi;
-use crate::pg::schema::catalog;
 use crate::pg::schema::relation::Relation;
+use crate::pg::schema::{catalog, inheritance};
 use crate::store::origin::{Attribute, Origin, PART_COLUMN, Part};
 use pgrx::pg_sys::{self, Oid};
 use tkhist_core::build::{ColumnSpec, Detail, KeySpec, TableSpec};
@@ -17,8 +18,7 @@ const LEAST_SAMPLED_PAGES: f64 = 300.0;
 
 pub struct Shape {
     pub table: Oid,
-    pub owner: Oid,
-    pub is_home: bool,
+    row_type: Oid,
     /// The table and all that inherit from it, by OID.
     pub family: Vec<Oid>,
     /// Those of the family that hold rows.
@@ -29,7 +29,7 @@ pub struct Shape {
     pub left_out: Vec<i16>,
     attributes: Vec<pg_sys::FormData_pg_attribute>,
     indexes: Vec<Index>,
-    pages: f64,
+    pub pages: f64,
     can_sample_blocks: bool,
 }
 
@@ -53,46 +53,66 @@ struct Index {
 }
 
 impl Shape {
-    /// Locks the table against DDL. `None` if it was dropped.
-    pub fn open(table: Oid, is_home: bool) -> Option<Self> {
-        let relation = Relation::open(table)?;
-        let members: Vec<Relation> = descendants(table).into_iter().filter_map(Relation::open).collect();
-        let holds_rows = |member: &&Relation| member.kind() != pg_sys::RELKIND_PARTITIONED_TABLE;
-        let is_plain =
-            |part: &Relation| part.kind() != pg_sys::RELKIND_FOREIGN_TABLE && !part.class().relforcerowsecurity;
+    /// `None` if a key's types are no longer those of its domain.
+    pub fn new(relation: &Relation, entry: &Entry, domains: &[Domain], discovery: &Discovery) -> Option<Self> {
+        let members: Vec<_> = inheritance::family(entry.table).into_iter().filter_map(catalog::class).collect();
+        let parts = || members.iter().filter(|class| class.relkind as u8 != pg_sys::RELKIND_PARTITIONED_TABLE);
+        let pages = |class: &pg_sys::FormData_pg_class| {
+            Relation::open_briefly(class.oid)
+                .and_then(|part| part.heap_pages())
+                .map_or(class.relpages.max(0).into(), f64::from)
+        };
         // A unique index on a parent says nothing about its children, unless they are partitions.
         let is_one_table = members.len() == 1 || relation.kind() == pg_sys::RELKIND_PARTITIONED_TABLE;
-        Some(Self {
-            table,
-            owner: relation.class().relowner,
-            is_home,
-            family: members.iter().map(Relation::id).collect(),
-            parts: members.iter().filter(holds_rows).map(Relation::id).collect(),
+        let index = |(columns, is_unique): (_, bool)| Index { columns, is_unique: is_unique && is_one_table };
+        let mut shape = Self {
+            table: entry.table,
+            row_type: relation.class().reltype,
+            family: members.iter().map(|class| class.oid).collect(),
+            parts: parts().map(|class| class.oid).collect(),
             keys: Vec::new(),
             columns: Vec::new(),
             left_out: Vec::new(),
             attributes: relation.attributes(),
-            indexes: indexes(&relation, is_one_table),
-            pages: members.iter().filter(holds_rows).map(|part| f64::from(part.planner_size().0)).sum(),
-            can_sample_blocks: members.iter().all(is_plain),
-        })
+            indexes: relation.indexes().into_iter().map(index).collect(),
+            pages: parts().map(pages).sum(),
+            can_sample_blocks: members
+                .iter()
+                .all(|class| class.relkind as u8 != pg_sys::RELKIND_FOREIGN_TABLE && !class.relforcerowsecurity),
+        };
+        for (key, domain) in &entry.keys {
+            let types =
+                key_types(key).filter(|types| types.iter().map(|part| &part.family).eq(&domains[*domain].families))?;
+            let is_unique = shape
+                .indexes
+                .iter()
+                .any(|index| index.is_unique && index.columns.iter().all(|number| key.columns.contains(number)));
+            shape.keys.push(KeyShape {
+                columns: key.columns.iter().copied().zip(types).collect(),
+                domain: *domain,
+                is_unique,
+                age: None,
+            });
+        }
+        shape.choose_columns(discovery);
+        Some(shape)
     }
 
-    /// `None` for a column that holds no stored values, or whose type cannot be hashed.
-    pub fn key_type(&self, number: i16) -> Option<KeyType> {
-        self.stored_attributes()
-            .find(|form| form.attnum == number)
-            .and_then(|form| KeyType::new(form.atttypid, form.attcollation))
+    /// The number and the type that a column had when the shape was made.
+    pub fn attribute(&self, number: i16) -> Attribute {
+        let form = &self.attributes[number as usize - 1];
+        Attribute { number, type_id: form.atttypid.to_u32(), collation: form.attcollation.to_u32() }
     }
 
-    pub fn add_key(&mut self, columns: Vec<(i16, KeyType)>, domain: usize) {
-        let is_key_column = |number: &i16| columns.iter().any(|(own, _)| own == number);
-        let is_unique = self.indexes.iter().any(|index| index.is_unique && index.columns.iter().all(is_key_column));
-        self.keys.push(KeyShape { columns, domain, is_unique, age: None });
+    /// Whether the columns in use are as they were. The table is not locked between the steps.
+    pub fn is_intact(&self) -> bool {
+        self.used_columns()
+            .into_iter()
+            .all(|number| Attribute::current(self.table, number) == Some(self.attribute(number)))
     }
 
     /// Keeps first the columns that the user or the workload named, then indexed ones, then the rest.
-    pub fn choose_columns(&mut self, discovery: &Discovery) {
+    fn choose_columns(&mut self, discovery: &Discovery) {
         let is_in = |list: &[(Oid, i16)], number: i16| list.contains(&(self.table, number));
         let is_key = |number: i16| self.keys.iter().any(|key| matches!(key.columns[..], [(own, _)] if own == number));
         let is_id = |number: i16| {
@@ -136,12 +156,11 @@ impl Shape {
         self.columns = columns;
     }
 
-    /// The share of the table's pages to read, when it is built with `all`.
-    pub fn scan_share(&self, percent: f64, all: &[Self]) -> f64 {
+    /// The share of the table's pages to read, when the tables of its job have `all_pages`.
+    pub fn scan_share(&self, percent: f64, all_pages: f64) -> f64 {
         // A sample would miss the very rows that the dominant keys refer to.
         let is_referenced = self.keys.iter().any(|key| key.is_unique);
-        let sampled_pages = || percent / 100.0 * all.iter().map(|shape| shape.pages).sum::<f64>();
-        if !self.can_sample_blocks || is_referenced && self.pages <= sampled_pages() {
+        if !self.can_sample_blocks || is_referenced && self.pages <= percent / 100.0 * all_pages {
             return 1.0;
         }
         (percent / 100.0).max(LEAST_SAMPLED_PAGES / self.pages).min(1.0)
@@ -172,50 +191,23 @@ impl Shape {
         }
     }
 
-    pub fn origin(&self, parts: Vec<Part>, first_domain: u32) -> Origin {
+    /// Without the layouts of the keys.
+    pub fn origin(&self, parts: Vec<Part>) -> Origin {
         Origin {
-            row_type: catalog::class(self.table).expect("the table is locked").reltype.to_u32(),
-            attributes: self
-                .used_columns()
-                .into_iter()
-                .filter_map(|number| Attribute::current(self.table, number))
-                .collect(),
+            row_type: self.row_type.to_u32(),
+            attributes: self.used_columns().into_iter().map(|number| self.attribute(number)).collect(),
             columns: self.columns.iter().map(|column| column.number).collect(),
             keys: self.keys.iter().map(|key| key.columns.iter().map(|&(number, _)| number).collect()).collect(),
-            first_domain,
+            first_domain: 0,
             parts,
             tracked_share: 0.0,
+            domains: Vec::new(),
+            scanned_share: 1.0,
+            spliced_rows: 0.0,
         }
     }
 
     fn stored_attributes(&self) -> impl Iterator<Item = &pg_sys::FormData_pg_attribute> {
-        const VIRTUAL: u8 = b'v';
-        self.attributes.iter().filter(|form| !form.attisdropped && form.attgenerated as u8 != VIRTUAL)
+        self.attributes.iter().filter(|form| is_stored(form))
     }
-}
-
-/// The table and all that inherit from it, by OID. Temporary children belong to their sessions.
-pub fn descendants(table: Oid) -> Vec<Oid> {
-    if catalog::class(table).is_none_or(|class| !class.relhassubclass) {
-        return vec![table];
-    }
-    let rows = crate::store::tables::query(
-        "WITH RECURSIVE family(id) AS (
-             SELECT $1::oid UNION SELECT inhrelid FROM pg_inherits JOIN family ON inhparent = id WHERE NOT inhdetachpending)
-         SELECT id FROM family JOIN pg_class c ON c.oid = id WHERE relpersistence <> 't' ORDER BY id",
-        &[table.into()],
-    );
-    rows.iter().filter_map(|row| row[0].oid()).collect()
-}
-
-fn indexes(relation: &Relation, may_be_unique: bool) -> Vec<Index> {
-    if !relation.class().relhasindex {
-        return Vec::new();
-    }
-    let sql = "SELECT (indkey::int2[])[0:indnkeyatts - 1], indisunique AND indisvalid AND indpred IS NULL FROM pg_index WHERE indrelid = $1";
-    let index = |row: &spi::Row| Index {
-        columns: row[0].list().iter().filter_map(|number| Some(number.int()? as i16)).collect(),
-        is_unique: may_be_unique && row[1].bool(),
-    };
-    crate::store::tables::query(sql, &[relation.id().into()]).iter().map(index).collect()
 }

@@ -1,233 +1,251 @@
-//! Feeds a component's tables to the core, and stores what comes back.
+//! Feeds a job's tables to the core, and hands on what comes back.
 
+use super::pace::{self, Pace};
+use super::partial::Partial;
+use super::plan::Job;
 use super::progress::Progress;
-use super::scan::{self, Tuple};
+use super::row::Reader;
+use super::scan;
 use super::shape::Shape;
-use crate::pg::data::cells::{self, ColumnType, KeyType};
-use crate::pg::data::{text, value};
+use crate::cache::damage;
+use crate::joins::{Discovery, Key};
+use crate::pg::data::value::Value;
 use crate::pg::process::memory::Scratch;
-use crate::pg::schema::relation::Relation;
-use crate::pg::schema::{catalog, role};
-use crate::store::origin::{PART_COLUMN, Part as StoredPart};
-use crate::store::{self, Address, Kind, write};
-use pgrx::pg_sys;
-use std::cell::{Cell as Counter, RefCell};
+use crate::pg::schema::role;
+use crate::store::domains::Loaded;
+use crate::store::origin::{KeyOrigin, Origin, Part as StoredPart};
+use hashbrown::HashMap;
+use pgrx::pg_sys::{self, Oid};
+use std::cell::{Cell as Flag, RefCell};
 use std::cmp::Ordering;
-use tkhist_core::build::{Field, Part, Pass, Row, Source};
+use tkhist_core::build::{Earlier, Part, Pass, Row, Schema, Source};
 use tkhist_core::format::Blob;
-use tkhist_core::key::Key;
-use tkhist_core::synopsis::Cell;
+use tkhist_core::synopsis::{Cell, Domain, KeyMap};
 
-/// A key's label is cut to this many bytes.
-const MAX_LABEL_BYTES: usize = 60;
+/// A layout has shifted when it suits a key this many times worse than it did at first.
+const MOST_MISFIT_GROWTH: f32 = 1.5;
+/// What comparisons allocate is freed after this many.
+const COMPARISONS_PER_CONTEXT: usize = 1024;
+
+/// A blob to be stored. The numbers are positions in the job.
+pub enum Finished {
+    Table {
+        entry: usize,
+        family: Vec<Oid>,
+        origin: Origin,
+        /// Each part that was read, with its snapshot.
+        seen: Vec<(Oid, Value)>,
+        blob: Blob,
+    },
+    Domain(usize, Blob),
+    KeyMap(usize, Blob),
+}
+
+/// One table of the job.
+pub struct Reading {
+    entry: usize,
+    pub shape: Shape,
+    partial: Option<Partial>,
+    /// Whether it was altered or dropped since its shape was made. Nothing is stored for it then.
+    pub is_void: Flag<bool>,
+    pub rows: Flag<f64>,
+}
+
+/// What the sampling pass of the latest table has shown.
+#[derive(Default)]
+struct Latest {
+    origin: Option<Origin>,
+    seen: Vec<(Oid, Value)>,
+}
 
 pub struct Tables<'b> {
-    shapes: &'b [Shape],
-    build: i64,
-    stamp: i64,
-    first_domain: u32,
-    scan_percent: f64,
+    pub job: &'b Job,
+    pub readings: Vec<Reading>,
+    /// The size of each blob, by the id of its table or domain.
+    pub bytes: RefCell<Vec<(i64, usize)>>,
+    /// The position in the job of each domain that has a table left, and its layout if that stands.
+    domains: Vec<(usize, Option<Loaded>)>,
+    pace: Pace,
     progress: &'b Progress,
-    /// The parts of the table that was scanned last.
-    parts: RefCell<Vec<StoredPart>>,
-    comparisons: Counter<usize>,
-    scratch: Scratch,
-    pub rows: Counter<f64>,
-    pub bytes: Counter<usize>,
+    store: &'b dyn Fn(Finished),
+    latest: RefCell<Latest>,
+    comparisons: Flag<usize>,
+    /// For comparisons outside a scan. A scan has a context of its own.
+    scratch: RefCell<Option<Scratch>>,
 }
 
 impl<'b> Tables<'b> {
-    pub fn new(shapes: &'b [Shape], build: i64, first_domain: u32, scan_percent: f64, progress: &'b Progress) -> Self {
-        Self {
-            shapes,
-            build,
-            stamp: store::random_id(),
-            first_domain,
-            scan_percent,
-            progress,
-            parts: RefCell::default(),
-            comparisons: Counter::new(0),
-            scratch: Scratch::new(),
-            rows: Counter::new(0.0),
-            bytes: Counter::new(0),
+    pub fn open(
+        job: &'b Job,
+        pace: Pace,
+        discovery: &Discovery,
+        progress: &'b Progress,
+        store: &'b dyn Fn(Finished),
+    ) -> Self {
+        let mut readings = Vec::new();
+        for (index, entry) in job.tables.iter().enumerate() {
+            let reading = pace.with_table(entry.table, |relation| {
+                let shape = Shape::new(relation, entry, &job.domains, discovery)?;
+                let partial = (pace == Pace::Worker).then(|| Partial::new(entry, &shape, &job.domains)).flatten();
+                Some(Reading { entry: index, shape, partial, is_void: false.into(), rows: 0.0.into() })
+            });
+            readings.extend(reading.flatten());
         }
+        let mut used: Vec<usize> =
+            readings.iter().flat_map(|reading| &reading.shape.keys).map(|key| key.domain).collect();
+        used.sort_unstable();
+        used.dedup();
+        for key in readings.iter_mut().flat_map(|reading| &mut reading.shape.keys) {
+            key.domain = used.partition_point(|&domain| domain < key.domain);
+        }
+        let load = |index: usize| {
+            let domain = &job.domains[index];
+            let loaded = (!domain.is_new).then(|| {
+                Loaded::new(domain.layout).ok().filter(|loaded| loaded.map.is_some()).unwrap_or_else(|| {
+                    // The next attempt lays it out anew.
+                    domain.layout.version().inspect(|&(stamp, _)| damage::note(stamp));
+                    pace::give_way(domain.root, "has a key whose layout is gone or damaged")
+                })
+            });
+            (index, loaded)
+        };
+        let domains = pace.step(|| used.into_iter().map(load).collect());
+        let (bytes, latest, comparisons, scratch) = Default::default();
+        Self { job, readings, bytes, domains, pace, progress, store, latest, comparisons, scratch }
     }
 
-    fn scan_part(
-        &self,
-        shape: &Shape,
-        index: usize,
-        pass: Pass,
-        share: f64,
-        visit: &mut dyn FnMut(&mut dyn Row),
-    ) -> StoredPart {
-        let part = Relation::open(shape.parts[index]).expect("the part is locked");
-        let reader = Reader::new(shape, pass);
-        let own_number = |&number: &i16| catalog::column_number(part.id(), &catalog::column_name(shape.table, number)?);
-        let numbers: Vec<i16> =
-            reader.numbers.iter().map(own_number).collect::<Option<_>>().expect("a child has its parent's columns");
-        let (mut keys, mut buffer, mut rows) = (vec![None; shape.keys.len()], Vec::new(), 0u64);
-        // Read first: rows that commit during the scan must count as changes.
-        let observed = StoredPart::observe(&part, 0.0);
-        role::run_as(part.class().relowner, || {
-            scan::rows(&part, &numbers, share, &mut |tuple| {
-                for (key, parts) in keys.iter_mut().zip(&reader.keys) {
-                    // SAFETY: the datum is of the column that the type was made for.
-                    *key = cells::composite_key(
-                        parts.iter().map(|(column, part)| Some(unsafe { part.key(tuple.get(*column)?) })),
-                    );
-                }
-                visit(&mut CurrentRow { reader: &reader, tuple, keys: &keys, part: index, buffer: &mut buffer });
-                rows += 1;
-                self.progress.count_row();
-            });
-        });
-        StoredPart { rows: rows as f64 / share, ..observed }
+    pub fn schema(&self, discovery: &Discovery) -> Schema {
+        let (mut labelled, mut ports) = (vec![false; self.domains.len()], HashMap::new());
+        for (table, Reading { shape, .. }) in self.readings.iter().enumerate() {
+            for (position, key) in shape.keys.iter().enumerate() {
+                labelled[key.domain] |= !matches!(&key.columns[..], [(_, only)] if only.is_integer());
+                let columns = key.columns.iter().map(|&(number, _)| number).collect();
+                ports.insert(Key { table: shape.table, columns }.sorted(), (table, position));
+            }
+        }
+        let template = |keys: &Vec<Key>| keys.iter().filter_map(|key| ports.get(&key.sorted()).copied()).collect();
+        let tables = self.readings.iter().map(|reading| reading.shape.spec()).collect();
+        Schema { tables, labelled, templates: discovery.templates.iter().map(template).collect() }
     }
 }
 
 impl Source for Tables<'_> {
     fn scan(&self, table: usize, pass: Pass, visit: &mut dyn FnMut(&mut dyn Row)) -> f64 {
-        let shape = &self.shapes[table];
-        let share = shape.scan_share(self.scan_percent, self.shapes);
+        let Reading { entry, shape, partial, .. } = &self.readings[table];
+        let all_pages = self.readings.iter().map(|reading| reading.shape.pages).sum();
+        let share = shape.scan_share(self.job.tables[*entry].options.scan_percent, all_pages);
+        let (reader, mut seen) = (Reader::new(shape, pass), Vec::new());
         self.progress.start_scan(shape.table, pass);
-        *self.parts.borrow_mut() =
-            (0..shape.parts.len()).map(|part| self.scan_part(shape, part, pass, share, visit)).collect();
+        let mut parts =
+            partial.as_ref().map_or_else(|| vec![None; shape.parts.len()], |own| own.kept_parts(shape.parts.len()));
+        for (index, (part, &id)) in
+            parts.iter_mut().zip(&shape.parts).enumerate().filter(|(_, (part, _))| part.is_none())
+        {
+            let mut visit = reader.rows(index, |row| {
+                visit(row);
+                self.progress.count_row();
+            });
+            if let Some(scanned) = scan::part(self.pace, shape, id, &reader.wanted, share, &mut visit) {
+                *part = Some(scanned.part);
+                seen.push((id, scanned.snapshot));
+            }
+        }
+        if pass == Pass::Sample {
+            // A partition that was dropped meanwhile keeps its place, since rows name theirs by position.
+            let parts =
+                parts.into_iter().zip(&shape.parts).map(|(part, &id)| part.unwrap_or_else(|| StoredPart::dropped(id)));
+            *self.latest.borrow_mut() =
+                Latest { origin: Some(Origin { scanned_share: share, ..shape.origin(parts.collect()) }), seen };
+        }
         share
     }
 
     fn compare(&self, table: usize, column: usize, left: Cell<'_>, right: Cell<'_>) -> Ordering {
-        let column_type = &self.shapes[table].columns[column].column_type;
-        self.comparisons.set(self.comparisons.get() + 1);
-        if self.comparisons.get().is_multiple_of(1024) {
-            self.check_cancel();
-            // SAFETY: what a comparison allocates is not used after it.
-            unsafe { self.scratch.reset() };
+        let Reading { shape, is_void, .. } = &self.readings[table];
+        if is_void.get() {
+            return left.cmp(&right);
         }
-        let datum = |cell| column_type.datum(cell).expect("the build keeps cells aligned");
-        // SAFETY: the core asks only about ordered columns, with cells that `field` made.
-        self.scratch.run(|| unsafe { column_type.compare(datum(left), datum(right)) })
+        let mut scratch = self.scratch.borrow_mut();
+        self.comparisons.set(self.comparisons.get() + 1);
+        if self.comparisons.get().is_multiple_of(COMPARISONS_PER_CONTEXT) {
+            self.check_cancel();
+            scratch.iter_mut().for_each(|scratch| *scratch = Scratch::new());
+        }
+        let order = || shape.columns[column].column_type.order(left, right);
+        scratch.as_ref().map_or_else(order, |scratch| scratch.run(order))
     }
 
     fn with_table(&self, table: usize, work: &mut dyn FnMut()) {
-        role::run_as(self.shapes[table].owner, work);
+        let Reading { shape, is_void, .. } = &self.readings[table];
+        // The lock keeps the columns' types, whose functions the comparisons call.
+        let is_done = self.pace.with_table(shape.table, |relation| {
+            shape.is_intact().then(|| {
+                self.scratch.replace(Some(Scratch::new()));
+                role::run_as(relation.class().relowner, &mut *work);
+                self.scratch.take();
+            })
+        });
+        if is_done.flatten().is_none() {
+            is_void.set(true);
+            work();
+        }
     }
 
     fn check_cancel(&self) {
         pg_sys::check_for_interrupts!();
     }
 
-    fn origin(&self, table: usize) -> Vec<u8> {
-        self.shapes[table].origin(self.parts.borrow().clone(), self.first_domain).encode()
+    fn standing(&self, domain: usize) -> Option<(Domain<'_>, &KeyMap)> {
+        let loaded = self.domains[domain].1.as_ref()?;
+        Some((loaded.domain(), loaded.map.as_ref()?))
+    }
+
+    fn earlier(&self, table: usize) -> Option<Earlier<'_>> {
+        self.readings[table].partial.as_ref().map(Partial::earlier)
+    }
+
+    fn sample_rows(&self, table: usize) -> Option<usize> {
+        let Reading { entry, partial, .. } = &self.readings[table];
+        Some(partial.as_ref().map_or(self.job.tables[*entry].options.core.sample_rows, |partial| partial.sample_rows))
+    }
+
+    fn origin(&self, table: usize, misfits: &[f32]) -> Vec<u8> {
+        let Reading { entry, shape, partial, .. } = &self.readings[table];
+        let stored = self.job.tables[*entry].stored.as_ref().map(|(_, described)| &described.origin);
+        let mut latest = self.latest.borrow_mut();
+        let origin = latest.origin.as_mut().expect("the table was scanned");
+        for ((key, columns), &misfit) in shape.keys.iter().zip(&origin.keys).zip(misfits) {
+            let domain = &self.job.domains[self.domains[key.domain].0];
+            let earlier = stored.into_iter().flat_map(|origin| origin.keys.iter().zip(&origin.domains));
+            let earlier =
+                earlier.filter(|(own, key)| *own == columns && key.layout == domain.layout).map(|(_, &key)| key).next();
+            let key = earlier.unwrap_or(KeyOrigin::new(domain.layout));
+            origin.domains.push(match domain.is_new {
+                true => KeyOrigin { first_misfit: misfit, ..key },
+                false => KeyOrigin { has_shifted: misfit > MOST_MISFIT_GROWTH * key.first_misfit, ..key },
+            });
+        }
+        partial.iter().for_each(|partial| partial.complete(origin));
+        origin.encode()
     }
 
     fn finished(&self, part: Part, blob: Blob) {
-        self.bytes.set(self.bytes.get() + blob.len());
-        let address = |kind, object| Address { build: self.build, kind, object, stamp: self.stamp };
-        match part {
+        let finished = match part {
             Part::Table(table) => {
-                let shape = &self.shapes[table];
-                let address = address(Kind::Table, shape.table.to_u32());
-                write::put_blob(address, shape.table, &blob);
-                write::put_members(address, &shape.family, shape.is_home);
-                self.rows.set(self.rows.get() + self.parts.borrow().iter().map(|part| part.rows).sum::<f64>());
+                let (reading, Latest { origin, seen }) = (&self.readings[table], self.latest.take());
                 self.progress.finish_table();
+                let Some(origin) = origin.filter(|_| !reading.is_void.get()) else { return };
+                reading.rows.set(origin.parts.iter().map(|part| part.rows).sum());
+                self.bytes.borrow_mut().push((reading.shape.table.to_u32().into(), blob.len()));
+                Finished::Table { entry: reading.entry, family: reading.shape.family.clone(), origin, seen, blob }
             }
             Part::Domain(domain) => {
-                let is_member = |shape: &&Shape| shape.keys.iter().any(|key| key.domain == domain);
-                let is_referenced = |shape: &&Shape| shape.keys.iter().any(|key| key.domain == domain && key.is_unique);
-                let shape = self
-                    .shapes
-                    .iter()
-                    .find(is_referenced)
-                    .or(self.shapes.iter().find(is_member))
-                    .expect("a domain has a key");
-                write::put_blob(address(Kind::Domain, self.first_domain + domain as u32), shape.table, &blob);
+                let (domain, _) = self.domains[domain];
+                self.bytes.borrow_mut().push((self.job.domains[domain].layout.domain, blob.len()));
+                Finished::Domain(domain, blob)
             }
-        }
-    }
-}
-
-/// Where a pass finds each thing among the columns that it reads.
-struct Reader {
-    numbers: Vec<i16>,
-    keys: Vec<Vec<(usize, KeyType)>>,
-    ages: Vec<Option<(usize, ColumnType)>>,
-    /// `None` for the column that tells the part.
-    columns: Vec<Option<(usize, ColumnType)>>,
-}
-
-impl Reader {
-    fn new(shape: &Shape, pass: Pass) -> Self {
-        let mut numbers = Vec::new();
-        let mut position = |number: i16| {
-            numbers.iter().position(|&known| known == number).unwrap_or_else(|| {
-                numbers.push(number);
-                numbers.len() - 1
-            })
+            Part::KeyMap(domain) => Finished::KeyMap(self.domains[domain].0, blob),
         };
-        let keys = shape
-            .keys
-            .iter()
-            .map(|key| key.columns.iter().map(|&(number, part)| (position(number), part)).collect())
-            .collect();
-        let ages =
-            shape.keys.iter().map(|key| key.age.map(|(number, column_type)| (position(number), column_type))).collect();
-        let columns = if pass == Pass::Count { &[] } else { &shape.columns[..] };
-        let columns = columns
-            .iter()
-            .map(|column| (column.number != PART_COLUMN).then(|| (position(column.number), column.column_type)));
-        Self { keys, ages, columns: columns.collect(), numbers }
-    }
-}
-
-struct CurrentRow<'r> {
-    reader: &'r Reader,
-    tuple: Tuple<'r>,
-    keys: &'r [Option<Key>],
-    part: usize,
-    buffer: &'r mut Vec<u64>,
-}
-
-impl Row for CurrentRow<'_> {
-    fn keys(&self) -> &[Option<Key>] {
-        self.keys
-    }
-
-    fn age(&mut self, key: usize) -> Option<f32> {
-        let (column, column_type) = self.reader.ages[key]?;
-        Some(column_type.word(self.tuple.get(column)?) as f32)
-    }
-
-    fn field(&mut self, column: usize) -> Field<'_> {
-        let Some((column, column_type)) = &self.reader.columns[column] else {
-            return Field::Value(Cell::Word(self.part as i64));
-        };
-        // SAFETY: the datum is of this column, and lives until the next row.
-        self.tuple.get(*column).map_or(Field::Null, |datum| unsafe { column_type.field(datum, self.buffer) })
-    }
-
-    fn fingerprints(&mut self, columns: &[usize], out: &mut [Option<u64>]) {
-        for (&column, out) in columns.iter().zip(out) {
-            *out = match &self.reader.columns[column] {
-                Some((column, column_type)) => {
-                    // SAFETY: the datum is of this column.
-                    self.tuple.get(*column).map(|datum| unsafe { column_type.fingerprint(datum) })
-                }
-                None => Some(self.part as u64),
-            };
-        }
-    }
-
-    fn label(&mut self, key: usize) -> Vec<u8> {
-        let print = |(column, part): &(usize, KeyType)| {
-            // SAFETY: the datum is of the column that the type was made for.
-            self.tuple.get(*column).map(|datum| unsafe { value::output(datum, part.column.base) })
-        };
-        let parts: Vec<String> = self.reader.keys[key].iter().filter_map(print).collect();
-        text::clip(
-            text::encode(&if let [only] = &parts[..] { only.clone() } else { format!("({})", parts.join(",")) }),
-            MAX_LABEL_BYTES,
-        )
+        (self.store)(finished);
     }
 }

@@ -1,10 +1,12 @@
 //! What `tkhist_build` tells the user.
 
-use super::components::Component;
 use super::options::BuildOptions;
 use super::shape::{MAX_COLUMNS, Shape};
+use super::source::{Reading, Tables};
 use crate::pg::data::cells::MAX_VALUE_BYTES;
 use crate::pg::schema::catalog;
+use hashbrown::{HashMap, HashSet};
+use pgrx::pg_sys::Oid;
 use tkhist_core::build::Outcome;
 
 /// A list in a note names this many items.
@@ -14,23 +16,30 @@ const MOST_NOTES: usize = 40;
 #[derive(Default)]
 pub struct Summary {
     pub notes: Vec<String>,
-    pub domains: usize,
-    pub bytes: usize,
-    pub rows: f64,
-    tables: usize,
-    keys: usize,
+    domains: HashSet<i64>,
+    /// The rows and the join keys of each table. One that is read twice counts once.
+    tables: HashMap<Oid, (f64, usize)>,
+    /// Of each table's and each domain's blob.
+    bytes: HashMap<i64, usize>,
     top_k: usize,
     keys_sampled: bool,
 }
 
 impl Summary {
-    pub fn add(&mut self, component: &Component, outcome: &Outcome) {
-        self.tables += component.shapes.len();
-        self.domains += component.schema.labelled.len();
+    pub fn add(&mut self, source: &Tables<'_>, outcome: &Outcome) {
+        self.domains.extend(source.job.domains.iter().map(|domain| domain.layout.domain));
+        self.bytes.extend(source.bytes.take());
         self.top_k = self.top_k.max(outcome.top_k);
         self.keys_sampled |= outcome.keys_sampled;
-        for (table, shape) in component.shapes.iter().enumerate() {
-            self.keys += shape.keys.len();
+        for (table, Reading { shape, is_void, rows, .. }) in source.readings.iter().enumerate() {
+            if is_void.get() {
+                self.notes.push(format!(
+                    "Left out {}: it was altered or dropped meanwhile.",
+                    catalog::table_name(shape.table)
+                ));
+                continue;
+            }
+            self.tables.insert(shape.table, (rows.get(), shape.keys.len()));
             let too_wide = outcome
                 .too_wide
                 .iter()
@@ -48,11 +57,11 @@ impl Summary {
     pub fn text(mut self, options: &BuildOptions) -> String {
         let headline = format!(
             "Built {} ({:.0} rows) with {} in {}: {} kB.",
-            counted(self.tables, "table"),
-            self.rows,
-            counted(self.keys, "join key"),
-            counted(self.domains, "domain"),
-            self.bytes.div_ceil(1024)
+            counted(self.tables.len(), "table"),
+            self.tables.values().fold(0.0, |all, table| all + table.0),
+            counted(self.tables.values().map(|table| table.1).sum(), "join key"),
+            counted(self.domains.len(), "domain"),
+            self.bytes.values().sum::<usize>().div_ceil(1024)
         );
         if self.notes.len() > MOST_NOTES {
             let more = self.notes.split_off(MOST_NOTES).len();
@@ -63,7 +72,7 @@ impl Summary {
                 "For epsilon {epsilon}, top_k is {}. tkhist_keys shows the bound that each key reached.",
                 self.top_k
             ));
-        } else if self.domains > 0 && self.top_k < options.core.top_k {
+        } else if !self.domains.is_empty() && self.top_k < options.core.top_k {
             self.notes.push(format!("top_k was lowered to {}, since a domain has at most 65536 slots.", self.top_k));
         }
         if self.keys_sampled {

@@ -1,6 +1,6 @@
 //! Which of a table's columns, as they are now, its state still describes.
 
-use super::lookup;
+use super::turnover::Turnover;
 use crate::pg::schema::{catalog, inheritance, relation};
 use crate::store::origin::{Activity, Attribute, Described, Origin, PART_COLUMN, Part};
 use pgrx::pg_sys::Oid;
@@ -18,7 +18,12 @@ pub struct Binding {
 
 impl Binding {
     /// `None` unless `table` is `root`, whose state is described, or still inherits from it.
-    pub fn new(table: Oid, root: Oid, described: &Described) -> Option<Self> {
+    pub fn new(
+        table: Oid,
+        root: Oid,
+        described: &Described,
+        turnover: fn(&Part, &Activity) -> Option<Turnover>,
+    ) -> Option<Self> {
         let origin = &described.origin;
         if catalog::class(root)?.reltype.to_u32() != origin.row_type || !belongs_to(table, root) {
             return None;
@@ -29,7 +34,7 @@ impl Binding {
         let is_converted = |number: i16| {
             rewritten.is_some_and(|(part, now)| {
                 relation::attribute_writer(root, number).is_none_or(part.horizon.newer())
-                    && lookup::turnover(part, &now).is_none_or(|turnover| turnover.older == 0.0)
+                    && turnover(part, &now).is_none_or(|turnover| turnover.older == 0.0)
             })
         };
         let bind = |stored: &Attribute| {

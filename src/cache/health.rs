@@ -1,13 +1,16 @@
 //! How well a table's state fits the table as it is now.
 
-use super::binding::Binding;
 use super::freshness::Freshness;
+use super::lookup;
+use crate::pg::schema::inheritance;
 use crate::pg::schema::relation::Relation;
-use crate::store::origin::{Activity, Described};
+use crate::store::origin::{Activity, Described, Part};
 use pgrx::pg_sys::{self, Oid};
 
 pub struct Health {
     pub freshness: Freshness,
+    /// Each member of the table's family.
+    pub parts: Vec<(Oid, Freshness)>,
     /// Whether a column that the state describes was dropped or changed.
     pub has_changed_columns: bool,
 }
@@ -15,27 +18,41 @@ pub struct Health {
 impl Health {
     /// `None` if the table is gone. Never waits: a part that is locked counts as unchanged.
     pub fn of(table: Oid, described: &Described) -> Option<Self> {
-        let binding = Binding::new(table, table, described)?;
+        let binding = lookup::bind(table, table, described)?;
         let origin = &described.origin;
-        let family = crate::build::shape::descendants(table);
-        let current = family.iter().map(|&member| {
-            let part = origin.part_index(member).map(|index| &origin.parts[index]);
-            let relation = Relation::open_briefly(member)
-                .filter(|relation| relation.kind() != pg_sys::RELKIND_PARTITIONED_TABLE && relation.is_readable());
-            match (part, relation.map(|relation| relation.planner_size()).zip(Activity::current(member))) {
-                (Some(part), Some((size, activity))) => Freshness::of(part, &activity, size),
-                (Some(part), None) => Freshness { built: part.rows, now: part.rows, ..Freshness::default() },
-                (None, Some(((_, rows), _))) => Freshness::of_new(rows.max(0.0)),
-                (None, None) => Freshness::default(),
-            }
-        });
+        let of_member =
+            |member: Oid| (member, of_part(member, origin.part_index(member).map(|index| &origin.parts[index])));
+        let parts: Vec<_> = inheritance::family(table).into_iter().map(of_member).collect();
         // Rows that left with their partition count as changed, whatever others arrived.
         let gone =
-            origin.parts.iter().filter(|part| family.binary_search_by_key(&part.table, |id| id.to_u32()).is_err());
+            origin.parts.iter().filter(|part| parts.binary_search_by_key(&part.table, |(id, _)| id.to_u32()).is_err());
         let gone: f64 = gone.map(|part| part.rows).sum();
-        let mut freshness: Freshness = current.sum();
+        let mut freshness: Freshness = parts.iter().map(|&(_, freshness)| freshness).sum();
         freshness.replaced += gone.min((freshness.now - freshness.built).max(0.0));
         freshness.built += gone;
-        Some(Self { freshness, has_changed_columns: !binding.is_whole })
+        Some(Self { freshness, parts, has_changed_columns: !binding.is_whole })
+    }
+}
+
+fn of_part(member: Oid, part: Option<&Part>) -> Freshness {
+    let relation = Relation::open_briefly(member)
+        .filter(|relation| relation.kind() != pg_sys::RELKIND_PARTITIONED_TABLE && relation.is_readable());
+    let Some((relation, activity)) = relation.zip(Activity::current(member)) else {
+        return part.map_or_else(Freshness::default, |part| Freshness {
+            built: part.rows,
+            now: part.rows,
+            ..Freshness::default()
+        });
+    };
+    match part {
+        Some(part) if part.rows > 0.0 => Freshness::of(part, &activity, relation.planner_size()),
+        // The planner assumes ten pages of a table that was never counted, even of an empty one.
+        _ if relation.heap_pages() == Some(0) => Freshness::default(),
+        _ if activity.reltuples < 0.0 && activity.inserted > 0 => {
+            let before = part.map_or(0, |part| part.activity.inserted - part.activity.deleted);
+            Freshness::of_new((activity.inserted - activity.deleted - before).max(0) as f64)
+        }
+        Some(part) => Freshness::of(part, &activity, relation.planner_size()),
+        None => Freshness::of_new(relation.planner_size().1.max(0.0)),
     }
 }

@@ -2,19 +2,20 @@
 //!
 //! A build or a drop invalidates its tables' relation cache entries, as DDL does by itself.
 
-use super::TableState;
 use super::binding::Binding;
+use super::state::{self, TableState};
 use super::turnover::Turnover;
+use crate::pg::process::events;
 use crate::pg::xact::subtransaction;
 use crate::reason::Reason;
 use crate::store::exclusions::Exclusions;
 use crate::store::horizon::Horizon;
-use crate::store::origin::{Activity, Part};
+use crate::store::origin::{Activity, Described, Part};
 use crate::store::{Address, Membership, read, tables};
 use hashbrown::HashMap;
 use parking_lot::Mutex;
-use pgrx::pg_guard;
-use pgrx::pg_sys::{self, Datum, Oid};
+use pgrx::pg_sys::Oid;
+use std::cmp::Reverse;
 use std::sync::{Arc, LazyLock};
 
 const MOST_TABLES: usize = 4096;
@@ -45,31 +46,20 @@ struct Tables {
 static TABLES: LazyLock<Mutex<Tables>> = LazyLock::new(Mutex::default);
 
 pub fn listen() {
-    #[pg_guard]
-    unsafe extern "C-unwind" fn on_table_change(_argument: Datum, table: Oid) {
+    events::on_relation_change(|table| {
+        state::note_change(table);
         let mut tables = TABLES.lock();
         tables.generation += 1;
-        if table == pg_sys::InvalidOid || Some(table) == tables.members_table {
-            tables.known.clear();
-            tables.exclusions = None;
-        } else {
-            tables.known.remove(&table);
+        match table.filter(|_| table != tables.members_table) {
+            Some(table) => _ = tables.known.remove(&table),
+            None => {
+                tables.known.clear();
+                tables.exclusions = None;
+            }
         }
-    }
+    });
     // The counters of changes matter from the moment that PostgreSQL's statistics are the fresher.
-    #[pg_guard]
-    unsafe extern "C-unwind" fn on_analyze(_argument: Datum, _cache: i32, _hash: u32) {
-        TABLES.lock().analyzes += 1;
-    }
-    // SAFETY: registers callbacks that live as long as the process.
-    unsafe {
-        pg_sys::CacheRegisterRelcacheCallback(Some(on_table_change), Datum::null());
-        pg_sys::CacheRegisterSyscacheCallback(
-            pg_sys::SysCacheIdentifier::STATRELATTINH as i32,
-            Some(on_analyze),
-            Datum::null(),
-        );
-    }
+    events::on_analyze(|| TABLES.lock().analyzes += 1);
 }
 
 fn cached<T: Clone>(
@@ -99,7 +89,7 @@ fn cached<T: Clone>(
 /// The builds that cover the table.
 pub fn memberships(table: Oid) -> Result<Arc<[Membership]>, Reason> {
     let look_up = || {
-        let members_table = tables::find(c"members");
+        let members_table = tables::find(tables::MEMBERS);
         TABLES.lock().members_table = members_table;
         if members_table.is_none() {
             return Some(Ok(Arc::default()));
@@ -109,7 +99,7 @@ pub fn memberships(table: Oid) -> Result<Arc<[Membership]>, Reason> {
             Ok(found) => found.ok().map(|found| Ok(Arc::from(found))),
             Err(why) => {
                 if !std::mem::replace(&mut TABLES.lock().has_warned, true) {
-                    super::unreadable(table, &why).hint("Drop and create the extension, and build again.").warn();
+                    state::unreadable(table, &why).hint("Drop and create the extension, and build again.").warn();
                 }
                 Some(Err(Reason::Unreadable))
             }
@@ -120,7 +110,6 @@ pub fn memberships(table: Oid) -> Result<Arc<[Membership]>, Reason> {
 }
 
 /// The numbers of the table's columns that are excluded now. `None` if that cannot be told at once.
-#[allow(dead_code, reason = "the planner's probes are about to use it")]
 pub fn excluded_columns(table: Oid) -> Option<Arc<[i16]>> {
     let look_up = || Some(Arc::from(exclusions()?.of(table)));
     cached(table, |known| known.excluded.clone(), look_up, |known, excluded| known.excluded = Some(excluded))
@@ -131,7 +120,7 @@ fn exclusions() -> Option<Arc<Exclusions>> {
         Tables { exclusions: Some(known), .. } => return Some(known.clone()),
         tables => tables.generation,
     };
-    let members_table = tables::find(c"members");
+    let members_table = tables::find(tables::MEMBERS);
     TABLES.lock().members_table = members_table;
     let read = Arc::new(subtransaction::attempt(Exclusions::read).ok()?.ok()?);
     let mut tables = TABLES.lock();
@@ -146,13 +135,18 @@ pub fn has_state(table: Oid) -> bool {
     memberships(table).is_ok_and(|memberships| !memberships.is_empty())
 }
 
-/// The blob to use for each table of a query. Only tables of one build can be joined, so each takes
-/// the build that covers most.
+/// The blob to use for each table of a query. Where several builds have a copy of one, it takes the
+/// build that covers most, and else the one whose copy other builds count on.
 pub fn addresses(tables: &[Oid]) -> Vec<Result<Address, Reason>> {
     let tables: Vec<_> = tables.iter().map(|&table| memberships(table)).collect();
     let all = || tables.iter().filter_map(|memberships| memberships.as_deref().ok()).flatten();
-    let merit =
-        |own: &&Membership| (all().filter(|other| other.address.stamp == own.address.stamp).count(), own.is_home);
+    let merit = |own: &&Membership| {
+        (
+            all().filter(|other| other.address.build == own.address.build).count(),
+            own.is_home,
+            Reverse(own.address.build),
+        )
+    };
     let choose = |memberships: &[Membership]| match memberships {
         [only] => Ok(only.address),
         several => several.iter().max_by_key(merit).map(|chosen| chosen.address).ok_or(Reason::NoState),
@@ -165,9 +159,14 @@ pub fn binding(table: Oid, state: &TableState) -> Option<Arc<Binding>> {
     cached(
         table,
         |known| known.binding.clone().filter(|(address, _)| *address == state.address).map(|(_, binding)| binding),
-        || Some(Binding::new(table, state.address.object.into(), &state.described).map(Arc::new)),
+        || Some(bind(table, state.address.object.into(), &state.described).map(Arc::new)),
         |known, binding| known.binding = Some((state.address, binding)),
     )?
+}
+
+/// As [`binding`], but worked out anew.
+pub fn bind(table: Oid, root: Oid, described: &Described) -> Option<Binding> {
+    Binding::new(table, root, described, turnover)
 }
 
 pub fn activity(table: Oid) -> Option<Activity> {

@@ -1,157 +1,44 @@
-//! The blobs in shared memory: a directory, then an arena of `tkhist.shared_memory` bytes.
-//!
-//! The lock guards the directory. A reader pins an entry under it, and then reads the blob without
-//! it: a pinned blob is neither moved nor overwritten.
+//! The state's place in shared memory: `tkhist.shared_memory` bytes for all databases.
 
-use crate::pg::process::shared::Segment;
+use crate::pg::process::{arena, server};
 use crate::settings;
-use crate::store::Address;
+use crate::store::{Address, Kind};
 use hashbrown::HashMap;
-use parking_lot::Mutex;
-use pgrx::{pg_guard, pg_sys};
-use std::sync::atomic::Ordering::{Acquire, Relaxed, Release};
-use std::sync::{LazyLock, Once};
-use tkhist_core::directory::{self, Entry, Name};
+use tkhist_core::directory::Name;
 
-static SEGMENT: Segment = Segment::new(c"tkhist state");
-
-/// Where this backend last found each blob, which saves searching the directory.
-static HINTS: LazyLock<Mutex<HashMap<Address, usize>>> = LazyLock::new(Mutex::default);
-const MOST_HINTS: usize = 1024;
-/// The entries that this backend pins, to release them if it is terminated while planning.
-static PINNED: Mutex<Vec<usize>> = Mutex::new(Vec::new());
-
-pub fn capacity() -> usize {
-    settings::SHARED_MEMORY_KB.get() as usize * 1024
-}
-
-fn entry_count() -> usize {
-    (capacity() / (16 << 10)).clamp(256, 1 << 16)
-}
-
-fn directory_bytes() -> usize {
-    (entry_count() * size_of::<Entry>()).next_multiple_of(64)
-}
+pub use arena::{capacity, exists, used_bytes};
 
 pub fn request() {
-    SEGMENT.request(directory_bytes() + capacity(), directory_bytes());
+    arena::request(settings::SHARED_MEMORY_KB.get() as usize * 1024);
 }
 
-pub fn exists() -> bool {
-    SEGMENT.base().is_some()
+pub(super) fn name(Address { build, kind, object, stamp }: Address) -> Name {
+    // A domain's layouts are versions of one blob, so that each takes the place of the last.
+    let object = if kind == Kind::Domain { 0 } else { object };
+    Name { build, database: server::database_id().to_u32(), object, kind: kind as u64, stamp }
 }
 
-/// Runs `read` on the directory, under the shared lock.
-fn with_entries<T>(read: impl FnOnce(&[Entry]) -> T) -> Option<T> {
-    let base = SEGMENT.base()?;
-    let _locked = SEGMENT.lock_shared();
-    // SAFETY: the segment starts with the entries, and the lock keeps writers out.
-    Some(read(unsafe { std::slice::from_raw_parts(base.cast(), entry_count()) }))
+/// What shared memory holds and could take at one moment.
+pub struct Room {
+    /// The stamp of each blob, by its name without one.
+    held: HashMap<Name, i64>,
+    most_bytes: usize,
 }
 
-pub struct Pin {
-    index: usize,
-    bytes: *const [u8],
-}
-
-impl Pin {
-    /// The caller holds the lock.
-    fn new(entries: &[Entry], index: usize) -> Self {
-        let entry = &entries[index];
-        entry.pins.fetch_add(1, Acquire);
-        entry.used_at.store(now(), Relaxed);
-        PINNED.lock().push(index);
-        let start = SEGMENT.base().expect("the entries exist").wrapping_add(directory_bytes() + entry.offset);
-        Self { index, bytes: std::ptr::slice_from_raw_parts(start, entry.len) }
+impl Room {
+    pub fn survey() -> Self {
+        let (held, most_bytes) = arena::survey().unwrap_or((Vec::new(), usize::MAX));
+        Self { held: held.into_iter().map(|name| (Name { stamp: 0, ..name }, name.stamp)).collect(), most_bytes }
     }
 
-    pub fn bytes(&self) -> &[u8] {
-        // SAFETY: nobody writes to a blob while it is pinned.
-        unsafe { &*self.bytes }
+    /// Whether the blob is there, or could be loaded.
+    pub fn takes(&self, address: Address, bytes: usize) -> bool {
+        let name = name(address);
+        let has_a_version = || self.held.contains_key(&Name { stamp: 0, ..name });
+        bytes <= self.most_bytes
+            || has_a_version()
+                && (self.held[&Name { stamp: 0, ..name }] == name.stamp
+                    || arena::pin(name).is_some()
+                    || arena::has_room(name, bytes))
     }
-}
-
-impl Drop for Pin {
-    fn drop(&mut self) {
-        let mut pinned = PINNED.lock();
-        if let Some(position) = pinned.iter().rposition(|&index| index == self.index) {
-            unpin(pinned.swap_remove(position));
-        }
-    }
-}
-
-fn unpin(index: usize) {
-    let entries = SEGMENT.base().expect("something was pinned").cast::<Entry>();
-    // SAFETY: the index is that of an entry, and the count is atomic.
-    unsafe { (*entries.add(index)).pins.fetch_sub(1, Release) };
-}
-
-fn release_pins_at_exit() {
-    #[pg_guard]
-    unsafe extern "C-unwind" fn on_exit(_code: i32, _argument: pg_sys::Datum) {
-        PINNED.lock().drain(..).for_each(unpin);
-    }
-    static REGISTERED: Once = Once::new();
-    // SAFETY: registers a callback. `before_shmem_exit` would upset the cleanup blocks of a
-    // command in progress, which expect their own callback to be the latest.
-    REGISTERED.call_once(|| unsafe { pg_sys::on_shmem_exit(Some(on_exit), pg_sys::Datum::null()) });
-}
-
-pub fn pin(address: Address) -> Option<Pin> {
-    SEGMENT.base()?;
-    release_pins_at_exit();
-    let (name, hint) = (name(address), HINTS.lock().get(&address).copied());
-    let pin = with_entries(|entries| {
-        let holds = |&index: &usize| entries[index].len > 0 && entries[index].name == name;
-        hint.filter(holds).or_else(|| (0..entries.len()).find(holds)).map(|index| Pin::new(entries, index))
-    })??;
-    if hint != Some(pin.index) {
-        let mut hints = HINTS.lock();
-        if hints.len() >= MOST_HINTS {
-            hints.clear();
-        }
-        hints.insert(address, pin.index);
-    }
-    Some(pin)
-}
-
-pub fn has_room(address: Address, len: usize) -> bool {
-    with_entries(|entries| directory::place(entries, capacity(), &name(address), len, now()).is_some()) == Some(true)
-}
-
-/// Copies a committed blob in, unless another backend just did. `None` if there is no room.
-pub fn publish(address: Address, blob: &[u8]) -> Option<Pin> {
-    let (base, name) = (SEGMENT.base()?, name(address));
-    let _locked = SEGMENT.lock_exclusive();
-    // SAFETY: the lock keeps all others from the directory, but for their atomic unpinning. Only
-    // entries that nobody pins are changed, and the gap overlaps no blob that stays.
-    unsafe {
-        let entries = || std::slice::from_raw_parts(base.cast::<Entry>(), entry_count());
-        if let Some(index) = entries().iter().position(|entry| entry.len > 0 && entry.name == name) {
-            return Some(Pin::new(entries(), index));
-        }
-        let placement = directory::place(entries(), capacity(), &name, blob.len(), now())?;
-        for index in placement.evicted {
-            (*base.cast::<Entry>().add(index)).len = 0;
-        }
-        base.add(directory_bytes() + placement.offset).copy_from_nonoverlapping(blob.as_ptr(), blob.len());
-        let entry = base.cast::<Entry>().add(placement.entry);
-        ((*entry).name, (*entry).offset, (*entry).len) = (name, placement.offset, blob.len());
-        Some(Pin::new(entries(), placement.entry))
-    }
-}
-
-/// The bytes of blobs held, for all databases.
-pub fn used_bytes() -> Option<usize> {
-    with_entries(|entries| entries.iter().map(|entry| entry.len).sum())
-}
-
-fn name(address: Address) -> Name {
-    // SAFETY: set once, when the backend starts.
-    let database = unsafe { pg_sys::MyDatabaseId }.to_u32();
-    Name { build: address.build, database, object: address.object, kind: address.kind as u64, stamp: address.stamp }
-}
-
-fn now() -> i64 {
-    std::time::UNIX_EPOCH.elapsed().map_or(0, |elapsed| elapsed.as_secs() as i64)
 }

@@ -5,7 +5,7 @@ use super::keys;
 use crate::cache::{TableState, lookup};
 use crate::pg::data::cells::{ColumnType, KeyFamily, KeyType};
 use crate::pg::data::text;
-use crate::pg::data::value::{self, Value};
+use crate::pg::data::value::Value;
 use crate::pg::entry::call::sql_function;
 use crate::pg::entry::error::Report;
 use crate::pg::schema::relation::{self, Relation};
@@ -13,10 +13,10 @@ use crate::pg::schema::{catalog, role};
 use crate::planner::trace::dominant::key_text;
 use crate::reason::Reason;
 use pgrx::PgSqlErrorCode;
-use pgrx::pg_sys::{self, Datum, Oid};
+use pgrx::pg_sys::{self, Oid};
 use std::ops::Range;
 use tkhist_core::key::{self, Bins};
-use tkhist_core::synopsis::{NULL_CODE, NULL_SLOT};
+use tkhist_core::synopsis::{Cell, NULL_CODE, NULL_SLOT};
 
 const BAR_WIDTH: f64 = 30.0;
 /// A filter column with more values than this is shown in ranges of about equal rows.
@@ -199,9 +199,8 @@ fn bin_range(bins: &Bins, bin: usize, key: KeyType) -> Option<String> {
         }
         PRINTABLE.contains(&ordinal).then(|| {
             let word = if base == pg_sys::DATEOID { (ordinal + rounding).div_euclid(DAY) } else { ordinal };
-            // SAFETY: a date or a timestamp, which is passed by value.
-            unsafe { value::output(Datum::from(word), base) }
-        })
+            key.column.print(Cell::Word(word))
+        })?
     };
     let start = |bin: usize| key::to_ordinal(bins.start(bin));
     let first = if bin == 0 { String::new() } else { print(start(bin), DAY - 1)? };
@@ -219,9 +218,7 @@ fn filter_lines(state: &TableState, column: usize, column_type: ColumnType) -> V
     let (column, arrays) = (&table.columns[column], table.arrays);
     let share = |codes: Range<usize>| column.share_of_range(arrays, codes);
     let print = |code: usize| {
-        let datum = column_type.datum(column.value(arrays, code)?)?;
-        // SAFETY: the binding vouches that the column has the type that its values were stored with.
-        let printed = unsafe { value::output(datum, column_type.base) };
+        let printed = column_type.print(column.value(arrays, code)?)?;
         Some(text::decode(&text::clip(text::encode(&printed), MOST_VALUE_BYTES)))
     };
 

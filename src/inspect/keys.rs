@@ -5,7 +5,7 @@ use crate::pg::data::value::Value;
 use crate::pg::entry::call::sql_function;
 use crate::pg::entry::error::Report;
 use crate::pg::schema::{catalog, role};
-use crate::store::{Address, survey};
+use crate::store::{Address, Kind, domains, read, survey};
 use hashbrown::{HashMap, HashSet};
 use pgrx::PgSqlErrorCode;
 use pgrx::pg_sys::Oid;
@@ -61,13 +61,15 @@ pub(super) fn containers(table: Table<'_>, key: usize, domain: Domain<'_>) -> Ve
 
 /// Whether the current role could select every key of the domain, from all tables that have it.
 pub(super) fn may_read_domain(domain: Address) -> bool {
-    let tables = survey::all().into_iter().map(|state| state.address);
-    tables.filter(|table| (table.build, table.stamp) == (domain.build, domain.stamp)).all(|table| {
-        survey::describe(table).is_ok_and(|described| {
-            let keys = described.table.keys.iter().zip(&described.origin.keys);
-            keys.filter(|(key, _)| described.origin.first_domain.wrapping_add(key.domain) == domain.object)
-                .all(|(_, numbers)| role::may_read_all_rows(table.object.into(), numbers.iter().copied()))
-        })
+    let members = match domain.kind {
+        Kind::Domain => domains::members(domain.build),
+        _ => read::rows(domain.build, Kind::Table, None, |row| (domain.build, row.root())),
+    };
+    members.into_iter().all(|(build, table)| {
+        let Some((address, Ok(described))) = read::table(build, table) else { return false };
+        let keys = described.origin.keys.iter().enumerate();
+        keys.filter(|&(key, _)| described.domain_address(address, key) == domain)
+            .all(|(_, numbers)| role::may_read_all_rows(table, numbers.iter().copied()))
     })
 }
 

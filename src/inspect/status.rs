@@ -1,12 +1,14 @@
-//! The view `tkhist_status`.
+//! The view `tkhist_status`. It reads descriptions only, and loads nothing into shared memory.
 
-use crate::cache::TableState;
+use crate::cache::damage;
 use crate::cache::health::Health;
+use crate::cache::shared::Room;
 use crate::pg::data::value::Value;
 use crate::pg::entry::call::sql_function;
 use crate::pg::schema::catalog;
-use crate::reason::Reason;
 use crate::store::survey::{self, Surveyed};
+use crate::store::{Address, read};
+use hashbrown::HashMap;
 use pgrx::pg_sys::Oid;
 use tkhist_core::synopsis::Body;
 
@@ -16,23 +18,33 @@ sql_function! {
         let mut all = survey::all();
         all.sort_by_key(|state| (state.address.object, !state.is_home));
         let tables = all.chunk_by(|a, b| a.address.object == b.address.object);
-        call.returns_rows(tables.filter_map(|states| row(&states[0], states.iter().map(|state| state.bytes).sum())))
+        let room = Room::survey();
+        let versions = survey::domain_versions();
+        let total = |states: &[Surveyed]| states.iter().map(|state| state.bytes).sum();
+        call.returns_rows(tables.filter_map(|states| row(&states[0], total(states), &versions, &room)))
     }
 }
 
-fn row(state: &Surveyed, bytes: i64) -> Option<Vec<Value>> {
+fn row(state: &Surveyed, bytes: i64, versions: &HashMap<Address, (i64, usize)>, room: &Room) -> Option<Vec<Value>> {
     let table = Oid::from(state.address.object);
     catalog::class(table)?;
-    let described = survey::describe(state.address).ok();
+    let described = read::table(state.address.build, table)?.1.ok();
     let health = match &described {
         Some(described) => Some(Health::of(table, described)?),
         None => None,
     };
-    let open_all =
-        |state: TableState| (0..state.table().keys.len()).try_for_each(|key| state.open_domain(key).map(drop));
-    let status = match (TableState::open(state.address).and_then(open_all), &health) {
-        (Err(Reason::MemoryFull), _) => "memory full",
-        (Err(Reason::Unreadable), _) | (_, None) => "unreadable",
+    let domain = |address: Address| {
+        let &(stamp, bytes) = versions.get(&Address { stamp: 0, ..address })?;
+        Some((Address { stamp, ..address }, bytes))
+    };
+    let domains = described
+        .iter()
+        .flat_map(|own| (0..own.table.keys.len()).map(|key| domain(own.domain_address(state.address, key))));
+    let blobs: Option<Vec<_>> = domains.chain([Some((state.address, state.own_bytes))]).collect();
+    let blobs = blobs.filter(|blobs| !blobs.iter().any(|(address, _)| damage::is_noted(address.stamp)));
+    let status = match (blobs, &health) {
+        (None, _) | (_, None) => "unreadable",
+        (Some(blobs), _) if !blobs.iter().all(|&(address, bytes)| room.takes(address, bytes)) => "memory full",
         (_, Some(health)) if health.freshness.is_too_stale() => "stale",
         (_, Some(health)) if health.has_changed_columns => "columns changed",
         _ => "ready",

@@ -4,6 +4,7 @@ use super::{Key, MAX_KEY_COLUMNS, tables};
 use crate::pg::data::value::Value;
 use crate::pg::entry::error::Report;
 use crate::pg::schema::catalog::{self, Schema};
+use crate::pg::schema::inheritance;
 use crate::pg::schema::role;
 use crate::pg::xact::subtransaction;
 use crate::store::tables::query;
@@ -25,7 +26,7 @@ pub fn check_table(table: Oid) {
             .hint("For a view, name the table that it reads.")
             .raise();
     }
-    let root = tables::root_of(table);
+    let root = inheritance::root(table);
     if !role::may_maintain(role::current(), root) {
         Report::new(ERRCODE_INSUFFICIENT_PRIVILEGE, format!("must be owner of table {}", catalog::table_name(root)))
             .detail("The choice would change the estimates of every user.")
@@ -68,7 +69,7 @@ pub fn key(table: Oid, names: &Value) -> Key {
             .hint("Pass a column's name, or an array such as ARRAY['a', 'b'].")
             .raise();
     }
-    let (root, mut columns) = (tables::root_of(table), Vec::new());
+    let (root, mut columns) = (inheritance::root(table), Vec::new());
     for name in names.iter().filter_map(Value::text) {
         let own = Key { table, columns: vec![column(table, name)] };
         let number = tables::at_root(&own).unwrap_or_else(|| no_such_column(root, name)).columns[0];

@@ -1,4 +1,4 @@
-//! What users chose and what workloads showed, kept in `tkhist_internal.choice`.
+//! What users chose and what workloads showed, kept in `tkhist_internal.stored_choices`.
 //!
 //! A row names each column twice. Its number survives a rename, and its name survives a restore. The
 //! numbers hold while the `regclass`, which a dump writes as a name, equals the plain OID beside it
@@ -8,10 +8,13 @@ use super::Key;
 use super::tables::{self, numbers};
 use crate::pg::data::value::Value;
 use crate::pg::executor::spi::Row;
+use crate::pg::process::server;
 use crate::pg::schema::catalog;
+use crate::pg::schema::inheritance;
 use crate::pg::schema::types;
-use crate::store::tables::query;
-use pgrx::pg_sys::{self, Oid};
+use crate::store::exclusions::{OF_COLUMN, OF_NAME};
+use crate::store::tables::{self as store, CHOICES, query};
+use pgrx::pg_sys::Oid;
 
 #[derive(Clone, Copy, PartialEq, Eq, Hash)]
 pub enum Kind {
@@ -22,17 +25,20 @@ pub enum Kind {
     Filtered,
     Excluded,
     Categorical,
+    /// About a whole table, so its key has the one column 0.
+    Tracked,
 }
 
 impl Kind {
-    const NAMES: [(Self, &str); 7] = [
+    const NAMES: [(Self, &str); 8] = [
         (Self::Declared, "declared"),
         (Self::Removed, "removed"),
         (Self::Workload, "workload"),
         (Self::Template, "template"),
         (Self::Filtered, "filtered"),
-        (Self::Excluded, "excluded"),
+        (Self::Excluded, OF_COLUMN),
         (Self::Categorical, "categorical"),
+        (Self::Tracked, "tracked"),
     ];
 
     pub fn is_from_workload(self) -> bool {
@@ -65,7 +71,7 @@ impl Choice {
             columns.clone().map(|(_, table, column)| catalog::column_name(table, column).unwrap_or_default()).collect(),
             tables,
             columns.map(|(_, _, column)| column).collect(),
-            cluster(),
+            catalog::cluster_id().into(),
         ]
     }
 }
@@ -77,6 +83,8 @@ pub enum Meaning {
         table: Oid,
         name: String,
     },
+    /// An exclusion of whatever column has these names of schema, table and column.
+    ExcludedName([String; 3]),
     /// A table or column is gone.
     Void,
 }
@@ -94,23 +102,26 @@ impl Stored {
 }
 
 const COLUMNS: &str = "kind, key_numbers, tables, column_names, table_oids, column_numbers, cluster";
-const PARAMETERS: &str = "$1, $2, $3, $4, $5, $6, $7";
-
-fn cluster() -> Value {
-    // SAFETY: reads a constant of the control file.
-    Value::Int(unsafe { pg_sys::GetSystemIdentifier() } as i64)
-}
 
 pub fn load() -> Vec<Stored> {
-    let rows = query(&format!("SELECT {COLUMNS}, id FROM tkhist_internal.choice"), &[]);
+    select("kind <> 'tracked'")
+}
+
+/// These are kept apart because there can be one for every table.
+pub fn load_tracked() -> Vec<Stored> {
+    select("kind = 'tracked'")
+}
+
+fn select(condition: &str) -> Vec<Stored> {
+    let rows = query(&format!("SELECT {COLUMNS}, id FROM tkhist_internal.stored_choices WHERE {condition}"), &[]);
     // The catalog must be as new as the rows, or a table created with its choice would look dropped.
-    // SAFETY: both only discard cached catalog data.
-    unsafe {
-        pg_sys::AcceptInvalidationMessages();
-        pg_sys::InvalidateCatalogSnapshot();
-    }
+    catalog::catch_up();
     let stored = |mut row: Row| {
         let id = row.pop()?;
+        if row[0].text() == Some(OF_NAME) {
+            let names: Vec<String> = row[3].list().iter().filter_map(|name| Some(name.text()?.to_owned())).collect();
+            return Some(Stored { id, meaning: Meaning::ExcludedName(names.try_into().ok()?), row });
+        }
         // A kind that a newer version wrote is left alone.
         let &(kind, _) = Kind::NAMES.iter().find(|(_, name)| Some(*name) == row[0].text())?;
         Some(Stored { id, meaning: resolve(kind, &row).unwrap_or(Meaning::Void), row })
@@ -123,9 +134,12 @@ fn resolve(kind: Kind, row: &Row) -> Option<Meaning> {
     let (key_numbers, columns) = (numbers(key_numbers), numbers(columns));
     let mut keys: Vec<Key> = Vec::new();
     for (i, table) in tables.list().iter().enumerate() {
-        let numbers_hold = oids.list().get(i) == Some(table) && *written_in == cluster();
+        let numbers_hold = oids.list().get(i) == Some(table) && *written_in == catalog::cluster_id().into();
         let (table, name) = (table.oid()?, names.list().get(i)?.text()?);
         catalog::class(table)?;
+        if kind == Kind::Tracked {
+            return Some(Meaning::Valid(Choice { kind, keys: vec![Key { table, columns: vec![0] }] }));
+        }
         let by_number =
             columns.get(i).copied().filter(|&c| numbers_hold && c > 0 && types::of_column(table, c).is_some());
         // By name also when a migration has replaced the column with a new one.
@@ -142,22 +156,42 @@ fn resolve(kind: Kind, row: &Row) -> Option<Meaning> {
 }
 
 pub fn insert(choice: &Choice) {
-    query(&format!("INSERT INTO tkhist_internal.choice ({COLUMNS}) VALUES ({PARAMETERS})"), &choice.to_row());
+    insert_row(choice.to_row());
+}
+
+pub fn insert_excluded_name(names: &[String; 3]) {
+    let (none, names) = (Value::List(Vec::new()), names.iter().map(String::as_str).collect());
+    insert_row(vec![
+        OF_NAME.into(),
+        none.clone(),
+        none.clone(),
+        names,
+        none.clone(),
+        none,
+        catalog::cluster_id().into(),
+    ]);
+}
+
+fn insert_row(row: Row) {
+    let id = format!("{:016x}{:016x}", server::random_id(), server::random_id());
+    store::insert(CHOICES, &[vec![id.into()], row].concat());
     announce();
 }
 
 /// Makes every session read the exclusions again.
 fn announce() {
-    crate::store::tables::find(c"members").into_iter().for_each(crate::store::write::invalidate);
+    catalog::invalidate(store::require(store::MEMBERS));
 }
 
 /// Returns whether there was anything to delete.
 pub fn delete<'a>(rows: impl IntoIterator<Item = &'a Stored>) -> bool {
-    let ids: Vec<_> = rows.into_iter().map(|stored| stored.id.clone()).collect();
-    announce();
-    !ids.is_empty()
-        && !query("DELETE FROM tkhist_internal.choice WHERE id = ANY ($1::uuid[]) RETURNING true", &[Value::List(ids)])
-            .is_empty()
+    delete_ids(rows.into_iter().map(|stored| stored.id.clone()).collect(), true)
+}
+
+fn delete_ids(ids: Vec<Value>, wait: bool) -> bool {
+    let sql = "SELECT ctid FROM tkhist_internal.stored_choices WHERE id = ANY ($1::uuid[])";
+    let is_any = !ids.is_empty() && !store::delete(CHOICES, sql, &[Value::List(ids)], wait).is_empty();
+    is_any.then(announce).is_some()
 }
 
 /// Makes `wanted` the choices among those that `is_replaced` selects, writing only the difference.
@@ -170,32 +204,23 @@ pub fn replace(is_replaced: impl Fn(&Choice) -> bool, wanted: &[Choice]) {
     wanted.iter().filter(|choice| missing.remove(&(choice.kind, choice.keys.clone()))).for_each(insert);
 }
 
-/// Brings names and numbers up to date, and forgets choices about dropped tables and columns.
-/// Writes nothing if nothing changed, and waits for no other writer.
-pub fn reconcile() {
-    reconcile_where(|_| true);
+/// Brings names and numbers up to date in the choices whose first table `is_wanted`, and forgets those
+/// about dropped tables and columns. Writes nothing if nothing changed, and waits for no other writer.
+pub fn reconcile_where(is_wanted: impl Fn(Oid) -> bool) {
+    reconcile(load(), is_wanted);
 }
 
-/// As [`reconcile`], for the choices whose first table `is_wanted`.
-pub fn reconcile_where(is_wanted: impl Fn(Oid) -> bool) {
-    let unlocked =
-        |n| format!("id = (SELECT id FROM tkhist_internal.choice WHERE id = ${n}::uuid FOR UPDATE SKIP LOCKED)");
-    for Stored { id, row, meaning } in load() {
+/// As [`reconcile_where`], for these rows.
+pub fn reconcile(rows: Vec<Stored>, is_wanted: impl Fn(Oid) -> bool) {
+    for Stored { id, row, meaning } in rows {
         match meaning {
-            Meaning::Valid(choice) if is_wanted(tables::root_of(choice.keys[0].table)) => {
-                let mut fresh = choice.to_row();
-                if fresh != row {
-                    fresh.push(id);
-                    query(
-                        &format!(
-                            "UPDATE tkhist_internal.choice SET ({COLUMNS}) = ({PARAMETERS}) WHERE {}",
-                            unlocked(8)
-                        ),
-                        &fresh,
-                    );
+            Meaning::Valid(choice) if is_wanted(inheritance::root(choice.keys[0].table)) => {
+                let fresh = choice.to_row();
+                if fresh != row && delete_ids(vec![id.clone()], false) {
+                    store::insert(CHOICES, &[vec![id], fresh].concat());
                 }
             }
-            Meaning::Void => drop(query(&format!("DELETE FROM tkhist_internal.choice WHERE {}", unlocked(1)), &[id])),
+            Meaning::Void => _ = delete_ids(vec![id], false),
             _ => {}
         }
     }

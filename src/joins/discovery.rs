@@ -2,9 +2,10 @@
 
 use super::choices::{self, Choice, Kind, Meaning, Stored};
 use super::tables::{self, Roots};
-use super::{Discovery, Join, Key, MAX_KEY_COLUMNS, Origin, Request, arguments, inference, workload};
+use super::{Discovery, Join, Key, MAX_KEY_COLUMNS, Origin, Request, arguments, exclusions, inference, workload};
 use crate::pg::entry::error::Report;
 use crate::pg::schema::catalog::{self, Schema};
+use crate::pg::schema::inheritance;
 use crate::pg::schema::types;
 use hashbrown::{HashMap, HashSet};
 use pgrx::pg_sys::Oid;
@@ -17,8 +18,9 @@ pub fn discover(schema: &Schema, tables: &[Oid], request: &Request) -> Discovery
     let columns =
         |written: &[String]| written.iter().map(|name| arguments::qualified_column(schema, name)).collect::<Vec<_>>();
     choices::reconcile_where(|table| covered.contains(&table));
+    exclusions::reconcile(|table| covered.contains(&table));
     if let Some(written) = &request.exclude {
-        exclude(&columns(written));
+        exclusions::add(&columns(written));
     }
     if let Some(written) = &request.categorical {
         let wanted = columns(written)
@@ -42,18 +44,6 @@ pub fn preview(schema: &Schema, tables: &[Oid], request: &Request) -> Discovery 
     find(schema, tables, request).0
 }
 
-/// Exclusions only accumulate, so that no build lifts one by accident. Each stays with the table that
-/// was named, and so follows a partition that is detached.
-pub fn exclude(columns: &[Key]) {
-    let stored = choices::load();
-    for key in columns {
-        let choice = Choice { kind: Kind::Excluded, keys: vec![key.clone()] };
-        if !stored.iter().any(|stored| matches!(&stored.meaning, Meaning::Valid(known) if *known == choice)) {
-            choices::insert(&choice);
-        }
-    }
-}
-
 /// The same for every way to write one join.
 pub fn identity(left: &Key, right: &Key) -> Vec<[(u32, i16); 2]> {
     let pairs = |a: &Key, b: &Key| {
@@ -67,22 +57,34 @@ pub fn identity(left: &Key, right: &Key) -> Vec<[(u32, i16); 2]> {
 
 /// Also returns what was derived from the request's workload, if it has one.
 fn find(schema: &Schema, tables: &[Oid], request: &Request) -> (Discovery, Option<Vec<Choice>>) {
-    let (roots, stored) = (Roots::load(), choices::load());
+    let (roots, stored) = (Roots::default(), choices::load());
     let covered: HashSet<_> = tables.iter().copied().collect();
     let (remembered, chosen): (Vec<_>, Vec<_>) =
         stored.iter().filter_map(Stored::at_root).partition(|choice| choice.kind.is_from_workload());
 
-    let mut joins = roots.foreign_keys();
+    let is_near =
+        |choice: &&Choice| choice.keys.len() > 1 && choice.keys.iter().any(|key| covered.contains(&key.table));
+    let partners =
+        chosen.iter().chain(&remembered).filter(is_near).flat_map(|choice| &choice.keys).map(|key| key.table);
+    let mut joins = roots.foreign_keys(tables.iter().copied().chain(partners));
     joins.extend(joins_of(&chosen, Kind::Declared, Origin::Declared, &roots));
     let derived = (request.workload.is_some() || request.use_pg_stat_statements)
         .then(|| workload::derive(schema, &covered, &roots, &joins, request));
+    let mut filtered = columns_of(&remembered, Kind::Filtered, &roots);
     let mut observed = derived.clone().unwrap_or(remembered);
     observed.retain(|choice| covered.contains(&choice.keys[0].table));
     joins.extend(joins_of(&observed, Kind::Workload, Origin::Workload, &roots));
+    if derived.is_some() {
+        // The names of a new workload may lead into other schemas.
+        joins.extend(roots.foreign_keys(observed.iter().flat_map(|choice| &choice.keys).map(|key| key.table)));
+    }
 
     let mut excluded = columns_of(&chosen, Kind::Excluded, &roots);
+    excluded
+        .extend(exclusions::by_name(&stored).iter().filter_map(tables::at_root).map(|key| (key.table, key.columns[0])));
+    let is_open = |table: Oid| request.infer_only.as_ref().is_none_or(|only| only.contains(&table));
     excluded.extend(lost_exclusions(&stored, &covered));
-    joins.extend(inference::infer(tables, &roots, &excluded, &joins));
+    joins.extend(inference::infer(tables, is_open, &roots, &excluded, &joins));
 
     let removed = chosen.iter().filter(|choice| choice.kind == Kind::Removed && choice.keys.len() == 2);
     let removed: HashSet<_> = removed.map(|choice| identity(&choice.keys[0], &choice.keys[1])).collect();
@@ -91,7 +93,7 @@ fn find(schema: &Schema, tables: &[Oid], request: &Request) -> (Discovery, Optio
         !is_excluded(&join.from) && !is_excluded(&join.to) && !removed.contains(&identity(&join.from, &join.to))
     });
     joins.sort_by_cached_key(|join| (join.origin as u8, roots.order(&join.from), roots.order(&join.to)));
-    let (mut joins, reached) = reachable(joins, &covered);
+    let mut joins = reachable(joins, &covered);
     let mut seen = HashSet::new();
     joins.retain(|join| seen.insert(identity(&join.from, &join.to)));
 
@@ -104,9 +106,10 @@ fn find(schema: &Schema, tables: &[Oid], request: &Request) -> (Discovery, Optio
     notes.extend(inferred.map(|join| format!("inferred {} = {}", join.from, join.to)));
 
     let mut categorical = columns_of(&chosen, Kind::Categorical, &roots);
-    let mut filtered = columns_of(&observed, Kind::Filtered, &roots);
+    filtered.retain(|column| !covered.contains(&column.0));
+    filtered.extend(columns_of(&observed, Kind::Filtered, &roots));
     for columns in [&mut categorical, &mut filtered] {
-        columns.retain(|column| reached.contains(&column.0) && !excluded.contains(column));
+        columns.retain(|column| !excluded.contains(column));
     }
     let templates = templates(&observed, &spellings, &roots);
     (Discovery { joins, templates, filtered, excluded, categorical, notes }, derived)
@@ -134,7 +137,7 @@ fn lost_exclusions(stored: &[Stored], covered: &HashSet<Oid>) -> Vec<(Oid, i16)>
     let mut columns = Vec::new();
     for stored in stored {
         let Meaning::LostExclusion { table, name } = &stored.meaning else { continue };
-        let table = tables::root_of(*table);
+        let table = inheritance::root(*table);
         let count = catalog::class(table).map_or(0, |class| class.relnatts);
         columns.extend(
             (1..=count).filter(|&column| types::of_column(table, column).is_some()).map(|column| (table, column)),
@@ -157,10 +160,9 @@ fn starts_in(join: &Join, tables: &HashSet<Oid>) -> bool {
     tables.contains(&join.from.table) || (join.origin != Origin::ForeignKey && tables.contains(&join.to.table))
 }
 
-/// The joins of the `covered` tables and the foreign keys that lead on from them, with all their tables.
-/// A table of another schema brings those of its own schema that refer to it, since a query can join
-/// only tables of one build.
-fn reachable(mut joins: Vec<Join>, covered: &HashSet<Oid>) -> (Vec<Join>, HashSet<Oid>) {
+/// The joins of the `covered` tables and the foreign keys that lead on from them. A table of another
+/// schema brings those of its own schema that refer to it, which queries are likely to join too.
+fn reachable(mut joins: Vec<Join>, covered: &HashSet<Oid>) -> Vec<Join> {
     let mut reached = covered.clone();
     let schema = |table: Oid| catalog::class(table).map(|class| class.relnamespace);
     let home = covered.iter().next().and_then(|&table| schema(table));
@@ -183,7 +185,7 @@ fn reachable(mut joins: Vec<Join>, covered: &HashSet<Oid>) -> (Vec<Join>, HashSe
         }
         if reached.len() == before {
             joins.retain(|join| is_used(join, &reached));
-            return (joins, reached);
+            return joins;
         }
     }
 }

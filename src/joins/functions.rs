@@ -1,7 +1,7 @@
 //! The SQL functions that list, add and remove joins and exclude columns.
 
-use super::choices::{self, Choice, Kind, Meaning};
-use super::{Key, Origin, Request, arguments, discovery, tables};
+use super::choices::{self, Choice, Kind};
+use super::{Key, Origin, Request, arguments, discovery, exclusions, tables};
 use crate::pg::data::value::Value;
 use crate::pg::entry::call::{Call, sql_function};
 use crate::pg::entry::error::Report;
@@ -94,7 +94,7 @@ fn add_join([left, right]: [Key; 2]) {
                 .raise();
         }
     }
-    let roots = tables::Roots::load();
+    let roots = tables::Roots::default();
     if let Some(key) = [&left, &right].into_iter().find(|key| !roots.contains(key.table)) {
         let message = format!("tkhist keeps no state for {}", catalog::table_name(key.table));
         Report::new(PgSqlErrorCode::ERRCODE_WRONG_OBJECT_TYPE, message)
@@ -122,24 +122,12 @@ fn column_arguments(call: &Call) -> (Oid, &str) {
 }
 
 fn exclude_column(table: Oid, name: &str) {
-    discovery::exclude(&[Key { table, columns: vec![arguments::column(table, name)] }]);
+    exclusions::add(&[Key { table, columns: vec![arguments::column(table, name)] }]);
     pgrx::notice!("the exclusion takes effect at the next tkhist_build()");
 }
 
 fn include_column(table: Oid, name: &str) {
-    let (stored, root) = (choices::load(), tables::root_of(table));
-    let was_lost = choices::delete(stored.iter().filter(|stored| {
-        matches!(&stored.meaning, Meaning::LostExclusion { table, name: lost } if tables::root_of(*table) == root && lost == name)
-    }));
-    let was_excluded = was_lost || {
-        let own =
-            Choice { kind: Kind::Excluded, keys: vec![Key { table, columns: vec![arguments::column(table, name)] }] };
-        let at_root = own.at_root();
-        choices::delete(stored.iter().filter(|stored| {
-            matches!(&stored.meaning, Meaning::Valid(choice) if *choice == own)
-                || (at_root.is_some() && stored.at_root() == at_root)
-        }))
-    };
+    let was_excluded = exclusions::lift(table, name);
     if was_excluded {
         pgrx::notice!("the column is included from the next tkhist_build()");
     } else {

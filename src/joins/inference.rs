@@ -9,9 +9,9 @@ use crate::pg::data::text;
 use crate::pg::data::value::Value;
 use crate::pg::entry::error::Report;
 use crate::pg::executor::spi::{self, Row};
-use crate::pg::schema::{catalog, role, types};
+use crate::pg::schema::relation::Relation;
+use crate::pg::schema::{catalog, inheritance, role, types};
 use crate::pg::xact::subtransaction;
-use crate::store;
 use hashbrown::HashSet;
 use pgrx::pg_sys::{self, Oid};
 use tkhist_core::inference::{self, Column, Reference, Table, Unique};
@@ -22,6 +22,9 @@ const ENOUGH_VALUES: usize = 20;
 const MAX_VALUES: usize = 200;
 /// Bounds the reading of foreign partitions, which ignore TABLESAMPLE.
 const MAX_ROWS: usize = 50_000;
+/// A query locks every partition of its table. Beyond this many, only the largest is sampled, and
+/// nothing is inferred to refer to the table.
+const MOST_PARTITIONS: usize = 256;
 
 /// The type that stands for those that a key of this type can be compared with.
 fn family(type_id: Oid) -> Option<Oid> {
@@ -35,8 +38,14 @@ fn family(type_id: Oid) -> Option<Oid> {
 }
 
 /// Infers joins among `tables` for the keys that refer to nothing in the `known` joins. Never reads
-/// an `excluded` column.
-pub fn infer(tables: &[Oid], roots: &Roots, excluded: &[(Oid, i16)], known: &[Join]) -> Vec<Join> {
+/// an `excluded` column, and tests only the columns of tables that are `is_open`.
+pub fn infer(
+    tables: &[Oid],
+    is_open: impl Fn(Oid) -> bool,
+    roots: &Roots,
+    excluded: &[(Oid, i16)],
+    known: &[Join],
+) -> Vec<Join> {
     // A unique key that others refer to may still refer to a key itself.
     let sides = known.iter().flat_map(|join| [Some(&join.from), Some(&join.to).filter(|to| !roots.is_unique(to))]);
     let settled: HashSet<Key> = sides.flatten().map(Key::sorted).collect();
@@ -48,10 +57,10 @@ pub fn infer(tables: &[Oid], roots: &Roots, excluded: &[(Oid, i16)], known: &[Jo
     let join = |r: &Reference| Join { from: key(r.from, &r.columns), to: key(r.to, &r.key), origin: Origin::Inferred };
     let found = inference::infer(&described, |candidate| {
         let join = join(candidate);
-        if settled.contains(&join.from.sorted()) {
+        if settled.contains(&join.from.sorted()) || !is_open(join.from.table) {
             return None;
         }
-        subtransaction::attempt(|| inclusion(&join)).unwrap_or_else(|error| {
+        subtransaction::attempt_and_undo(|| inclusion(&join)).unwrap_or_else(|error| {
             Report::warning(format!("could not test whether {} joins {}", join.from, join.to))
                 .detail(format!("Reading the tables failed: {error}."))
                 .hint("If they join, declare it with tkhist_add_join().")
@@ -72,7 +81,8 @@ fn describe(table: Oid, roots: &Roots, excluded: &[(Oid, i16)]) -> (Table, Vec<i
     let count = catalog::class(table).map_or(0, |class| class.relnatts);
     let (columns, numbers): (Vec<_>, Vec<_>) =
         (1..=count).filter(|&number| !excluded.contains(&(table, number))).filter_map(column).unzip();
-    let uniques = roots.uniques(table).iter().filter_map(|unique| {
+    let uniques = roots.uniques(table);
+    let uniques = uniques.iter().filter_map(|unique| {
         let columns = unique.columns.iter().map(|number| numbers.binary_search(number).ok()).collect::<Option<_>>()?;
         Some(Unique { columns, is_primary: unique.is_primary })
     });
@@ -81,13 +91,23 @@ fn describe(table: Oid, roots: &Roots, excluded: &[(Oid, i16)]) -> (Table, Vec<i
 
 /// The share of a sample of the distinct values of `join.from` that `join.to` holds.
 fn inclusion(join: &Join) -> Option<f64> {
-    let sql = "WITH RECURSIVE tree (member) AS (
-                   SELECT $1::oid UNION SELECT inhrelid FROM tree JOIN pg_inherits ON inhparent = member)
-               SELECT coalesce(sum(pg_relation_size(member)), 0)::float8 / current_setting('block_size')::int FROM tree";
-    let pages = store::tables::query(sql, &[join.from.table.into()])[0][0].float()?;
+    if inheritance::family(join.to.table).len() > MOST_PARTITIONS {
+        return None;
+    }
+    let size = |part: Oid| Some((Relation::open_for_now(part)?.heap_pages()?, part));
+    let family = inheritance::family(join.from.table);
+    let (pages, from) = if family.len() > MOST_PARTITIONS {
+        let (pages, table) =
+            family.into_iter().filter(|&part| part != join.from.table).filter_map(size).max_by_key(|part| part.0)?;
+        let columns =
+            join.from.names().iter().map(|name| catalog::column_number(table, name)).collect::<Option<_>>()?;
+        (f64::from(pages), Key { table, columns })
+    } else {
+        (family.into_iter().filter_map(size).map(|(pages, _)| f64::from(pages)).sum(), join.from.clone())
+    };
     let mut values = Vec::new();
     for wanted in SAMPLE_PAGES {
-        values = sample(&join.from, 100.0 * wanted / pages.max(wanted))?;
+        values = sample(&from, 100.0 * wanted / pages.max(wanted))?;
         if values.len() >= ENOUGH_VALUES || pages <= wanted {
             break;
         }

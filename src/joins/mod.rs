@@ -3,14 +3,14 @@
 mod arguments;
 mod choices;
 mod discovery;
+mod exclusions;
 mod functions;
 mod inference;
-mod query;
 mod tables;
+pub mod tracked;
 mod workload;
 
-pub use choices::reconcile;
-pub use discovery::discover;
+pub use discovery::{discover, preview};
 pub use tables::roots;
 
 use crate::pg::data::text;
@@ -19,6 +19,12 @@ use pgrx::pg_sys::Oid;
 use std::fmt;
 
 pub const MAX_KEY_COLUMNS: usize = 8;
+
+/// Brings the stored choices in line with the catalog. Waits for no other writer.
+pub fn reconcile() {
+    choices::reconcile_where(|_| true);
+    exclusions::reconcile(|_| true);
+}
 
 /// The columns of one table that form a join key. `table` is never a partition, but its root.
 #[derive(Clone, Debug, PartialEq, Eq, Hash)]
@@ -33,7 +39,7 @@ impl Key {
         self.columns.iter().map(|&column| catalog::column_name(self.table, column).unwrap_or_default()).collect()
     }
 
-    fn sorted(&self) -> Self {
+    pub fn sorted(&self) -> Self {
         let mut sorted = self.clone();
         sorted.columns.sort_unstable();
         sorted
@@ -72,6 +78,8 @@ pub struct Request {
     /// Columns written as `table.column`. Exclusions add to earlier ones; the other lists replace them.
     pub exclude: Option<Vec<String>>,
     pub categorical: Option<Vec<String>>,
+    /// The only tables whose columns inference may test, if not all.
+    pub infer_only: Option<Vec<Oid>>,
 }
 
 #[derive(Default)]
@@ -80,7 +88,7 @@ pub struct Discovery {
     pub joins: Vec<Join>,
     /// Sets of keys that one workload query joins to each other.
     pub templates: Vec<Vec<Key>>,
-    /// Columns that the workload filters on. They are stored first when a table is too wide.
+    /// Columns that workloads filter on. They are stored first when a table is too wide.
     pub filtered: Vec<(Oid, i16)>,
     /// Of the whole database, since joins lead into other schemas.
     pub excluded: Vec<(Oid, i16)>,

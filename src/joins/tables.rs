@@ -5,28 +5,25 @@ use crate::pg::data::value::Value;
 use crate::pg::schema::catalog::{self, Schema};
 use crate::pg::schema::{inheritance, types};
 use crate::store::tables::query;
-use hashbrown::HashMap;
+use hashbrown::{HashMap, HashSet};
 use pgrx::pg_sys::{self, Oid};
+use std::cell::RefCell;
+use std::rc::Rc;
 
 /// The tables of a schema that can have state, in name order.
 pub fn roots(schema: &Schema) -> Vec<Oid> {
-    list_roots(Some(schema.id))
+    list_roots(schema.id)
 }
 
-/// The top of the table's partition or inheritance tree, following first parents.
-pub fn root_of(table: Oid) -> Oid {
-    std::iter::successors(Some(table), |&table| inheritance::parent(table)).last().unwrap_or(table)
-}
-
-fn list_roots(schema: Option<Oid>) -> Vec<Oid> {
+fn list_roots(schema: Oid) -> Vec<Oid> {
+    // OFFSET keeps each test an index probe, however many other schemas there are.
     let rows = query(
-        "SELECT c.oid FROM pg_class c JOIN pg_namespace n ON n.oid = c.relnamespace
-         WHERE ($1::oid IS NULL OR n.oid = $1) AND c.oid >= $2::oid AND c.relpersistence <> 't'
+        "SELECT c.oid FROM pg_class c WHERE relnamespace = $1 AND c.oid >= $2::oid AND c.relpersistence <> 't'
            AND (c.relkind IN ('r', 'p') OR c.relkind = 'm' AND c.relispopulated
                 OR c.relkind = 'f' AND EXISTS (SELECT FROM pg_inherits WHERE inhparent = c.oid))
-           AND NOT EXISTS (SELECT FROM pg_inherits WHERE inhrelid = c.oid)
-           AND NOT EXISTS (SELECT FROM pg_depend WHERE classid = 'pg_class'::regclass AND objid = c.oid AND deptype = 'e')
-         ORDER BY n.nspname, c.relname",
+           AND NOT EXISTS (SELECT FROM pg_inherits WHERE inhrelid = c.oid OFFSET 0)
+           AND NOT EXISTS (SELECT FROM pg_depend WHERE classid = 'pg_class'::regclass AND objid = c.oid AND deptype = 'e' OFFSET 0)
+         ORDER BY c.relname",
         &[schema.into(), Oid::from(pg_sys::FirstNormalObjectId).into()],
     );
     rows.iter().filter_map(|row| row[0].oid()).collect()
@@ -34,7 +31,7 @@ fn list_roots(schema: Option<Oid>) -> Vec<Oid> {
 
 /// The same columns in the table's root, unless the root lacks one.
 pub fn at_root(key: &Key) -> Option<Key> {
-    let table = root_of(key.table);
+    let table = inheritance::root(key.table);
     let number = |&column: &i16| catalog::column_number(table, &catalog::column_name(key.table, column)?);
     Some(Key { table, columns: key.columns.iter().map(number).collect::<Option<_>>()? })
 }
@@ -48,40 +45,49 @@ pub struct Unique {
     pub is_primary: bool,
 }
 
-/// The tables of the whole database that can have state.
-pub struct Roots {
-    ranks: HashMap<Oid, usize>,
-    uniques: HashMap<Oid, Vec<Unique>>,
+/// The tables that can have state. Each schema is read when it is first asked about.
+#[derive(Default)]
+pub struct Roots(RefCell<HashMap<Oid, Rc<SchemaRoots>>>);
+
+/// Each table's unique keys.
+type SchemaRoots = HashMap<Oid, Rc<[Unique]>>;
+
+fn read_schema(schema: Oid) -> SchemaRoots {
+    let mut uniques: HashMap<Oid, Vec<Unique>> =
+        list_roots(schema).into_iter().map(|table| (table, Vec::new())).collect();
+    let rows = query(
+        "SELECT DISTINCT ON (1, 2) indrelid, (indkey::int2[])[0:indnkeyatts - 1], indisprimary FROM pg_index
+         WHERE indrelid = ANY ($2) AND indisunique AND indisvalid AND indpred IS NULL AND indexprs IS NULL AND indnkeyatts <= $1::int
+         ORDER BY 1, 2, 3 DESC",
+        &[MAX_KEY_COLUMNS.into(), uniques.keys().copied().collect()],
+    );
+    for row in rows {
+        let unique = Unique { columns: numbers(&row[1]), is_primary: row[2].bool() };
+        uniques.entry(row[0].oid().unwrap_or_default()).or_default().push(unique);
+    }
+    uniques.into_iter().map(|(table, own)| (table, own.into())).collect()
 }
 
 impl Roots {
-    pub fn load() -> Self {
-        let ranks = list_roots(None).into_iter().zip(0..).collect();
-        let mut uniques: HashMap<Oid, Vec<Unique>> = HashMap::new();
-        let rows = query(
-            "SELECT DISTINCT ON (1, 2) indrelid, (indkey::int2[])[0:indnkeyatts - 1], indisprimary FROM pg_index
-             WHERE indisunique AND indisvalid AND indpred IS NULL AND indexprs IS NULL AND indnkeyatts <= $1::int
-             ORDER BY 1, 2, 3 DESC",
-            &[MAX_KEY_COLUMNS.into()],
-        );
-        for row in rows {
-            let unique = Unique { columns: numbers(&row[1]), is_primary: row[2].bool() };
-            uniques.entry(row[0].oid().unwrap_or_default()).or_default().push(unique);
-        }
-        Self { ranks, uniques }
+    fn of_schema(&self, schema: Oid) -> Rc<SchemaRoots> {
+        self.0.borrow_mut().entry(schema).or_insert_with(|| read_schema(schema).into()).clone()
+    }
+
+    fn find(&self, table: Oid) -> Option<Rc<[Unique]>> {
+        self.of_schema(catalog::class(table)?.relnamespace).get(&table).cloned()
     }
 
     pub fn contains(&self, table: Oid) -> bool {
-        self.ranks.contains_key(&table)
+        self.find(table).is_some()
     }
 
     /// A sort key that does not depend on OIDs.
-    pub fn order(&self, key: &Key) -> (usize, Vec<i16>) {
-        (self.ranks.get(&key.table).copied().unwrap_or(usize::MAX), key.columns.clone())
+    pub fn order(&self, key: &Key) -> (Option<[String; 2]>, Vec<i16>) {
+        (catalog::names(key.table), key.columns.clone())
     }
 
-    pub fn uniques(&self, table: Oid) -> &[Unique] {
-        self.uniques.get(&table).map_or(&[], Vec::as_slice)
+    pub fn uniques(&self, table: Oid) -> Rc<[Unique]> {
+        self.find(table).unwrap_or_default()
     }
 
     pub fn is_unique(&self, key: &Key) -> bool {
@@ -99,14 +105,26 @@ impl Roots {
             && left.columns.iter().zip(&right.columns).all(comparable)
     }
 
-    /// The foreign keys of the database, between roots. Partitions may repeat one.
-    pub fn foreign_keys(&self) -> Vec<Join> {
+    /// The foreign keys, between roots, of the schemas of these tables and of all schemas that they
+    /// lead to. Partitions may repeat one.
+    pub fn foreign_keys(&self, tables: impl Iterator<Item = Oid>) -> Vec<Join> {
+        let (mut pending, mut seen, mut joins) = (tables.collect::<Vec<_>>(), HashSet::new(), Vec::new());
+        while let Some(table) = pending.pop() {
+            if let Some(class) = catalog::class(table).filter(|class| seen.insert(class.relnamespace)) {
+                let own = self.foreign_keys_of(class.relnamespace);
+                pending.extend(own.iter().map(|join| join.to.table));
+                joins.extend(own);
+            }
+        }
+        joins
+    }
+
+    fn foreign_keys_of(&self, schema: Oid) -> Vec<Join> {
         let rows = query(
             "SELECT conrelid, conkey, confrelid, confkey FROM pg_constraint k
-             WHERE contype = 'f' AND conparentid = 0
-               AND NOT coalesce((to_jsonb(k) ->> 'conperiod')::boolean, false) -- overlap, not equality
-               AND EXISTS (SELECT FROM pg_class WHERE oid = conrelid AND relpersistence <> 't')",
-            &[],
+             WHERE conrelid = ANY ($1) AND contype = 'f' AND conparentid = 0
+               AND NOT coalesce((to_jsonb(k) ->> 'conperiod')::boolean, false) -- overlap, not equality",
+            &[self.of_schema(schema).keys().copied().flat_map(inheritance::family).collect()],
         );
         let key = |table: &Value, columns| at_root(&Key { table: table.oid()?, columns: numbers(columns) });
         rows.iter()

@@ -1,13 +1,13 @@
 //! Joins, templates and filter columns from the text of queries.
 
 use super::choices::{Choice, Kind};
-use super::query::{self, Usage};
 use super::tables::{self, Roots};
 use super::{Join, Key, MAX_KEY_COLUMNS, Request};
 use crate::pg::data::text;
 use crate::pg::entry::error::Report;
 use crate::pg::executor::spi;
 use crate::pg::nodes::parser;
+use crate::pg::nodes::usage::{self, Usage};
 use crate::pg::schema::catalog::Schema;
 use crate::pg::schema::role;
 use crate::store;
@@ -107,8 +107,8 @@ fn read(schema: &Schema, request: &Request) -> Vec<Usage> {
     let path = parser::search_path_from(&schema.name);
     let analyze = |sql: &str| {
         pgrx::check_for_interrupts!();
-        parser::analyze(sql, &path, query::usage).or_else(|error| match normalized::repair(sql) {
-            repaired if repaired != sql => parser::analyze(&repaired, &path, query::usage),
+        parser::analyze(sql, &path, usage::usage).or_else(|error| match normalized::repair(sql) {
+            repaired if repaired != sql => parser::analyze(&repaired, &path, usage::usage),
             _ => Err(error),
         })
     };

@@ -2,22 +2,21 @@
 //!
 //! All that it records follows from the table that it fires on, so it can affect no other's state.
 
-use super::buffer::{self, Target};
 use super::{commit, triggers};
-use crate::cache::binding::Binding;
-use crate::cache::{TableState, lookup};
+use crate::cache::lookup;
 use crate::pg::data::cells::{self, KeyType};
 use crate::pg::entry::trigger::{Event, Row, trigger_function};
-use crate::reason::Reason;
+use crate::store::buffer::{self, Target};
 use crate::store::log::Source;
-use crate::store::origin::Origin;
 use crate::store::{Membership, read};
 use hashbrown::HashMap;
 use pgrx::pg_sys::Oid;
 use std::cell::RefCell;
 use std::rc::Rc;
 use std::sync::Arc;
-use tkhist_core::key::{self, Key};
+use tkhist_core::format;
+use tkhist_core::key::Key;
+use tkhist_core::synopsis::{Table, TableDescription};
 
 const MOST_TABLES: usize = 4096;
 
@@ -57,16 +56,6 @@ trigger_function! {
     }
 }
 
-/// Stands for the columns and types that a table's keys are made from.
-pub fn layout(origin: &Origin) -> i64 {
-    let add_column = |hash: Key, number: &i16| {
-        let attribute = origin.attributes.iter().find(|attribute| attribute.number == *number);
-        let (type_id, collation) = attribute.map_or((0, 0), |attribute| (attribute.type_id, attribute.collation));
-        [*number as u64, type_id.into(), collation.into()].into_iter().fold(hash, key::combine)
-    };
-    origin.keys.iter().fold(origin.row_type.into(), |hash, key| key.iter().fold(key::mix(hash), add_column)) as i64
-}
-
 fn readers(table: Oid) -> Rc<[Reader]> {
     let Ok(memberships) = lookup::memberships(table) else { return Rc::default() };
     let recall = |known: &HashMap<Oid, Known>| {
@@ -97,19 +86,20 @@ fn readers(table: Oid) -> Rc<[Reader]> {
 impl Reader {
     /// `None` if the state does not describe this table's rows.
     fn open(table: Oid, membership: &Membership) -> Result<Option<Self>, read::Busy> {
-        match TableState::open(membership.address) {
-            Ok(state) => Ok(Self::new(table, membership.root(), &state)),
-            Err(Reason::Busy | Reason::MemoryFull) => Err(read::Busy),
-            Err(_) => Ok(None),
-        }
+        // The state is read from disk, so that no change is lost while shared memory is full.
+        let read = |row: read::Stored<'_>| Self::new(table, membership, &row);
+        read::stored(membership.address, read)?.ok_or(read::Busy)
     }
 
-    fn new(table: Oid, root: Oid, state: &TableState) -> Option<Self> {
-        let (origin, binding) = (state.origin(), Binding::new(table, root, &state.described)?);
+    fn new(table: Oid, membership: &Membership, stored: &read::Stored<'_>) -> Option<Self> {
+        let (root, described) = (membership.root(), stored.describe().ok()?);
+        let (origin, binding) = (&described.origin, lookup::bind(table, root, &described)?);
         let part = origin.part_index(table)?;
         // The planner leaves a partition that the sample does not show to PostgreSQL.
-        if let Some(column) = binding.part_column {
-            state.table().columns[column].code_of_word(state.table().arrays, part as i64)?;
+        if let Some(column) = binding.part_column.filter(|_| origin.parts[part].rows == 0.0) {
+            let blob = stored.blob();
+            let description: TableDescription = format::verify(&blob).ok()?;
+            description.columns[column].code_of_word(Table::new(&description, &blob).arrays, part as i64)?;
         }
         let column = |&own: &i16| {
             let in_root = binding.number_in_root(own)?;
@@ -118,9 +108,9 @@ impl Reader {
         };
         let key = |columns: &Option<Vec<i16>>| columns.as_ref()?.iter().map(column).collect::<Option<Vec<_>>>();
         let keys: Vec<_> = binding.keys.iter().map(|columns| key(columns).unwrap_or_default()).collect();
-        let source = Source { build: state.address.build, root, part: table, layout: layout(origin) };
+        let source = Source { build: membership.address.build, root, part: table, layout: origin.key_signature() };
         let target =
-            Target { source, keys: keys.len(), table_rows: state.table().rows, part_rows: origin.parts[part].rows };
+            Target { source, keys: keys.len(), table_rows: described.table.rows, part_rows: origin.parts[part].rows };
         Some(Self { target, keys })
     }
 
@@ -136,8 +126,7 @@ impl Reader {
     }
 
     fn keys_of(&self, row: Row<'_>) -> Vec<Option<Key>> {
-        // SAFETY: the binding vouches that the column has the type that the key was made for.
-        let part = |(number, part): &(i16, KeyType)| Some(unsafe { part.key(row.get(*number)?) });
+        let part = |(number, part): &(i16, KeyType)| Some(part.key_of(row.get(*number)?));
         self.keys.iter().map(|columns| cells::composite_key(columns.iter().map(part))).collect()
     }
 }

@@ -1,18 +1,18 @@
-//! `tkhist_track`, `tkhist_untrack` and `tkhist_sync`.
+//! `tkhist_track`, `tkhist_untrack`, `tkhist_sync` and the view `tkhist_waiting`.
 
 use super::fold::{self, Patience};
-use super::record::Record;
 use super::{commit, signals, triggers};
-use crate::build::functions::require_writable;
 use crate::build::maintainable;
 use crate::build::summary::counted;
 use crate::cache::health::Health;
 use crate::joins;
 use crate::pg::entry::call::sql_function;
 use crate::pg::entry::error::Report;
+use crate::pg::process::server::require_writable;
 use crate::pg::schema::catalog::{self, Schema};
 use crate::pg::schema::role;
-use crate::store::{builds, folded, survey};
+use crate::store::{attempts::Obstacle, buffer, builds, domains, log, read, restored, tables};
+use hashbrown::HashSet;
 use pgrx::PgSqlErrorCode::{ERRCODE_INSUFFICIENT_PRIVILEGE, ERRCODE_OBJECT_NOT_IN_PREREQUISITE_STATE};
 use pgrx::pg_sys::Oid;
 
@@ -21,12 +21,12 @@ const TOLERATED_DRIFT: f64 = 0.1;
 
 sql_function! {
     fn tkhist_track(call) {
-        require_writable("tkhist_track()");
+        require_writable(c"tkhist_track()");
         let schema = Schema::require(call.required_text(0, "schema"));
         let ids = require_builds(&schema);
         let (tables, others): (Vec<_>, Vec<_>) =
             maintainable(joins::roots(&schema)).into_iter().partition(|&table| triggers::can_track(table));
-        let newly_tracked: Vec<Oid> = tables.iter().copied().filter(|&table| !triggers::track(table)).collect();
+        let newly_tracked = triggers::track(&tables);
         if let Some(&table) = newly_tracked.iter().find(|&&table| has_drifted(&ids, table)) {
             Report::warning(format!("table {} has changed since it was built", catalog::table_name(table)))
                 .detail("Tracking follows only the changes from now on.")
@@ -47,16 +47,16 @@ sql_function! {
 
 sql_function! {
     fn tkhist_untrack(call) {
-        require_writable("tkhist_untrack()");
+        require_writable(c"tkhist_untrack()");
         let schema = Schema::require(call.required_text(0, "schema"));
-        let tables = maintainable(joins::roots(&schema)).into_iter().filter(|&table| triggers::untrack(table)).count();
+        let tables = triggers::untrack(&maintainable(joins::roots(&schema)));
         call.returns(format!("Stopped tracking {}.", counted(tables, "table")))
     }
 }
 
 sql_function! {
     fn tkhist_sync(call) {
-        require_writable("tkhist_sync()");
+        require_writable(c"tkhist_sync()");
         let schema = Schema::require(call.required_text(0, "schema"));
         let mut ids = require_builds(&schema);
         let is_own = |table| catalog::class(table).is_some() && role::may_maintain(role::current(), table);
@@ -68,9 +68,17 @@ sql_function! {
                 .raise();
         }
         ids.sort_unstable();
-        commit::write_own_changes();
-        let locked = ids.into_iter().filter_map(Record::find).filter(Record::lock);
-        let rows: f64 = locked.map(|record| fold::run(record.id, Patience::Wait)).sum();
+        buffer::flush();
+        // The state of a table that several schemas refer to is in one of their builds.
+        let described = ids.iter().flat_map(|&build| builds::tables(build).into_iter().filter_map(move |table| read::table(build, table)?.1.ok()));
+        let layouts: HashSet<_> = described.flat_map(|own| own.origin.domains).map(|key| key.layout).collect();
+        let mut wanted: Vec<(i64, Oid)> = layouts.into_iter().filter_map(domains::referenced).collect();
+        wanted.retain(|&(build, table)| !ids.contains(&build) && is_own(table));
+        ids.iter().for_each(|&build| _ = builds::lock(build, true));
+        let mut pending = log::pending();
+        pending.retain(|own| ids.contains(&own.build) || wanted.contains(&(own.build, own.root)) && builds::lock(own.build, false));
+        let fold = |own: &[log::Pending]| fold::run(own[0].build, &own.iter().map(|own| own.root).collect::<Vec<_>>(), Patience::Wait);
+        let rows = pending.chunk_by(|a, b| a.build == b.build).map(fold).fold(0.0, |all, rows| all + rows);
         call.returns(format!("Folded {}.", counted(rows.round() as usize, "changed row")))
     }
 }
@@ -82,8 +90,29 @@ sql_function! {
     }
 }
 
+sql_function! {
+    fn tkhist_reconcile(call) {
+        joins::reconcile();
+        triggers::reconcile();
+        call.returns(crate::pg::data::value::Value::Null)
+    }
+}
+
+sql_function! {
+    fn tkhist_waiting_rows(call) {
+        let ids = tables::query("SELECT DISTINCT build FROM tkhist_internal.state WHERE kind = 10", &[]);
+        let mut all: Vec<Obstacle> = ids.iter().filter_map(|row| row[0].int()).flat_map(Obstacle::of_build).collect();
+        all.retain(|own| !own.reason.is_empty() && catalog::class(own.table).is_some());
+        call.returns_rows(all.into_iter().map(|own| {
+            // An error's message can quote the table's values.
+            let message = role::may_maintain(role::current(), own.table).then_some(own.message);
+            vec![own.table.into(), format!("it {}", own.reason).into(), message.into(), own.failures.into(), own.last_attempt.into()]
+        }))
+    }
+}
+
 fn has_drifted(builds: &[i64], table: Oid) -> bool {
-    let health = |&build: &i64| Health::of(table, &survey::describe(folded::address(build, table)?).ok()?);
+    let health = |&build: &i64| Health::of(table, &read::table(build, table)?.1.ok()?);
     builds
         .iter()
         .filter_map(health)
@@ -91,6 +120,7 @@ fn has_drifted(builds: &[i64], table: Oid) -> bool {
 }
 
 fn require_builds(schema: &Schema) -> Vec<i64> {
+    restored::keep();
     let ids = builds::of_schema(schema);
     if ids.is_empty() {
         Report::new(ERRCODE_OBJECT_NOT_IN_PREREQUISITE_STATE, format!("schema \"{}\" has not been built", schema.name))

@@ -5,17 +5,18 @@
 use super::signals;
 use crate::pg::entry::error::Report;
 use crate::pg::process::locks::Locks;
-use crate::pg::process::worker::{self, Child, Status};
+use crate::pg::process::worker::{self, Child, Status, worker_main};
 use crate::pg::xact::transaction;
 use crate::settings;
 use hashbrown::HashMap;
-use pgrx::pg_guard;
-use pgrx::pg_sys::{Datum, Oid};
+use pgrx::pg_sys::Oid;
 use std::time::{Duration, Instant};
 
 const RESTART_AFTER: Duration = Duration::from_secs(5);
 /// How often a running worker is checked for being in someone's way.
 const WATCH_INTERVAL: Duration = Duration::from_millis(50);
+/// Most of its transactions end by themselves within this time, and then no work is lost.
+const GRACE: Duration = Duration::from_millis(300);
 /// A visit that was asked for waits this many times as long as the last one took, and at least
 /// the time below.
 const REST_PER_WORK: u32 = 25;
@@ -52,9 +53,9 @@ impl Database {
     }
 }
 
-#[unsafe(no_mangle)]
-#[pg_guard]
-pub extern "C-unwind" fn tkhist_launcher_main(_argument: Datum) {
+worker_main!(tkhist_launcher_main, launch);
+
+fn launch(_no_database: Oid) {
     worker::connect(None);
     worker::set(c"default_transaction_isolation", c"read committed");
     signals::become_launcher();
@@ -97,6 +98,8 @@ fn send_worker(database: Oid) {
             .hint("Raise max_worker_processes.")
             .log();
     };
+    // The transaction that is in someone's way, and since when.
+    let mut blocking = None;
     loop {
         worker::wait(WATCH_INTERVAL);
         match child.status() {
@@ -106,7 +109,11 @@ fn send_worker(database: Oid) {
                 let locks = Locks::current();
                 if locks.is_database_wanted(database) {
                     child.terminate();
-                } else if locks.is_blocking(process) {
+                }
+                let transaction = locks.transaction_of(process).filter(|_| locks.is_blocking(process));
+                blocking =
+                    transaction.map(|now| blocking.filter(|&(then, _)| then == now).unwrap_or((now, Instant::now())));
+                if blocking.is_some_and(|(_, since)| since.elapsed() >= GRACE) {
                     child.cancel();
                 }
             }

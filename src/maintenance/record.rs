@@ -1,10 +1,9 @@
-//! A build as maintenance sees it: its record, its schema, and the right to change its state.
+//! A build as maintenance sees it: its record and its schema.
 
 use crate::pg::data::value::Value;
-use crate::pg::process::locks;
 use crate::pg::schema::catalog::Schema;
-use crate::store::{builds, tables};
-use pgrx::pg_sys::{self, Oid};
+use crate::store::tables;
+use pgrx::pg_sys::Oid;
 
 pub struct Record {
     pub id: i64,
@@ -32,7 +31,7 @@ impl Record {
                     coalesce((SELECT oid FROM pg_roles WHERE rolname = built_by),
                              (SELECT datdba FROM pg_database WHERE datname = current_database())),
                     n.oid, n.nspname, method, bins, top_k, sample_rows, categorical_threshold, epsilon, scan_percent
-             FROM tkhist_internal.builds b LEFT JOIN pg_namespace n ON n.oid = coalesce(
+             FROM tkhist_internal.stored_builds b LEFT JOIN pg_namespace n ON n.oid = coalesce(
                  (SELECT h.oid FROM tkhist_internal.members m
                   JOIN pg_class c ON c.oid = m.relation JOIN pg_namespace h ON h.oid = c.relnamespace
                   WHERE m.build = b.id AND m.is_home AND m.relation = m.root
@@ -52,29 +51,4 @@ impl Record {
         };
         rows.iter().filter_map(record).collect()
     }
-
-    /// Waits until no other transaction is changing the build. False if that one dropped it.
-    pub fn lock(&self) -> bool {
-        self.schema.iter().for_each(builds::lock);
-        self.lock_row("")
-    }
-
-    pub fn try_lock(&self) -> bool {
-        self.schema.as_ref().is_none_or(|schema| locks::try_object(tables::state_table(), schema.id))
-            && self.lock_row("SKIP LOCKED")
-    }
-
-    /// The schema's lock alone would miss a transaction that knew the tables in another schema.
-    fn lock_row(&self, option: &str) -> bool {
-        let sql = format!("SELECT FROM tkhist_internal.builds WHERE id = $1 FOR UPDATE {option}");
-        !tables::query(&sql, &[self.id.into()]).is_empty()
-    }
-}
-
-/// Locks the extension's tables for writing, if they exist and no DDL on them is in the way.
-pub fn try_lock_store() -> bool {
-    [c"builds", c"members", c"state", c"changes"].into_iter().all(|name| {
-        tables::find(name)
-            .is_some_and(|table| locks::try_table(table, pg_sys::RowExclusiveLock) && tables::is_genuine(table))
-    })
 }

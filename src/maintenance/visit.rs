@@ -1,28 +1,30 @@
 //! The short-lived worker that looks after one database.
-//!
-//! Each step is a transaction of its own, so that one that fails or yields stops no other.
 
+use super::census::Census;
 use super::fold::{self, Patience};
-use super::record::{self, Record};
-use super::{cleanup, rebuild, signals, triggers};
+use super::step::step;
+use super::{cleanup, refresh, signals, triggers};
 use crate::joins;
-use crate::pg::entry::error::Report;
-use crate::pg::process::worker;
-use crate::pg::xact::transaction::{self, Failure};
+use crate::pg::process::worker::{self, worker_main};
+use crate::pg::xact::transaction;
+use crate::settings;
+use crate::store::attempts::{self, Mark};
 use crate::store::log::{self, Pending};
-use crate::store::{folded, survey, tables};
-use pgrx::pg_guard;
-use pgrx::pg_sys::{Datum, Oid};
+use crate::store::{builds, read, restored, tables};
+use pgrx::pg_sys::Oid;
 
+/// A refresh can show that hot keys have shifted. The next round lays their domain out anew, and
+/// the last finds nothing to do.
+const MOST_ROUNDS: usize = 3;
 /// A fold rewrites the state and discards cached plans. It waits for this share of a table to
 /// change, or for the log to have this many rows of it.
 const FOLDED_SHARE: f64 = 0.001;
 const FOLDED_LOG_ROWS: i64 = 10_000;
 
-#[unsafe(no_mangle)]
-#[pg_guard]
-pub extern "C-unwind" fn tkhist_worker_main(database: Datum) {
-    worker::connect(Some(Oid::from(database.value() as u32)));
+worker_main!(tkhist_worker_main, visit);
+
+fn visit(database: Oid) {
+    worker::connect(Some(database));
     for (name, value) in [
         (c"search_path", c"pg_catalog, pg_temp"),
         (c"default_transaction_isolation", c"read committed"),
@@ -35,49 +37,58 @@ pub extern "C-unwind" fn tkhist_worker_main(database: Datum) {
     ] {
         worker::set(name, value);
     }
-    if !transaction::run(|| tables::find(c"state").is_some_and(tables::is_genuine)).unwrap_or(true) {
+    if !transaction::run(|| tables::find(tables::STATE).is_some_and(tables::is_genuine)).unwrap_or(true) {
         return signals::report_absent();
     }
-    step("checking join choices", joins::reconcile);
-    step("following dropped tables", cleanup::follow_drops);
-    step("following renamed schemas", cleanup::follow_renames);
-    for record in step("listing builds", Record::all).unwrap_or_default() {
-        rebuild::if_due(&record);
+    // A restore that disabled triggers has left its rows where the census does not look.
+    step("checking for restored choices", restored::keep);
+    let take_census = || step("looking for changes", Census::take);
+    let mut census = take_census();
+    if let Some(first) = census.take_if(|census| census.database.is_new) {
+        follow_ddl(&first);
+        census = take_census();
     }
-    for record in step("looking for tracked changes", builds_to_fold).unwrap_or_default() {
-        step(&format!("folding changes of schema \"{}\"", record.schema_name), || {
-            record.try_lock().then(|| fold::run(record.id, Patience::Wait))
+    // Folds come first: they are quick, and a refresh may take long.
+    let due = step("looking for tracked changes", tables_to_fold).unwrap_or_default();
+    for tables in due.chunk_by(|a, b| a.build == b.build) {
+        let (build, roots) = (tables[0].build, tables.iter().map(|pending| pending.root).collect::<Vec<_>>());
+        step("folding tracked changes", || {
+            builds::lock(build, false).then(|| fold::run(build, &roots, Patience::Wait))
         });
     }
-    for table in step("looking for new partitions", triggers::newcomers).unwrap_or_default() {
-        step("tracking a new partition", || triggers::try_track_newcomer(table));
+    for _ in 0..MOST_ROUNDS {
+        let refreshed = census.iter().flat_map(|census| &census.builds).filter(|count| refresh::if_due(count)).count();
+        census = (refreshed > 0 && settings::AUTO_REBUILD.get()).then(take_census).flatten();
     }
 }
 
-/// Runs one transaction, and logs its failure. `Ok(None)` if the extension is locked or gone.
-pub fn try_step<T>(activity: &str, body: impl FnOnce() -> T) -> Result<Option<T>, Failure> {
-    let outcome = transaction::run(|| {
-        worker::report_activity(&format!("tkhist: {activity}"));
-        record::try_lock_store().then(body)
-    });
-    outcome.inspect_err(|Failure { message, has_yielded }| {
-        let report =
-            |verb| Report::warning(format!("tkhist {verb} {activity}: {message}")).detail("It will try again later.");
-        if *has_yielded { report("gave way while").log() } else { report("failed while").warn() }
-    })
+fn follow_ddl(census: &Census) {
+    let mut steps = vec![
+        step("checking choices", || {
+            joins::reconcile();
+            true
+        }),
+        step("following dropped tables", cleanup::follow_drops),
+        step("following renamed schemas", cleanup::follow_renames),
+        step("checking tracked tables", triggers::reconcile),
+    ];
+    let untracked = step("looking for tables to track", triggers::lacking);
+    steps.push(untracked.is_some().into());
+    steps.extend(untracked.into_iter().flatten().map(|table| step("tracking a table", || triggers::try_create(table))));
+    if let Some(build) = census.keeper().filter(|_| steps.iter().all(|&is_done| is_done == Some(true))) {
+        step("noting a visit", || {
+            if builds::lock(build, false) && builds::options(build).is_some() {
+                attempts::put_mark(build, Mark::Database, census.database.value);
+            }
+        });
+    }
 }
 
-pub fn step<T>(activity: &str, body: impl FnOnce() -> T) -> Option<T> {
-    try_step(activity, body).ok().flatten()
-}
-
-fn builds_to_fold() -> Vec<Record> {
+fn tables_to_fold() -> Vec<Pending> {
     let is_due = |pending: &Pending| {
-        let described = folded::address(pending.build, pending.root).and_then(|address| survey::describe(address).ok());
-        pending.log_rows >= FOLDED_LOG_ROWS
-            || pending.changed_rows >= FOLDED_SHARE * described.map_or(0.0, |described| described.table.rows)
+        let rows =
+            read::table(pending.build, pending.root).and_then(|(_, own)| own.ok()).map_or(0.0, |own| own.table.rows);
+        pending.log_rows >= FOLDED_LOG_ROWS || pending.changed_rows >= FOLDED_SHARE * rows
     };
-    let mut builds: Vec<i64> = log::pending().into_iter().filter(is_due).map(|pending| pending.build).collect();
-    builds.dedup();
-    builds.into_iter().filter_map(Record::find).collect()
+    log::pending().into_iter().filter(is_due).collect()
 }

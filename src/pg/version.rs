@@ -23,6 +23,16 @@ pub fn owns_database(role: Oid) -> bool {
     }
 }
 
+pub fn holds_lock(tag: &pg_sys::LOCKTAG, mode: u32) -> bool {
+    // SAFETY: a lookup in the backend's own table of locks.
+    unsafe {
+        #[cfg(any(feature = "pg15", feature = "pg16"))]
+        return pg_sys::LockHeldByMe(tag, mode as i32);
+        #[cfg(not(any(feature = "pg15", feature = "pg16")))]
+        return pg_sys::LockHeldByMe(tag, mode as i32, false);
+    }
+}
+
 /// # Safety
 /// `descriptor` is valid for `'a` and has more than `index` attributes.
 pub unsafe fn attribute<'a>(descriptor: pg_sys::TupleDesc, index: usize) -> &'a pg_sys::FormData_pg_attribute {

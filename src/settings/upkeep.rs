@@ -7,6 +7,8 @@ pub static AUTO_REBUILD: GucSetting<bool> = GucSetting::<bool>::new(true);
 pub static NAPTIME_S: GucSetting<i32> = GucSetting::<i32>::new(60);
 pub static REBUILD_THRESHOLD: GucSetting<i32> = GucSetting::<i32>::new(500);
 pub static REBUILD_SCALE_FACTOR: GucSetting<f64> = GucSetting::<f64>::new(0.2);
+pub static COST_DELAY_MS: GucSetting<f64> = GucSetting::<f64>::new(-1.0);
+pub static COST_LIMIT: GucSetting<i32> = GucSetting::<i32>::new(-1);
 
 pub(super) fn define(is_preloading: bool) {
     GucRegistry::define_bool_guc(
@@ -44,6 +46,26 @@ pub(super) fn define(is_preloading: bool) {
         &REBUILD_SCALE_FACTOR,
         0.0,
         100.0,
+        GucContext::Sighup,
+        GucFlags::default(),
+    );
+    GucRegistry::define_float_guc(
+        c"tkhist.cost_delay",
+        c"Time that the background worker sleeps each time its reads reach the cost limit.",
+        c"-1 means autovacuum's delay.",
+        &COST_DELAY_MS,
+        -1.0,
+        100.0,
+        GucContext::Sighup,
+        GucFlags::UNIT_MS,
+    );
+    GucRegistry::define_int_guc(
+        c"tkhist.cost_limit",
+        c"Cost of the reads, as VACUUM counts it, that the background worker may make before it sleeps.",
+        c"-1 means autovacuum's limit.",
+        &COST_LIMIT,
+        -1,
+        10_000,
         GucContext::Sighup,
         GucFlags::default(),
     );

@@ -1,48 +1,122 @@
-//! The last automatic rebuild of each build, which tells when the next may start.
+//! What the worker remembers from one visit to the next.
 
-use super::tables;
+use super::write::{self, NewRow};
+use super::{Address, Kind, read, tables};
+use crate::pg::data::text;
 use crate::pg::data::value::Value;
+use crate::pg::process::server;
+use pgrx::pg_sys::Oid;
 use std::time::Duration;
 
-#[derive(Clone, Copy, Default)]
-pub struct Attempt {
-    pub is_resting: bool,
-    /// Attempts in a row that did not succeed.
-    pub failures: i64,
-    /// How many foreign keys the schema had at the last success.
-    pub foreign_keys: Option<i64>,
-}
-
-/// An attempt that a user's own build has overtaken counts for nothing.
-pub fn last(build: i64) -> Attempt {
-    tables::query(
-        "DELETE FROM tkhist_internal.attempts a WHERE build = $1 AND failures > 0
-         AND started_at < (SELECT min(built_at) FROM tkhist_internal.state WHERE build = $1)",
+/// Notes work on a build that began `took` ago, and that the next must wait for `rest`. `failures`
+/// is the most attempts in a row that did not succeed for one of its tables.
+pub fn record(build: i64, failures: i64, took: Duration, rest: Duration) {
+    tables::delete(
+        tables::ATTEMPTS,
+        "SELECT ctid FROM tkhist_internal.attempts WHERE build = $1",
         &[build.into()],
+        true,
     );
-    let sql = "SELECT not_before > now(), failures, foreign_keys FROM tkhist_internal.attempts WHERE build = $1";
-    tables::query(sql, &[build.into()]).first().map_or_else(Attempt::default, |row| Attempt {
-        is_resting: row[0].bool(),
-        failures: row[1].int().unwrap_or(0),
-        foreign_keys: row[2].int(),
-    })
-}
-
-/// Notes an attempt that began `took` ago, and that the next must wait for `rest`.
-pub fn record(build: i64, attempt: Attempt, took: Duration, rest: Duration) {
-    let seconds = |time: Duration| Value::Float(time.as_secs_f64());
-    tables::query(
-        "INSERT INTO tkhist_internal.attempts
-         VALUES ($1, clock_timestamp() - make_interval(secs => $2), clock_timestamp() + make_interval(secs => $3), $4, $5)
-         ON CONFLICT (build) DO UPDATE
-         SET started_at = excluded.started_at, not_before = excluded.not_before, failures = $4, foreign_keys = $5",
-        &[build.into(), seconds(took), seconds(rest), attempt.failures.into(), attempt.foreign_keys.into()],
+    let (started_at, not_before) = (server::now() - took.as_micros() as i64, server::now() + rest.as_micros() as i64);
+    tables::insert(
+        tables::ATTEMPTS,
+        &[build.into(), started_at.into(), not_before.into(), failures.into(), Value::Null],
     );
 }
 
+/// The failures of a build's last attempt, and whether it is too early for the next.
+pub fn last(build: i64) -> (i64, bool) {
+    let sql = "SELECT failures, not_before > clock_timestamp() FROM tkhist_internal.attempts WHERE build = $1";
+    tables::query(sql, &[build.into()]).first().map_or((0, false), |row| (row[0].int().unwrap_or(0), row[1].bool()))
+}
+
+/// Deletes what is remembered about builds that are gone.
 pub fn discard_orphans() {
-    tables::query(
-        "DELETE FROM tkhist_internal.attempts WHERE build NOT IN (SELECT id FROM tkhist_internal.builds)",
-        &[],
-    );
+    let orphans = "build NOT IN (SELECT id FROM tkhist_internal.stored_builds)";
+    tables::delete(tables::ATTEMPTS, &format!("SELECT ctid FROM tkhist_internal.attempts WHERE {orphans}"), &[], false);
+    let sql = format!("SELECT ctid FROM tkhist_internal.state WHERE kind IN (9, 10) AND {orphans}");
+    tables::delete(tables::STATE, &sql, &[], false);
+}
+
+/// A hash of what the worker saw when it last found nothing to do about it.
+#[derive(Clone, Copy)]
+pub enum Mark {
+    /// The tables, keys and choices of a build's schema.
+    Structure = 1,
+    /// The files and the counters of changes of a build's tables.
+    Activity = 2,
+    /// The tables, triggers and choices of the whole database. The build of the least id keeps it.
+    Database = 3,
+}
+
+pub fn forget_mark(build: i64, mark: Mark) {
+    write::delete(build, Kind::Mark, Some(mark as u32), false);
+}
+
+/// Each mark's build, number and hash.
+pub fn marks() -> Vec<(i64, u32, i64)> {
+    let rows = tables::query("SELECT build, object, stamp FROM tkhist_internal.state WHERE kind = 9", &[]);
+    rows.iter().filter_map(|row| Some((row[0].int()?, row[1].int()? as u32, row[2].int()?))).collect()
+}
+
+pub fn put_mark(build: i64, mark: Mark, hash: i64) {
+    if read::rows(build, Kind::Mark, Some(mark as u32), |row| row.stamp()) != [hash] {
+        NewRow::new(Address { build, kind: Kind::Mark, object: mark as u32, stamp: hash }, Oid::INVALID, &[]).put();
+    }
+}
+
+/// Why a table that is due has not been refreshed.
+pub struct Obstacle {
+    pub table: Oid,
+    /// Why it is due. Empty for a table that only rests after its last refresh.
+    pub reason: String,
+    pub message: String,
+    /// In a row.
+    pub failures: i64,
+    pub last_attempt: i64,
+    pub not_before: i64,
+}
+
+impl Obstacle {
+    /// Those that no later build of the table has overtaken.
+    pub fn of_build(build: i64) -> Vec<Self> {
+        Self::select(build, None)
+    }
+
+    pub fn of_table(build: i64, table: Oid) -> Option<Self> {
+        Self::select(build, Some(table)).pop()
+    }
+
+    fn select(build: i64, table: Option<Oid>) -> Vec<Self> {
+        let mut all = read::rows(build, Kind::Obstacle, table.map(Oid::to_u32), |row| {
+            let words = text::decode(&row.blob());
+            let (reason, message) = words.split_once('\0').unwrap_or_default();
+            Self {
+                table: row.root(),
+                reason: reason.to_owned(),
+                message: message.to_owned(),
+                failures: row.bytes() as i64,
+                last_attempt: row.built_at(),
+                not_before: row.stamp(),
+            }
+        });
+        let built_at = |table: Oid| read::rows(build, Kind::Table, Some(table.to_u32()), |row| row.built_at()).pop();
+        all.retain(|obstacle| built_at(obstacle.table).is_none_or(|built_at| built_at < obstacle.last_attempt));
+        all
+    }
+
+    pub fn put(&self, build: i64) {
+        let address = Address { build, kind: Kind::Obstacle, object: self.table.to_u32(), stamp: self.not_before };
+        let data = text::encode(&format!("{}\0{}", self.reason, self.message));
+        NewRow {
+            bytes: self.failures as usize,
+            built_at: self.last_attempt,
+            ..NewRow::new(address, self.table, &data)
+        }
+        .put();
+    }
+
+    pub fn clear(build: i64, table: Option<Oid>) {
+        write::delete(build, Kind::Obstacle, table.map(Oid::to_u32), false);
+    }
 }

@@ -20,7 +20,7 @@ pub struct Exclusions {
 impl Exclusions {
     pub fn read() -> Result<Self, Busy> {
         let mut all = Self::default();
-        read::scan(c"choice", None, &[], |row| {
+        read::scan(super::tables::CHOICES, None, &[], |row| {
             let first = |number: i32| row.field(number).list().first().cloned();
             let column = || {
                 let (table, name) = (first(4)?, first(5)?.text()?.to_owned());

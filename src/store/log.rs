@@ -4,12 +4,12 @@
 
 use super::tables;
 use crate::pg::data::value::Value;
-use crate::pg::process::locks;
-use crate::pg::schema::relation;
+use crate::pg::process::{locks, server};
+use crate::pg::schema::catalog;
+use crate::pg::schema::relation::{self, Relation};
+use crate::pg::storage::heap::Writer;
 use crate::pg::xact::transaction;
-use pgrx::IntoDatum;
-use pgrx::pg_sys::{self, Datum, Oid};
-use std::sync::atomic::{AtomicU32, Ordering::Relaxed};
+use pgrx::pg_sys::{self, Oid};
 use tkhist_core::update::Changes;
 
 /// A row of the log holds at most this many bytes of changes, which is too few to be toasted.
@@ -28,19 +28,15 @@ pub struct Source {
     pub layout: i64,
 }
 
-pub struct Appender(Oid);
+pub struct Appender(Oid, Writer);
 
 impl Appender {
     /// Never waits. `None` if the extension is gone, or DDL on the log is in the way.
     pub fn open() -> Option<Self> {
-        static LAST_GENUINE: AtomicU32 = AtomicU32::new(0);
-        let table = tables::find(c"changes").filter(|&table| locks::try_table(table, pg_sys::RowExclusiveLock))?;
+        let table = tables::find(tables::CHANGES).filter(|&table| locks::try_table(table, pg_sys::RowExclusiveLock))?;
         // Taking the lock may have brought the news that the table was dropped.
-        crate::pg::schema::catalog::class(table)?;
-        (LAST_GENUINE.load(Relaxed) == table.to_u32() || tables::is_genuine(table)).then(|| {
-            LAST_GENUINE.store(table.to_u32(), Relaxed);
-            Self(table)
-        })
+        catalog::class(table)?;
+        Some(Self(table, tables::is_genuine(table).then(|| Writer::open(table))??))
     }
 
     /// About how many rows wait in the log.
@@ -49,35 +45,25 @@ impl Appender {
         inserted - deleted
     }
 
-    pub fn append(&self, source: Source, changes: &Changes, row_count: f64) {
-        let mut row_count = row_count;
-        // SAFETY: the table is locked and is the extension's own, whose columns these values match.
-        // It has no index, trigger or constraint to maintain.
-        unsafe {
-            let table = pg_sys::table_open(self.0, pg_sys::NoLock as i32);
-            for piece in changes.encode_pieces(PIECE_BYTES) {
-                let data = piece.as_slice().into_datum().expect("bytes are not null");
-                let mut values: [Datum; 8] = [
-                    source.build.into(),
-                    source.layout.into(),
-                    // Each insert moves the WAL on, so this orders the rows.
-                    pg_sys::GetXLogInsertRecPtr().into(),
-                    pg_sys::GetTopFullTransactionId().value.into(),
-                    std::mem::take(&mut row_count).to_bits().into(),
-                    source.root.into(),
-                    source.part.into(),
-                    data,
-                ];
-                assert_eq!((*(*table).rd_att).natts as usize, values.len(), "the log has its own columns");
-                let tuple = pg_sys::heap_form_tuple((*table).rd_att, values.as_mut_ptr(), [false; 8].as_mut_ptr());
-                let slot = pg_sys::MakeSingleTupleTableSlot((*table).rd_att, &raw const pg_sys::TTSOpsHeapTuple);
-                pg_sys::simple_table_tuple_insert(table, pg_sys::ExecStoreHeapTuple(tuple, slot, true));
-                pg_sys::ExecDropSingleTupleTableSlot(slot);
-                pg_sys::pfree(data.cast_mut_ptr());
-            }
-            pg_sys::table_close(table, pg_sys::NoLock as i32);
+    pub fn append(&self, source: Source, changes: &Changes, mut row_count: f64) {
+        for piece in changes.encode_pieces(PIECE_BYTES) {
+            self.1.insert(&[
+                source.build.into(),
+                source.layout.into(),
+                // Each insert moves the WAL on, so this orders the rows.
+                server::wal_position().into(),
+                transaction::full_id().into(),
+                std::mem::take(&mut row_count).into(),
+                source.root.into(),
+                source.part.into(),
+                Value::Bytes(piece),
+            ]);
         }
     }
+}
+
+fn is_empty() -> bool {
+    Relation::open(tables::require(tables::CHANGES)).is_none_or(|log| log.heap_pages() == Some(0))
 }
 
 /// What waits in the log for one table.
@@ -89,6 +75,9 @@ pub struct Pending {
 }
 
 pub fn pending() -> Vec<Pending> {
+    if is_empty() {
+        return Vec::new();
+    }
     let sql = "SELECT build, root, sum(row_count), count(*) FROM tkhist_internal.changes GROUP BY 1, 2 ORDER BY 1, 2";
     let pending = |row: &Vec<Value>| {
         Some(Pending {
@@ -101,16 +90,15 @@ pub fn pending() -> Vec<Pending> {
     tables::query(sql, &[]).iter().filter_map(pending).collect()
 }
 
-/// Deletes a build's rows, and visits them in the order in which they were written.
-pub fn take(build: i64, mut visit: impl FnMut(Source, Changes)) {
+/// Deletes a build's rows for these tables, and visits them in the order in which they were written.
+pub fn take(build: i64, roots: &[Oid], mut visit: impl FnMut(Source, Changes)) {
     loop {
-        let rows = tables::query(
-            "WITH taken AS (
-                 DELETE FROM tkhist_internal.changes WHERE ctid = ANY (ARRAY(
-                     SELECT ctid FROM tkhist_internal.changes WHERE build = $1 ORDER BY position LIMIT $2))
-                 RETURNING root, part, layout, data, position)
-             SELECT * FROM taken ORDER BY position",
-            &[build.into(), BATCH_ROWS.into()],
+        let rows = tables::delete(
+            tables::CHANGES,
+            "SELECT ctid, root, part, layout, data::bytea FROM tkhist_internal.changes
+             WHERE build = $1 AND root = ANY ($2) ORDER BY position LIMIT $3",
+            &[build.into(), roots.iter().copied().collect(), BATCH_ROWS.into()],
+            true,
         );
         let read = |row: &Vec<Value>| {
             let source = Source { build, root: row[0].oid()?, part: row[1].oid()?, layout: row[2].int()? };
@@ -123,20 +111,31 @@ pub fn take(build: i64, mut visit: impl FnMut(Source, Changes)) {
     }
 }
 
-/// Deletes a build's rows for the changes that the active snapshot sees, and for no others.
-pub fn discard_visible(build: i64) {
-    tables::query(
-        "DELETE FROM tkhist_internal.changes WHERE build = $1
-         AND (pg_visible_in_snapshot(writer, $2::pg_snapshot) OR writer = pg_current_xact_id_if_assigned())",
-        &[build.into(), transaction::active_snapshot()],
-    );
+/// Deletes a table's rows for the changes that a scan saw, and for no others. `seen` holds each part
+/// with the snapshot that it was read under.
+pub fn discard_seen(build: i64, root: Oid, seen: &[(Oid, Value)]) {
+    if !is_empty() {
+        tables::delete(
+            tables::CHANGES,
+            "SELECT c.ctid FROM tkhist_internal.changes c
+             JOIN ROWS FROM (unnest($3::oid[]), unnest($4::text[])) s (part, snapshot) USING (part)
+             WHERE build = $1 AND root = $2
+               AND (pg_visible_in_snapshot(writer, snapshot::pg_snapshot) OR writer = pg_current_xact_id_if_assigned())",
+            &[build.into(), root.into(), seen.iter().map(|part| part.0).collect(), seen.iter().map(|part| part.1.clone()).collect()],
+            true,
+        );
+    }
 }
 
-/// Deletes these builds' rows for tables that they no longer cover.
-pub fn discard_orphans(builds: &[i64]) {
-    tables::query(
-        "DELETE FROM tkhist_internal.changes c WHERE build = ANY ($1)
-         AND NOT EXISTS (SELECT FROM tkhist_internal.members m WHERE (m.relation, m.build) = (c.root, c.build))",
-        &[builds.iter().copied().collect()],
-    );
+/// Deletes the rows for tables that their build no longer covers: those of `builds`, or else of all.
+pub fn discard_orphans(builds: Option<&[i64]>) {
+    if !is_empty() {
+        tables::delete(
+            tables::CHANGES,
+            "SELECT ctid FROM tkhist_internal.changes c WHERE coalesce(build = ANY ($1), true)
+             AND NOT EXISTS (SELECT FROM tkhist_internal.members m WHERE (m.relation, m.build) = (c.root, c.build))",
+            &[builds.map_or(Value::Null, |builds| builds.iter().copied().collect())],
+            false,
+        );
+    }
 }

@@ -1,16 +1,22 @@
-//! The durable copy of the state: rows in the extension's own tables.
+//! The durable copy of the state: rows in the extension's own heaps.
 //!
-//! `builds` holds each build's options, `state` its blobs, and `members` tells which build covers
-//! a table. A build or a drop is therefore as transactional and as replicated as any other write.
+//! `stored_builds` holds each build's options, `state` the blobs, and `members` tells which build
+//! covers a table. A build or a drop is therefore as transactional and as durable as any other write.
 
 pub mod attempts;
+pub mod buffer;
 pub mod builds;
+pub mod clear;
+pub mod domains;
 pub mod exclusions;
-pub mod folded;
+pub mod format_1;
 pub mod horizon;
+pub mod layout_id;
 pub mod log;
+pub mod new_table;
 pub mod origin;
 pub mod read;
+pub mod restored;
 pub mod survey;
 pub mod tables;
 pub mod write;
@@ -20,18 +26,29 @@ use pgrx::pg_sys::Oid;
 /// Names one immutable blob.
 #[derive(Clone, Copy, Debug, PartialEq, Eq, Hash)]
 pub struct Address {
+    /// The id of a table's build, or that of a domain.
     pub build: i64,
     pub kind: Kind,
-    /// A table's OID, or a domain's number within the build.
+    /// A table's OID, or the number of a domain's layout.
     pub object: u32,
-    /// Random, and the same for the blobs that share their slots. Any change brings a new one.
+    /// Random, and new with any change. 0 stands for whichever version of a layout is current.
     pub stamp: i64,
 }
 
+/// What a row of `state` is. Format 1 also had kinds 3 to 5, for its folds.
 #[derive(Clone, Copy, Debug, PartialEq, Eq, Hash)]
 pub enum Kind {
     Table = 1,
-    Domain = 2,
+    /// Filed under a build and a number within it, with the stamp of its tables.
+    DomainOfFormat1 = 2,
+    Domain = 6,
+    KeyMap = 7,
+    /// Says that the table `object` of the build `stamp` counts on layout `bytes` of a domain.
+    Link = 8,
+    /// What the worker found when it last looked at a build.
+    Mark = 9,
+    /// Why the worker has not refreshed the table `object`.
+    Obstacle = 10,
 }
 
 /// One build's cover of a table or a partition.
@@ -47,11 +64,4 @@ impl Membership {
     pub fn root(&self) -> Oid {
         Oid::from(self.address.object)
     }
-}
-
-pub fn random_id() -> i64 {
-    let mut bytes = [0; 8];
-    // SAFETY: fills the buffer, and leaves the user's seeded `random()` alone.
-    assert!(unsafe { pgrx::pg_sys::pg_strong_random(bytes.as_mut_ptr().cast(), bytes.len()) }, "no random numbers");
-    i64::from_ne_bytes(bytes)
 }

@@ -1,10 +1,13 @@
 //! What a table was like when its synopsis was made. This is part of the stored format.
 
 use super::horizon::Horizon;
+use super::layout_id::LayoutId;
+use super::{Address, Kind};
 use crate::pg::schema::relation::{self, Relation};
 use pgrx::pg_sys::Oid;
 use serde::{Deserialize, Serialize};
 use tkhist_core::format::{Damage, codec};
+use tkhist_core::key::{self, Key};
 use tkhist_core::synopsis::TableDescription;
 
 /// Stands among the columns for the one that tells which part a row is in.
@@ -20,12 +23,40 @@ pub struct Origin {
     pub columns: Vec<i16>,
     /// The attribute numbers of each key, in its domain's order.
     pub keys: Vec<Vec<i16>>,
-    /// What to add to the domain of a key to get that domain's number within the build.
+    /// Format 1: what to add to the domain of a key to get that domain's number within the build.
     pub first_domain: u32,
     /// The tables that hold the rows, by OID: the table itself, its partitions or its children.
     pub parts: Vec<Part>,
     /// The share of rows whose keys are known from tracking, but whose other values are not.
     pub tracked_share: f64,
+    /// One for each key, and none in format 1. Format 2 writes the fields from here on after the rest.
+    #[serde(skip)]
+    pub domains: Vec<KeyOrigin>,
+    /// The share of the table's pages that the build read. Format 1 does not tell, and gives 1.
+    #[serde(skip)]
+    pub scanned_share: f64,
+    /// The rows of changed partitions that were taken out by the sample's word, since the table was
+    /// last read as a whole.
+    #[serde(skip)]
+    pub spliced_rows: f64,
+}
+
+/// The layout that a key was counted against.
+#[derive(Clone, Copy, Debug, Serialize, Deserialize)]
+pub struct KeyOrigin {
+    pub layout: LayoutId,
+    /// How badly the layout suited the key when it was made; 1 at best.
+    pub first_misfit: f32,
+    /// Whether it has come to suit the key much worse, so that the domain should be laid out again.
+    pub has_shifted: bool,
+    /// Whether a fold has added slots to it, which the table's next refresh should tidy up.
+    pub is_patched: bool,
+}
+
+impl KeyOrigin {
+    pub fn new(layout: LayoutId) -> Self {
+        Self { layout, first_misfit: 1.0, has_shifted: false, is_patched: false }
+    }
 }
 
 #[derive(Clone, Copy, Debug, PartialEq, Eq, Serialize, Deserialize)]
@@ -53,6 +84,17 @@ pub struct Part {
 }
 
 impl Part {
+    /// Holds the place of a partition that was dropped while its table was read.
+    pub fn dropped(table: Oid) -> Self {
+        Self {
+            table: table.to_u32(),
+            rows: 0.0,
+            planner_size: (0, 0.0),
+            activity: Activity::default(),
+            horizon: Horizon::default(),
+        }
+    }
+
     /// The part as it is now, known to hold `rows`.
     pub fn observe(relation: &Relation, rows: f64) -> Self {
         let activity = Activity::current(relation.id()).expect("an open table exists");
@@ -67,7 +109,7 @@ impl Part {
 }
 
 /// What the catalog and the statistics say about a table's changes.
-#[derive(Clone, Copy, Debug, PartialEq, Serialize, Deserialize)]
+#[derive(Clone, Copy, Debug, Default, PartialEq, Serialize, Deserialize)]
 pub struct Activity {
     /// Changes with TRUNCATE and every rewrite.
     pub file: u32,
@@ -103,16 +145,43 @@ pub struct Described {
 
 impl Described {
     pub fn new(table: TableDescription) -> Result<Self, Damage> {
-        let origin: Origin = codec::decode(&table.origin)?;
+        let origin = match codec::decode(&table.origin) {
+            Ok((origin, domains, scanned_share, spliced_rows)) => {
+                Origin { domains, scanned_share, spliced_rows, ..origin }
+            }
+            Err(_) => Origin { scanned_share: 1.0, ..codec::decode(&table.origin)? },
+        };
         let fits = origin.keys.len() == table.keys.len()
+            && (origin.domains.is_empty() || origin.domains.len() == table.keys.len())
             && table.columns.iter().all(|column| usize::from(column.source) < origin.columns.len());
         if fits { Ok(Self { table, origin }) } else { Err(Damage::Malformed) }
+    }
+
+    /// The same for two keys that can be joined. `own` is the address of this table's blob.
+    pub fn domain_address(&self, own: Address, key: usize) -> Address {
+        match self.origin.domains.get(key) {
+            Some(key) => key.layout.address(),
+            None => {
+                let object = self.origin.first_domain.wrapping_add(self.table.keys[key].domain);
+                Address { kind: Kind::DomainOfFormat1, object, ..own }
+            }
+        }
     }
 }
 
 impl Origin {
     pub fn encode(&self) -> Vec<u8> {
-        codec::encode(self)
+        codec::encode(&(self, &self.domains, self.scanned_share, self.spliced_rows))
+    }
+
+    /// Stands for the columns and types that the table's keys are made from.
+    pub fn key_signature(&self) -> i64 {
+        let add_column = |hash: Key, number: &i16| {
+            let attribute = self.attributes.iter().find(|attribute| attribute.number == *number);
+            let (type_id, collation) = attribute.map_or((0, 0), |attribute| (attribute.type_id, attribute.collation));
+            [*number as u64, type_id.into(), collation.into()].into_iter().fold(hash, key::combine)
+        };
+        self.keys.iter().fold(self.row_type.into(), |hash, key| key.iter().fold(key::mix(hash), add_column)) as i64
     }
 
     pub fn part_index(&self, table: Oid) -> Option<usize> {

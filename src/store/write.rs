@@ -1,85 +1,50 @@
-//! Changes the stored state. Every session learns of a change when it commits.
+//! Writes rows of `state`. Every session learns of a change when it commits.
+//!
+//! The caller holds the lock of each build whose rows it changes.
 
-use super::{Address, tables};
+use super::{Address, Kind, read, tables};
 use crate::pg::data::value::Value;
-use pgrx::pg_sys::{self, Oid};
+use crate::pg::process::server;
+use pgrx::pg_sys::Oid;
 
-/// Stores a blob in place of its earlier version. Its bytes count toward `table` in the status.
-pub fn put_blob(address: Address, table: Oid, blob: &[u8]) {
-    tables::query(
-        "INSERT INTO tkhist_internal.state VALUES ($1, $2, $3, $4, $5, $6, clock_timestamp(), $7)
-         ON CONFLICT (build, kind, object) DO UPDATE SET stamp = $4, bytes = $6, data = $7",
-        &[
-            address.build.into(),
-            (address.kind as i16).into(),
-            Oid::from(address.object).into(),
-            address.stamp.into(),
-            table.into(),
-            blob.len().into(),
-            Value::Bytes(blob.to_vec()),
-        ],
-    );
+/// A row of `state` to be written.
+pub struct NewRow<'d> {
+    pub address: Address,
+    /// The table that its bytes count toward in the status.
+    pub root: Oid,
+    pub bytes: usize,
+    pub built_at: i64,
+    pub data: &'d [u8],
 }
 
-/// Points `relations`, a table and all that inherit from it, to the table's blob.
-pub fn put_members(address: Address, relations: &[Oid], is_home: bool) {
-    tables::query(
-        "INSERT INTO tkhist_internal.members SELECT DISTINCT unnest($1::oid[]), $2::int8, $3::oid, $4::int8, $5::bool
-         ON CONFLICT (relation, build) DO UPDATE SET root = $3, stamp = $4",
-        &[
-            relations.iter().copied().collect(),
-            address.build.into(),
-            Oid::from(address.object).into(),
-            address.stamp.into(),
-            is_home.into(),
-        ],
-    );
-    relations.iter().copied().for_each(invalidate);
-}
-
-/// Deletes all state of a build.
-pub fn clear_build(build: i64) {
-    tables::query("DELETE FROM tkhist_internal.state WHERE build = $1", &[build.into()]);
-    invalidate_rows("DELETE FROM tkhist_internal.members WHERE build = $1 RETURNING relation", &[build.into()]);
-}
-
-/// Deletes the state that these builds have of these tables. The domains stay while other tables
-/// share them, and then count toward one of those.
-pub fn clear_tables(builds: &[i64], roots: &[Oid]) {
-    let parameters = [builds.iter().copied().collect(), roots.iter().copied().collect()];
-    tables::query(
-        "DELETE FROM tkhist_internal.state WHERE build = ANY ($1) AND kind IN (1, 3, 5) AND object = ANY ($2)",
-        &parameters,
-    );
-    invalidate_rows(
-        "DELETE FROM tkhist_internal.members WHERE build = ANY ($1) AND root = ANY ($2) RETURNING relation",
-        &parameters,
-    );
-    tables::query(
-        "DELETE FROM tkhist_internal.state s WHERE build = ANY ($1)
-         AND NOT EXISTS (SELECT FROM tkhist_internal.members m WHERE (m.build, m.stamp) = (s.build, s.stamp))",
-        &parameters[..1],
-    );
-    tables::query(
-        "UPDATE tkhist_internal.state s
-         SET root = (SELECT min(m.root) FROM tkhist_internal.members m WHERE (m.build, m.stamp) = (s.build, s.stamp))
-         WHERE build = ANY ($1) AND root = ANY ($2)",
-        &parameters,
-    );
-}
-
-fn invalidate_rows(sql: &str, parameters: &[Value]) {
-    tables::query(sql, parameters).iter().filter_map(|row| row[0].oid()).for_each(invalidate);
-}
-
-/// Makes every session, on standbys too, drop its cached plans and lookups for the table.
-pub fn invalidate(table: Oid) {
-    // SAFETY: the tuple is released after use. A table dropped meanwhile needs no message.
-    unsafe {
-        let tuple = pg_sys::SearchSysCache1(pg_sys::SysCacheIdentifier::RELOID as i32, table.into());
-        if !tuple.is_null() {
-            pg_sys::CacheInvalidateRelcacheByTuple(tuple);
-            pg_sys::ReleaseSysCache(tuple);
-        }
+impl<'d> NewRow<'d> {
+    pub fn new(address: Address, root: Oid, data: &'d [u8]) -> Self {
+        Self { address, root, bytes: data.len(), built_at: server::now(), data }
     }
+
+    /// Takes the place of any earlier version.
+    pub fn put(self) {
+        delete(self.address.build, self.address.kind, Some(self.address.object), true);
+        self.insert();
+    }
+
+    pub(super) fn insert(self) {
+        let Address { build, kind, object, stamp } = self.address;
+        let key = [build.into(), (kind as i16).into(), Oid::from(object).into(), stamp.into()];
+        let rest = [self.root.into(), self.bytes.into(), self.built_at.into(), Value::Bytes(self.data.to_vec())];
+        tables::insert(tables::STATE, &key.into_iter().chain(rest).collect::<Vec<_>>());
+    }
+}
+
+/// Deletes the rows of `state` of one kind: all, or that of one object. False if there were none, or
+/// if another transaction was first.
+pub fn delete(build: i64, kind: Kind, object: Option<u32>, wait: bool) -> bool {
+    let places = read::rows(build, kind, object, |row| row.0.place());
+    if places.is_empty() {
+        return false;
+    }
+    let writer = tables::writer(tables::STATE);
+    let deleted = places.iter().filter(|&&place| writer.delete(place, wait)).count();
+    writer.finish();
+    deleted == places.len()
 }

@@ -36,7 +36,9 @@ def assert_served(session: Session, query: str = JOIN) -> None:
 
 
 def assert_stock(session: Session, query: str = JOIN) -> None:
-    estimate, stock = session.estimate(query), stock_estimate(session, query)
+    """No state takes part in the estimate. Probes need none, so they are kept out."""
+    with session.setting("tkhist.probe_pages", 0):
+        estimate, stock = session.estimate(query), stock_estimate(session, query)
     assert estimate == stock, f"{estimate=} {stock=}"
 
 

@@ -3,11 +3,11 @@
 import psycopg
 import pytest
 
-from harness import skewed, wait_until
+from harness import skewed, store, wait_until
 from harness.skewed import JOIN, JOIN_ROWS, assert_served, assert_stock, join_in, statuses
 
 BUILD = "SELECT tkhist_build('public')"
-STAMPS = "SELECT DISTINCT stamp FROM tkhist_internal.state UNION SELECT stamp FROM tkhist_internal.members"
+STAMPS = "SELECT stamp FROM tkhist_internal.state WHERE kind = 1 UNION SELECT stamp FROM tkhist_internal.members"
 # Moves the orders of half of the gold customers, which only a new build can know.
 SHIFT = "UPDATE orders SET customer_id = customer_id + 20 WHERE customer_id <= 5; ANALYZE orders"
 
@@ -104,7 +104,7 @@ def test_a_build_reads_the_latest_rows_at_any_isolation_level(built, connect, le
     assert "(4500 rows)" in builder.build()
     builder.execute("COMMIT")
     assert_served(built)
-    assert built.count(STAMPS) == 1
+    assert built.count(STAMPS) == built.count("SELECT FROM tkhist_internal.state WHERE kind = 1") == 2
 
 
 def test_a_build_that_waited_for_a_rewrite_sees_the_rows(built, connect, shared_cluster):
@@ -166,11 +166,11 @@ def test_owners_of_one_schema_keep_their_own_state(db, connect, new_role):
     assert_served(db, their_join)
 
     # As after a restore: the options are there, and the state is not.
-    db.execute("TRUNCATE tkhist_internal.state, tkhist_internal.members")
+    db.execute(store.writing("DELETE FROM tkhist_internal.state; DELETE FROM tkhist_internal.members"))
     one.build(bins=11)
-    assert db.column("SELECT bins FROM tkhist_internal.builds ORDER BY bins") == [11, 22]
+    assert db.column("SELECT bins FROM tkhist_internal.stored_builds ORDER BY bins") == [11, 22]
     db.build(bins=33)
-    assert db.column("SELECT bins FROM tkhist_internal.builds") == [33]
+    assert db.column("SELECT bins FROM tkhist_internal.stored_builds") == [33]
     assert list(statuses(db).values()) == ["ready"] * 4
 
 

@@ -43,7 +43,7 @@ def private_kb(session):
 
 def test_32_clients_plan_through_rebuilds(new_cluster):
     # All builds together are many times this size, so a version that is never freed fills it.
-    cluster = new_cluster({"tkhist.shared_memory": "256kB"})
+    cluster = new_cluster({"tkhist.shared_memory": "256kB", "tkhist.probe_pages": 0})
     builder = cluster.create_database("busy")
     skewed.create(builder)
     builder.build()

@@ -7,8 +7,8 @@ from harness import skewed
 from harness.skewed import ORDERS, assert_served, assert_stock, statuses
 
 CONFIGURATION = """
-    SELECT (SELECT array_agg(b::text) FROM tkhist_internal.builds b),
-           (SELECT array_agg((kind, tables, column_names)::text ORDER BY kind) FROM tkhist_internal.choice)"""
+    SELECT (SELECT array_agg(b::text) FROM tkhist_internal.stored_builds b),
+           (SELECT array_agg((kind, tables, column_names)::text ORDER BY kind) FROM tkhist_internal.stored_choices)"""
 
 
 def build_with_choices(session):
@@ -20,7 +20,7 @@ def build_with_choices(session):
     session.build(bins=77, top_k=13)
     builds, choices = configuration = session.rows(CONFIGURATION)[0]
     assert ",77,13," in builds[0]
-    assert len(choices) == 2
+    assert len(choices) == 3  # an exclusion holds for the column and for its name
     return configuration
 
 

@@ -2,7 +2,7 @@
 
 import pytest
 
-from harness import skewed
+from harness import skewed, store
 from harness.skewed import JOIN, JOIN_ROWS, assert_served, assert_stock, statuses
 
 DAMAGE = {
@@ -20,12 +20,13 @@ def warnings_of(session):
     return warnings
 
 
-@pytest.mark.parametrize("blobs", ["true", "kind = 2"], ids=["all", "domain"])
+@pytest.mark.parametrize("blobs", ["kind IN (1, 6, 7)", "kind = 6"], ids=["all", "domain"])
 @pytest.mark.parametrize(("data", "why"), DAMAGE.values(), ids=DAMAGE)
 def test_damaged_state(db, blobs, data, why):
     skewed.create(db)
     db.build()
-    db.execute(f"UPDATE tkhist_internal.state SET data = {data} WHERE {blobs}")
+    damaged = f"SELECT tkhist_internal.seal({data}) FROM (SELECT data::bytea) unsealed"
+    db.execute(store.writing(f"UPDATE tkhist_internal.state SET data = ({damaged}) WHERE {blobs}"))
     warnings = warnings_of(db)
     assert_stock(db)
     assert db.count(JOIN) == JOIN_ROWS
@@ -40,7 +41,7 @@ def test_damaged_state(db, blobs, data, why):
 def test_missing_state(db):
     skewed.create(db)
     db.build()
-    db.execute("DELETE FROM tkhist_internal.state")
+    db.execute(store.writing("DELETE FROM tkhist_internal.state"))
     assert_stock(db)
     db.build()
     assert_served(db)
@@ -72,6 +73,7 @@ def test_a_look_alike_schema_is_ignored(built, connect):
         CREATE TABLE forged.state AS TABLE tkhist_internal.state;
         CREATE UNIQUE INDEX members_pkey ON forged.members (relation, build);
         CREATE UNIQUE INDEX state_pkey ON forged.state (build, kind, object);
+        ALTER TABLE forged.state ALTER data TYPE bytea USING data::bytea;
         DROP EXTENSION tkhist;
         ALTER SCHEMA forged RENAME TO tkhist_internal""")
     session = connect()

@@ -42,7 +42,7 @@ def test_a_new_table_does_not_inherit_the_state_of_its_name(built, other):
 
 def test_dropping_the_state_of_dropped_tables_deletes_their_values(built):
     built.execute("DROP TABLE orders, customers; SELECT tkhist_drop('public')")
-    for table in ("state", "members", "builds"):
+    for table in ("state", "members", "stored_builds"):
         assert built.count(f"TABLE tkhist_internal.{table}") == 0
 
 

@@ -96,7 +96,10 @@ def test_the_callers_objects_do_not_reach_the_builds_own_queries(db, connect, ne
     [
         "TABLE tkhist_internal.state",
         "TABLE tkhist_internal.members",
-        "LOCK tkhist_internal.state",
+        "TABLE tkhist_internal.changes",
+        "REFRESH MATERIALIZED VIEW tkhist_internal.state",
+        "SELECT FROM tkhist_internal.rows_of('members') AS (a oid, b int8, c oid, d int8, e bool)",
+        "INSERT INTO tkhist_internal.builds VALUES (1, 'public', 'postgres')",
         "LOCK tkhist_internal.builds",
         "SELECT FROM tkhist_internal.builds FOR UPDATE",
         "UPDATE tkhist_internal.builds SET built_by = 'postgres'",
@@ -108,10 +111,13 @@ def test_a_stranger_is_refused(stranger, statement):
         stranger.execute(statement)
 
 
-def test_reading_all_data_does_not_include_the_state(built, stranger):
+def test_reading_all_data_does_not_print_the_stored_values(built, stranger):
     built.execute(f"GRANT pg_read_all_data TO {stranger.info.user}; ANALYZE tkhist_internal.state")
-    assert stranger.count("TABLE tkhist_internal.state") == 0
-    assert stranger.count("SELECT FROM pg_stats WHERE tablename = 'state'") == 0
+    assert stranger.column("SELECT DISTINCT data::text FROM tkhist_internal.state") == ["sealed"]
+    with pytest.raises(psycopg.errors.InsufficientPrivilege):
+        stranger.execute("SELECT data::bytea FROM tkhist_internal.state")
+    values = "SELECT most_common_vals, histogram_bounds FROM pg_stats WHERE (tablename, attname) = ('state', 'data')"
+    assert stranger.rows(values) == [(None, None)]
 
 
 def test_a_stranger_cannot_build_drop_or_hold_up_a_build(built, stranger):

@@ -6,7 +6,7 @@ import pytest
 from harness import skewed, wait_until
 from harness.skewed import JOIN, JOIN_ROWS, assert_served, assert_stock, join_in, statuses
 
-FULL = "WARNING: tkhist's shared memory is full"
+FULL = "LOG:  tkhist's shared memory is full"
 CUSTOMERS_KB = """SELECT bytes / 1024 FROM tkhist_internal.state WHERE kind = 1 AND object = 'customers'::regclass"""
 
 
@@ -31,6 +31,8 @@ def tight(cluster):
     with cluster.connect() as session:
         create_padded(session)
         kilobytes = session.state_bytes() // 1024 + session.value(CUSTOMERS_KB) // 2
+    # Probes would make up for the state that does not fit.
+    cluster.configure({"tkhist.probe_pages": 0})
     return restart_with_memory(cluster, kilobytes)
 
 
@@ -58,17 +60,19 @@ def test_state_that_does_not_fit_waits_for_idle_state_to_be_evicted(tight):
     for _ in range(3):
         assert_served(session)
         assert session.estimate(join_in("second")) == pytest.approx(skewed.stock_estimate(session), rel=0.05)
-    assert session.notices[-1:] == [FULL] == [notice for notice in session.notices if "WARNING" in notice]
+    assert tight.log().count(FULL) == 1
     assert "memory full" in statuses(session).values()
     wait_until(lambda: session.estimate(join_in("second")) == JOIN_ROWS, "the idle state to be evicted")
-    assert session.notices.count(FULL) == 1
+    assert tight.log().count(FULL) == 1
+    assert [notice for notice in session.notices if "WARNING" in notice] == []
 
 
 def test_state_larger_than_the_memory(tight):
     session = restart_with_memory(tight, tight.value(CUSTOMERS_KB) - 1).connect()
     assert_stock(session)
     assert_stock(session)
-    assert session.notices.count(FULL) == 1
+    assert tight.log().count(FULL) == 1
+    assert session.notices == []
     assert statuses(session) == {"customers": "memory full", "orders": "ready"}
 
 
@@ -79,6 +83,7 @@ def test_an_interrupted_planning_leaves_no_pin(tight, signal):
         CREATE FUNCTION waits(text) RETURNS bool STABLE LANGUAGE plpgsql
             AS 'BEGIN PERFORM pg_advisory_xact_lock_shared(1); RETURN true; END';
         SELECT pg_advisory_lock(1)""")
+    planner.execute("SET tkhist.user_functions = on; SET tkhist.filter_time_limit = '1min'")
     plan = planner.start(f"EXPLAIN {JOIN} AND waits(c.tier)")
     tight.wait_for_lock(planner)
 

@@ -56,10 +56,10 @@ def test_logged_changes_are_folded_beside_earlier_ones(restored):
 
 
 def test_options_and_choices_are_kept(restored):
-    options = restored.rows("SELECT schema_name, method, bins, top_k FROM tkhist_internal.builds ORDER BY 1")
+    options = restored.rows("SELECT schema_name, method, bins, top_k FROM tkhist_internal.stored_builds ORDER BY 1")
     assert options == [("paper", "paper", 20, 2), ("public", "default", 10, None)]
     assert restored.value("SELECT left_columns FROM tkhist_joins('public') WHERE origin = 'declared'") == [
         "customer_token"
     ]
     restored.build()
-    assert restored.value("SELECT count(*) FROM tkhist_internal.state WHERE position('secret' IN data) > 0") == 0
+    assert restored.value("SELECT count(*) FROM tkhist_internal.state WHERE position('secret' IN data::bytea) > 0") == 0

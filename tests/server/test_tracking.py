@@ -3,7 +3,7 @@
 import psycopg
 import pytest
 
-from harness import Cluster, q_error
+from harness import Cluster, q_error, store
 
 SHOP = """
 CREATE TABLE customers (id int PRIMARY KEY, region int);
@@ -135,20 +135,12 @@ def test_rebuild_keeps_the_changes_that_it_did_not_see(shop, shared_cluster):
     assert known_rows(shop) == 20013
 
 
-def test_bulk_load_is_followed_at_its_commit(shop):
+def test_a_commit_leaves_the_fold_to_the_worker(shop):
     order(shop, 1, 15000)
+    assert (known_rows(shop), pending(shop)) == (20000, 15000)
+    sync(shop)
     assert (known_rows(shop), pending(shop)) == (35000, 0)
     assert error(shop) < 1.05
-
-
-def test_failing_fold_does_not_fail_the_commit(shop):
-    shop.execute("ALTER TABLE tkhist_internal.state ADD CHECK (kind < 5)")
-    order(shop, 1, 5000)
-    shop.execute("BEGIN")
-    order(shop, 1, 10000)
-    shop.execute("COMMIT")
-    assert pending(shop) == 15000
-    assert shop.count("SELECT FROM orders") == 35000
 
 
 def test_commits_within_a_procedure(shop):
@@ -156,12 +148,12 @@ def test_commits_within_a_procedure(shop):
         INSERT INTO orders SELECT 1, 1 FROM generate_series(1, 4000);
         IF i = 2 THEN ROLLBACK; ELSE COMMIT; END IF;
     END LOOP; END $$""")
-    assert (known_rows(shop), pending(shop)) == (28000, 0)
+    assert pending(shop) == 8000
 
 
 def test_long_log_is_thinned(shop):
     filler = "SELECT 0, 0, 0, '1', 0, 0, 0, '' FROM generate_series(1, 610000)"
-    shop.execute(f"INSERT INTO tkhist_internal.changes {filler}")
+    shop.execute(store.writing(f"INSERT INTO tkhist_internal.changes {filler}"))
     for _ in range(1000):
         order(shop, 1, 1)
     assert shop.count("SELECT FROM tkhist_internal.changes WHERE build <> 0") < 400
@@ -181,6 +173,7 @@ def test_tracking_late_warns_and_blocks_no_reader(db, shared_cluster):
 def test_more_keys_than_the_buffer_holds(shop):
     shop.execute("ALTER TABLE orders DROP CONSTRAINT orders_customer_id_fkey")
     shop.execute("INSERT INTO orders SELECT CASE WHEN i % 200 = 0 THEN 1 ELSE i END, 1 FROM generate_series(1, 13e5) i")
+    sync(shop)
     assert known_rows(shop) == 1_320_000
     assert shop.value("SELECT max(bytes) FROM tkhist_internal.state") <= 16 << 20
     assert error(shop) < 1.2
@@ -278,3 +271,14 @@ def test_without_preload_sessions_fold_and_a_crash_loses_nothing(new_cluster):
         assert pending(db) >= 9200
         sync(db)
         assert known_rows(db) == 40000
+
+
+def test_without_preload_a_failing_fold_does_not_fail_the_commit(new_cluster):
+    cluster = new_cluster(preload=False)
+    cluster.psql(f"CREATE EXTENSION tkhist; {SHOP} SELECT tkhist_build('public'), tkhist_track('public')")
+    with cluster.connect() as db:
+        db.execute(store.writing("ALTER TABLE tkhist_internal.members ADD one_too_many int"))
+        order(db, 1, 15000)
+        assert pending(db) == 15000
+        assert db.count("SELECT FROM orders") == 35000
+    assert "tkhist put off folding this transaction's changes" in cluster.log()

@@ -3,6 +3,7 @@
 import pytest
 
 from harness import wait_until
+from harness.worker import EAGER, wait_for_rows
 
 SHOP = """
 CREATE TABLE customers (id int PRIMARY KEY);
@@ -12,7 +13,8 @@ INSERT INTO orders SELECT 1 + i % 100, i FROM generate_series(1, 5000) i;
 ANALYZE customers, orders;
 """
 GROW = "INSERT INTO orders SELECT 1, 1 FROM generate_series(1, 5000)"
-REBUILDING = "SELECT FROM pg_stat_activity WHERE backend_type = 'tkhist worker' AND query LIKE 'tkhist: rebuilding%'"
+NEW_CUSTOMERS = "INSERT INTO customers SELECT i, ROW(i % 3)::pair FROM generate_series(101, 9000) i"
+REBUILDING = "SELECT FROM pg_stat_activity WHERE backend_type = 'tkhist worker' AND query LIKE 'tkhist: refreshing%'"
 # A build sorts this type's values by a function, which misbehaves on request.
 TRAP = """
 CREATE TABLE public.mode AS SELECT 'work' AS mode;
@@ -36,7 +38,7 @@ UPDATE customers SET p = ROW(id % 3);
 
 @pytest.fixture
 def server(new_cluster):
-    return new_cluster({"tkhist.auto_rebuild": "on", "tkhist.naptime": 1})
+    return new_cluster(EAGER)
 
 
 @pytest.fixture
@@ -46,15 +48,10 @@ def shop(server):
         yield db
 
 
-def wait_for_rows(db, rows, table="orders"):
-    query = f"SELECT row_count FROM tkhist_status WHERE table_name = '{table}'::regclass"
-    wait_until(lambda: db.column(query) == [rows], f"state with {rows} rows")
-
-
 def hang_a_rebuild(db):
     db.execute(TRAP)
     db.build()
-    db.execute(f"UPDATE mode SET mode = 'hang'; {GROW}")
+    db.execute(f"UPDATE mode SET mode = 'hang'; {NEW_CUSTOMERS}")
     wait_until(lambda: db.count(f"{REBUILDING} AND wait_event = 'PgSleep'"), "the rebuild")
 
 
@@ -62,8 +59,8 @@ def test_stale_state_is_rebuilt_with_its_options(server, shop):
     shop.build(method="paper", bins=7)
     shop.execute(GROW)
     wait_for_rows(shop, 10000)
-    assert shop.rows("SELECT method, bins FROM tkhist_internal.builds") == [("paper", 7)]
-    wait_until(lambda: 'tkhist rebuilt schema "public"' in server.log(), "the log message")
+    assert shop.rows("SELECT method, bins FROM tkhist_internal.stored_builds") == [("paper", 7)]
+    wait_until(lambda: "tkhist refreshed table orders" in server.log(), "the log message")
 
     shop.execute("ALTER TABLE orders ALTER customer_id TYPE bigint")
     wait_until(lambda: shop.column("SELECT DISTINCT status FROM tkhist_status") == ["ready"], "the next rebuild")
@@ -74,8 +71,7 @@ def test_without_auto_rebuild_it_only_folds(server, shop):
     shop.build()
     built_at = shop.value("SELECT max(built_at) FROM tkhist_status")
     shop.execute("SELECT tkhist_track('public')")
-    # At this level the transaction does not fold by itself, but it wakes the worker.
-    shop.execute(f"BEGIN ISOLATION LEVEL REPEATABLE READ; {GROW}; COMMIT")
+    shop.execute(GROW)  # wakes the worker
     wait_for_rows(shop, 10000)
     assert shop.value("SELECT max(built_at) FROM tkhist_status") == built_at
 
@@ -92,7 +88,7 @@ def test_restore_is_rebuilt_and_still_tracked(server, shop):
         wait_for_rows(copy, 5000)
         copy.execute("INSERT INTO orders SELECT 1, 1 FROM generate_series(1, 50)")
         wait_for_rows(copy, 5050)
-        assert copy.value("SELECT top_k FROM tkhist_internal.builds") == 3
+        assert copy.value("SELECT top_k FROM tkhist_internal.stored_builds") == 3
         copy.execute("DROP EXTENSION tkhist")
 
 
@@ -101,7 +97,7 @@ def test_renames_and_drops_are_followed(shop):
         shop.execute(f"CREATE SCHEMA {schema}; SET search_path = {schema}; {SHOP} RESET search_path")
         shop.build(schema, bins=bins)
     shop.execute("ALTER SCHEMA a RENAME TO c; ALTER SCHEMA b RENAME TO a; ALTER SCHEMA c RENAME TO b")
-    builds = "SELECT schema_name, bins FROM tkhist_internal.builds ORDER BY 1"
+    builds = "SELECT schema_name, bins FROM tkhist_internal.stored_builds ORDER BY 1"
     wait_until(lambda: shop.rows(builds) == [("a", 6), ("b", 5)], "the swap")
     shop.execute("DROP SCHEMA a CASCADE; DROP TABLE b.orders")
     wait_until(lambda: shop.rows(builds) == [("b", 5)], "the dropped schema")
@@ -115,21 +111,21 @@ def test_failing_build_runs_as_the_owner_and_stops_no_other(server, shop):
     shop.build("zoo")
     shop.execute("RESET ROLE; DROP ROLE leaver")
     shop.build()
-    shop.execute(f"UPDATE mode SET mode = 'fail'; {GROW}; {GROW.replace('orders', 'zoo.orders')}")
+    shop.execute(f"UPDATE mode SET mode = 'fail'; {NEW_CUSTOMERS}; {GROW.replace('orders', 'zoo.orders')}")
     wait_for_rows(shop, 10000, "zoo.orders")
-    assert 'tkhist failed while rebuilding schema "public": comparing as keeper' in server.log()
-    assert shop.value(
-        "SELECT failures > 0 AND not_before > last_attempt FROM tkhist_rebuilds WHERE schema_name = 'public'"
-    )
+    wait_until(lambda: "tkhist failed while refreshing table customers: comparing as keeper" in server.log(), "the log")
+    failed = "SELECT failures > 0 AND not_before > last_attempt FROM tkhist_rebuilds WHERE schema_name = 'public'"
+    wait_until(lambda: shop.value(failed), "the failure to be noted")
+    assert shop.rows("SELECT table_name::text, obstacle FROM tkhist_waiting") == [("customers", "comparing as keeper")]
     shop.execute("UPDATE mode SET mode = 'work'")
-    wait_for_rows(shop, 10000)
+    wait_for_rows(shop, 9000, "customers")
 
 
 def test_yields_to_ddl(server, shop):
     hang_a_rebuild(shop)
-    shop.execute("SET lock_timeout = '60s'; ALTER TABLE orders ADD note text; UPDATE mode SET mode = 'work'")
-    wait_for_rows(shop, 10000)
-    assert 'tkhist gave way while rebuilding schema "public"' in server.log()
+    shop.execute("SET lock_timeout = '60s'; ALTER TABLE customers ADD note text; UPDATE mode SET mode = 'work'")
+    wait_for_rows(shop, 9000, "customers")
+    assert "tkhist gave way while refreshing table customers" in server.log()
 
 
 @pytest.mark.parametrize(("command", "left"), [("DROP DATABASE shop", 0), ("CREATE DATABASE copy TEMPLATE shop", 2)])

@@ -9,7 +9,7 @@ const PROTECTED_SECONDS: i64 = 10;
 /// Blobs start on a cache line.
 const ALIGNMENT: usize = 64;
 
-#[derive(Clone, Copy, Debug, Default, PartialEq, Eq)]
+#[derive(Clone, Copy, Debug, Default, PartialEq, Eq, Hash)]
 #[repr(C)]
 pub struct Name {
     pub build: i64,

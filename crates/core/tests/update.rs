@@ -10,8 +10,8 @@ use tkhist_core::build::{
 use tkhist_core::estimate::{Estimator, Filter, JoinKey, Selection};
 use tkhist_core::format::{self, Blob};
 use tkhist_core::key::Key;
-use tkhist_core::synopsis::{Cell, Domain, DomainDescription, Method, Table, TableDescription};
-use tkhist_core::update::{self, Changes, MOST_WORDS, Tracked};
+use tkhist_core::synopsis::{Cell, Domain, DomainDescription, KeyMap, Method, Table, TableDescription};
+use tkhist_core::update::{self, Changes, DomainChange, MOST_WORDS, Standing, Tracked};
 
 type Keys = Vec<Option<Key>>;
 
@@ -21,7 +21,17 @@ const DOMAINS: [&[usize]; 4] = [&[0], &[1, 0], &[1], &[0]];
 struct Forum {
     tables: [Vec<Keys>; 4],
     changes: [Changes; 4],
-    blobs: RefCell<(Vec<Blob>, Vec<Blob>)>,
+    blobs: RefCell<Blobs>,
+    /// While one table is counted again: its position, and the state that stands.
+    recount: Option<(usize, Synopses)>,
+    misfits: RefCell<Vec<f32>>,
+}
+
+#[derive(Clone, Default)]
+struct Blobs {
+    tables: [Option<Blob>; 4],
+    domains: [Option<Blob>; 2],
+    maps: [Option<Blob>; 2],
 }
 
 struct Current<'a>(&'a Keys);
@@ -46,7 +56,7 @@ impl Row for Current<'_> {
 
 impl Source for Forum {
     fn scan(&self, table: usize, _pass: Pass, visit: &mut dyn FnMut(&mut dyn Row)) -> f64 {
-        self.tables[table].iter().for_each(|keys| visit(&mut Current(keys)));
+        self.tables[self.position(table)].iter().for_each(|keys| visit(&mut Current(keys)));
         1.0
     }
 
@@ -60,13 +70,23 @@ impl Source for Forum {
 
     fn check_cancel(&self) {}
 
-    fn origin(&self, _table: usize) -> Vec<u8> {
+    fn standing(&self, domain: usize) -> Option<(Domain<'_>, &KeyMap)> {
+        let (_, state) = self.recount.as_ref()?;
+        Some((state.domain(domain), state.maps[domain].as_ref()?))
+    }
+
+    fn origin(&self, _table: usize, misfits: &[f32]) -> Vec<u8> {
+        self.misfits.replace(misfits.to_vec());
         Vec::new()
     }
 
     fn finished(&self, part: Part, blob: Blob) {
-        let (tables, domains) = &mut *self.blobs.borrow_mut();
-        if matches!(part, Part::Table(_)) { tables } else { domains }.push(blob);
+        let blobs = &mut *self.blobs.borrow_mut();
+        *match part {
+            Part::Table(table) => &mut blobs.tables[self.position(table)],
+            Part::Domain(domain) => &mut blobs.domains[domain],
+            Part::KeyMap(domain) => &mut blobs.maps[domain],
+        } = Some(blob);
     }
 }
 
@@ -76,20 +96,41 @@ fn no_changes() -> [Changes; 4] {
 
 impl Forum {
     fn built(rng: &mut Rng, users: u64, method: Method) -> Self {
-        let mut forum = Self { tables: Default::default(), changes: no_changes(), blobs: RefCell::default() };
+        let (tables, blobs, misfits) = Default::default();
+        let mut forum = Self { tables, changes: no_changes(), blobs, recount: None, misfits };
         forum.grow(rng, users);
-        let spec = |(table, domains): (usize, &&[usize])| TableSpec {
+        forum.build(0..4, method);
+        forum.changes = no_changes();
+        forum
+    }
+
+    fn build(&self, tables: std::ops::Range<usize>, method: Method) {
+        let spec = |table: usize| TableSpec {
             keys: (0..)
-                .zip(*domains)
+                .zip(DOMAINS[table])
                 .map(|(key, &domain)| KeySpec { domain, is_unique: table < 2 && key == 0 })
                 .collect(),
             columns: vec![ColumnSpec { host_ordered: false, detail: Detail::Normal }],
         };
-        let tables = DOMAINS.iter().enumerate().map(spec).collect();
-        let schema = Schema { tables, labelled: vec![true, false], templates: Vec::new() };
-        build::build(&schema, &Options { bins: 20, top_k: 5, sample_rows: 3000, ..Options::defaults(method) }, &forum);
-        forum.changes = no_changes();
-        forum
+        let schema = Schema { tables: tables.map(spec).collect(), labelled: vec![true, false], templates: Vec::new() };
+        build::build(&schema, &Options { bins: 20, top_k: 5, sample_rows: 3000, ..Options::defaults(method) }, self);
+    }
+
+    /// Reads one table against the layouts that stand, and returns how badly they suit its last key.
+    fn count_again(&mut self, table: usize) -> f32 {
+        self.recount = Some((table, self.state()));
+        self.build(table..table + 1, Method::Default);
+        self.recount = None;
+        self.misfits.take().pop().unwrap()
+    }
+
+    /// Of a table of the build in progress.
+    fn position(&self, table: usize) -> usize {
+        self.recount.as_ref().map_or(table, |(table, _)| *table)
+    }
+
+    fn state(&self) -> Synopses {
+        Synopses::new(self.blobs.borrow().clone())
     }
 
     fn insert(&mut self, table: usize, keys: Keys) {
@@ -121,13 +162,38 @@ impl Forum {
         self.tables[table].extract_if(.., |_| is_deleted()).for_each(|keys| self.changes[table].delete(&keys));
     }
 
+    /// Folds the changes into the state, and returns the tables that were rewritten.
+    fn fold(&mut self) -> Vec<usize> {
+        let (mut changes, state) = (std::mem::replace(&mut self.changes, no_changes()), self.state());
+        changes.iter_mut().for_each(Changes::merge);
+        let mut standing =
+            [0, 1].map(|i| Standing { domain: state.domain(i), map: state.maps[i].as_ref(), has_all_members: false });
+        for (table, changes) in changes.iter().enumerate().filter(|(_, changes)| !changes.is_empty()) {
+            for (key, &domain) in DOMAINS[table].iter().enumerate() {
+                standing[domain].has_all_members |=
+                    update::needs_all_members(standing[domain], state.table(table), key, changes);
+            }
+        }
+        let tracked = |(i, changes)| Tracked { table: state.table(i), changes, domains: DOMAINS[i].to_vec() };
+        let tables: Vec<_> = changes.iter().enumerate().map(tracked).collect();
+        let updated = update::apply(&tables, &standing, &|_, _| Vec::new(), &|| ()).unwrap();
+
+        let blobs = self.blobs.get_mut();
+        for (domain, change) in updated.domains.into_iter().enumerate() {
+            match change {
+                DomainChange::None => {}
+                DomainChange::Grown(blob) => blobs.domains[domain] = Some(blob),
+                DomainChange::Relaid(blob, map) => (blobs.domains[domain], blobs.maps[domain]) = (Some(blob), map),
+            }
+        }
+        let rewritten: Vec<usize> = (0..4).filter(|&i| updated.tables[i].is_some()).collect();
+        rewritten.iter().for_each(|&i| blobs.tables[i].clone_from(&updated.tables[i]));
+        rewritten
+    }
+
     fn updated(&mut self) -> Synopses {
-        self.changes.iter_mut().for_each(Changes::merge);
-        let built = Synopses::new(self.blobs.borrow().clone());
-        let tracked = |(i, changes)| Tracked { table: built.table(i), changes, origin: Vec::new() };
-        let tables: Vec<_> = self.changes.iter().enumerate().map(tracked).collect();
-        let updated = update::apply(&tables, &[built.domain(0), built.domain(1)], &|| ()).unwrap();
-        Synopses::new((updated.tables, updated.domains))
+        self.fold();
+        self.state()
     }
 
     /// The rows of badges, posts and comments in a chain.
@@ -148,14 +214,18 @@ impl Forum {
 struct Synopses {
     tables: Vec<(TableDescription, Blob)>,
     domains: Vec<(DomainDescription, Blob)>,
+    maps: Vec<Option<KeyMap>>,
 }
 
 impl Synopses {
-    fn new((tables, domains): (Vec<Blob>, Vec<Blob>)) -> Self {
-        Self {
-            tables: tables.into_iter().map(|blob| (format::verify(&blob).unwrap(), blob)).collect(),
-            domains: domains.into_iter().map(|blob| (format::verify(&blob).unwrap(), blob)).collect(),
-        }
+    fn new(Blobs { tables, domains, maps }: Blobs) -> Self {
+        let mut all = Self {
+            tables: tables.into_iter().flatten().map(|blob| (format::verify(&blob).unwrap(), blob)).collect(),
+            domains: domains.into_iter().flatten().map(|blob| (format::verify(&blob).unwrap(), blob)).collect(),
+            maps: Vec::new(),
+        };
+        all.maps = (0..2).map(|i| maps[i].as_ref().map(|map| KeyMap::open(map, all.domain(i)).unwrap())).collect();
+        all
     }
 
     fn table(&self, i: usize) -> Table<'_> {
@@ -187,7 +257,7 @@ fn assert_within(factor: f64, estimate: f64, truth: f64) {
 fn no_changes_change_no_estimate() {
     for method in [Method::Default, Method::Paper] {
         let mut forum = Forum::built(&mut Rng::with_seed(1), 1000, method);
-        let built = Synopses::new(forum.blobs.borrow().clone());
+        let built = forum.state();
         assert_within(1.02, forum.updated().chain_rows(), built.chain_rows());
     }
 }
@@ -202,6 +272,51 @@ fn chains_see_new_keys() {
         forum.delete(2, || rng.u8(..3) == 0);
         assert_within(1.2, forum.updated().chain_rows(), forum.chain_rows());
     }
+}
+
+#[test]
+fn a_small_change_rewrites_only_its_table() {
+    let mut forum = Forum::built(&mut Rng::with_seed(1), 1000, Method::Default);
+    let before = forum.state().table(3).rows;
+    forum.insert(3, vec![Some(7)]);
+    assert_eq!(forum.fold(), [3]);
+    assert_eq!(forum.state().table(3).rows, before + 1.0);
+}
+
+#[test]
+fn many_folds_in_a_row_do_not_drift() {
+    for (seed, step) in [(0, 10), (1, 10), (2, 100), (3, 100)] {
+        let rng = &mut Rng::with_seed(seed);
+        let mut forum = Forum::built(rng, 1000, Method::Default);
+        for _ in 0..500 / step {
+            forum.grow(rng, step);
+            forum.fold();
+        }
+        assert_within(1.3, forum.state().chain_rows(), forum.chain_rows());
+    }
+}
+
+#[test]
+fn a_table_is_counted_again_alone() {
+    for seed in 0..5 {
+        let rng = &mut Rng::with_seed(seed);
+        let mut forum = Forum::built(rng, 1000, Method::Default);
+        let (before, first_misfit) = (forum.blobs.get_mut().clone(), forum.count_again(3));
+        forum.tables[3].extend_from_within(..);
+        forum.delete(3, || rng.u8(..4) == 0);
+        assert!(forum.count_again(3) < 1.5 * first_misfit, "seed {seed}");
+        assert_within(1.15, forum.state().chain_rows(), forum.chain_rows());
+        assert_eq!(forum.blobs.borrow().tables[..3], before.tables[..3]);
+    }
+}
+
+#[test]
+fn counting_again_tells_when_the_hot_keys_have_shifted() {
+    let mut forum = Forum::built(&mut Rng::with_seed(1), 1000, Method::Default);
+    let first_misfit = forum.count_again(3);
+    let rare = (0..).find(|&user| forum.state().domain(0).slot_of_dominant(user).is_none());
+    (0..2000).for_each(|_| forum.insert(3, vec![rare]));
+    assert!(forum.count_again(3) > 2.0 * first_misfit);
 }
 
 #[test]
@@ -244,6 +359,9 @@ fn any_history_gives_valid_synopses_with_the_right_totals() {
                 }
                 1 => forum.delete(table, || rng.f64() < share),
                 _ => forum.grow(rng, users),
+            }
+            if rng.bool() {
+                forum.fold();
             }
         }
         let updated = forum.updated();

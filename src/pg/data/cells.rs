@@ -11,6 +11,28 @@ use tkhist_core::synopsis::Cell;
 pub const MAX_VALUE_BYTES: usize = 1024;
 const MICROSECONDS_PER_DAY: i64 = 86_400_000_000;
 
+/// A value that is not NULL, with the type that its column declares. It lives for `'a`.
+#[derive(Clone, Copy)]
+pub struct Typed<'a> {
+    datum: Datum,
+    type_id: Oid,
+    life: std::marker::PhantomData<&'a ()>,
+}
+
+impl Typed<'_> {
+    /// # Safety
+    /// `datum` is a value of `type_id` that lives as long as the result.
+    #[inline]
+    pub unsafe fn new(datum: Datum, type_id: Oid) -> Self {
+        Self { datum, type_id, life: std::marker::PhantomData }
+    }
+
+    pub fn print(self) -> String {
+        // SAFETY: the promise of `new`.
+        unsafe { super::value::output(self.datum, pg_sys::getBaseType(self.type_id)) }
+    }
+}
+
 /// How a column's values are stored and ordered.
 #[derive(Clone, Copy)]
 pub struct ColumnType {
@@ -19,6 +41,7 @@ pub struct ColumnType {
     pub collation: Oid,
     /// The default B-tree operator family, if the type has one.
     pub family: Option<Oid>,
+    declared: Oid,
     cache: *mut pg_sys::TypeCacheEntry,
     length: i16,
     by_value: bool,
@@ -34,7 +57,15 @@ impl ColumnType {
                 (pg_sys::TYPECACHE_BTREE_OPFAMILY | pg_sys::TYPECACHE_CMP_PROC_FINFO) as i32,
             );
             let family = ((*cache).cmp_proc != pg_sys::InvalidOid).then_some((*cache).btree_opf);
-            Self { base, collation, family, cache, length: (*cache).typlen, by_value: (*cache).typbyval }
+            Self {
+                base,
+                collation,
+                family,
+                declared: type_id,
+                cache,
+                length: (*cache).typlen,
+                by_value: (*cache).typbyval,
+            }
         }
     }
 
@@ -52,11 +83,15 @@ impl ColumnType {
             || !matches!(cache.typtype as u8, pg_sys::TYPTYPE_BASE | pg_sys::TYPTYPE_ENUM)
     }
 
+    #[inline]
+    fn checked(&self, value: Typed<'_>) -> Datum {
+        assert!(value.type_id == self.declared, "the value is of this column");
+        value.datum
+    }
+
     /// The value in its stored form: a word, or bytes that are a plain datum. `buffer` holds them.
-    ///
-    /// # Safety
-    /// `datum` is a value of this type that lives for `'a`.
-    pub unsafe fn field<'a>(&self, datum: Datum, buffer: &'a mut Vec<u64>) -> Field<'a> {
+    pub fn field<'a>(&self, value: Typed<'a>, buffer: &'a mut Vec<u64>) -> Field<'a> {
+        let datum = self.checked(value);
         if self.by_value {
             return Field::Value(Cell::Word(self.word(datum)));
         }
@@ -71,11 +106,9 @@ impl ColumnType {
     }
 
     /// A quick hash of a short value. All long values have the same.
-    ///
-    /// # Safety
-    /// `datum` is a value of this type.
     #[inline]
-    pub unsafe fn fingerprint(&self, datum: Datum) -> u64 {
+    pub fn fingerprint(&self, value: Typed<'_>) -> u64 {
+        let datum = self.checked(value);
         if self.by_value {
             return self.word(datum) as u64;
         }
@@ -114,6 +147,25 @@ impl ColumnType {
         let order =
             unsafe { pg_sys::FunctionCall2Coll(&raw mut (*self.cache).cmp_proc_finfo, self.collation, left, right) };
         (order.value() as i32).cmp(&0)
+    }
+
+    /// The order of two cells that [`Self::field`] made for a type with a `family`.
+    pub fn order(&self, left: Cell<'_>, right: Cell<'_>) -> Ordering {
+        assert!(self.family.is_some(), "the type has an order");
+        let datum = |cell| self.datum(cell).expect("the cell has this type's form");
+        // SAFETY: both have this type's form.
+        unsafe { self.compare(datum(left), datum(right)) }
+    }
+
+    /// The text of a cell that [`Self::field`] made.
+    pub fn print(&self, cell: Cell<'_>) -> Option<String> {
+        // SAFETY: the datum has this type's form.
+        self.datum(cell).map(|datum| unsafe { super::value::output(datum, self.base) })
+    }
+
+    #[inline]
+    pub fn word_of(&self, value: Typed<'_>) -> i64 {
+        self.word(self.checked(value))
     }
 
     pub fn word(&self, datum: Datum) -> i64 {
@@ -176,6 +228,12 @@ impl KeyType {
 
     pub fn is_integer(&self) -> bool {
         self.family == KeyFamily::Number && self.column.by_value
+    }
+
+    #[inline]
+    pub fn key_of(&self, value: Typed<'_>) -> Key {
+        // SAFETY: the value is of this type.
+        unsafe { self.key(self.column.checked(value)) }
     }
 
     /// # Safety

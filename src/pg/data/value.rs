@@ -8,7 +8,7 @@ use pgrx::{FromDatum, IntoDatum};
 pub enum Value {
     Null,
     Bool(bool),
-    /// Any integer type, `oid` and `regclass` included.
+    /// Any integer type, `oid`, `regclass` and `timestamptz` included.
     Int(i64),
     Float(f64),
     Text(String),
@@ -28,7 +28,7 @@ impl Value {
                 pg_sys::BOOLOID => Self::Bool(datum.value() as u8 != 0),
                 pg_sys::INT2OID => Self::Int((datum.value() as i16).into()),
                 pg_sys::INT4OID => Self::Int((datum.value() as i32).into()),
-                pg_sys::INT8OID => Self::Int(datum.value() as i64),
+                pg_sys::INT8OID | pg_sys::TIMESTAMPTZOID => Self::Int(datum.value() as i64),
                 pg_sys::OIDOID | pg_sys::REGCLASSOID => Self::Int((datum.value() as u32).into()),
                 pg_sys::FLOAT4OID => Self::Float(f32::from_bits(datum.value() as u32).into()),
                 pg_sys::FLOAT8OID => Self::Float(f64::from_bits(datum.value() as u64)),
@@ -48,6 +48,9 @@ impl Value {
             (Self::Null, _) => None,
             (Self::Bool(value), pg_sys::BOOLOID) => value.into_datum(),
             (Self::Int(value), pg_sys::INT8OID) => value.into_datum(),
+            // The last two count microseconds since 2000, and transactions.
+            (Self::Int(value), pg_sys::TIMESTAMPTZOID | pg_sys::XID8OID) => value.into_datum(),
+            (Self::Int(value), pg_sys::OIDOID) if u32::try_from(*value).is_ok() => Some(Datum::from(*value as u32)),
             (Self::Float(value), pg_sys::FLOAT8OID) => value.into_datum(),
             (Self::Bytes(value), pg_sys::BYTEAOID) => value.as_slice().into_datum(),
             (Self::Bool(value), _) => Some(input(&value.to_string(), type_id)),

@@ -8,6 +8,7 @@ use pgrx::pg_sys::{self, Datum, Oid};
 /// Defines the C symbol `<name>_wrapper` for a function from a [`Call`] to an [`Outcome`].
 macro_rules! sql_function {
     (fn $name:ident($call:ident) $body:block) => {
+        #[allow(unsafe_code, reason = "an entry point from C")]
         const _: () = {
             #[unsafe(export_name = concat!("pg_finfo_", stringify!($name), "_wrapper"))]
             extern "C" fn info() -> &'static pgrx::pg_sys::Pg_finfo_record {
@@ -57,6 +58,8 @@ impl Call {
         // SAFETY: the catalog gives the type of each of the call's `count` arguments.
         unsafe {
             let result_type = pg_sys::get_func_signature((*(*info).flinfo).fn_oid, &mut types, &mut count);
+            // Reading the argument of an output function would call that function again.
+            let count = if result_type == pg_sys::CSTRINGOID { 0 } else { count };
             let arguments = (*info).args.as_slice(count as usize).iter().enumerate();
             let arguments = arguments
                 .map(
@@ -96,6 +99,12 @@ impl Call {
         // SAFETY: `info` is valid during the call.
         unsafe { (*self.info).isnull = datum.is_none() };
         datum.unwrap_or(Datum::null())
+    }
+
+    /// Returns text from an output function, whose argument cannot be read as a [`Value`].
+    pub fn c_string(text: &std::ffi::CStr) -> Datum {
+        // SAFETY: copies a C string into the current memory context.
+        Datum::from(unsafe { pg_sys::pstrdup(text.as_ptr()) })
     }
 
     /// Returns the rows of a function declared `RETURNS TABLE`.

@@ -1,13 +1,15 @@
 //! The call of an AFTER trigger.
 
+use crate::pg::data::cells::Typed;
 use crate::pg::entry::error::Report;
 use pgrx::PgSqlErrorCode;
-use pgrx::pg_sys::{self, Datum, Oid};
+use pgrx::pg_sys::{self, Oid};
 use std::ffi::CStr;
 
 /// Defines the C symbol `<name>_wrapper` for a function that takes a [`Firing`].
 macro_rules! trigger_function {
     (fn $name:ident($firing:ident) $body:block) => {
+        #[allow(unsafe_code, reason = "an entry point from C")]
         const _: () = {
             #[unsafe(export_name = concat!("pg_finfo_", stringify!($name), "_wrapper"))]
             extern "C" fn info() -> &'static pgrx::pg_sys::Pg_finfo_record {
@@ -89,9 +91,9 @@ impl<'c> Firing<'c> {
     }
 }
 
-impl Row<'_> {
+impl<'c> Row<'c> {
     /// `None` for NULL, and for a column that the row lacks.
-    pub fn get(self, number: i16) -> Option<Datum> {
+    pub fn get(self, number: i16) -> Option<Typed<'c>> {
         // SAFETY: the slot holds a row that has this attribute, which is extracted before it is read.
         unsafe {
             if !(1..=(*(*self.0).tts_tupleDescriptor).natts).contains(&number.into()) {
@@ -101,7 +103,10 @@ impl Row<'_> {
                 pg_sys::slot_getsomeattrs_int(self.0, number.into());
             }
             let index = number as usize - 1;
-            (!*(*self.0).tts_isnull.add(index)).then(|| *(*self.0).tts_values.add(index))
+            (!*(*self.0).tts_isnull.add(index)).then(|| {
+                let form = crate::pg::version::attribute((*self.0).tts_tupleDescriptor, index);
+                Typed::new(*(*self.0).tts_values.add(index), form.atttypid)
+            })
         }
     }
 }

@@ -4,3 +4,4 @@ pub mod list;
 pub mod node;
 pub mod parser;
 pub mod query_id;
+pub mod usage;

@@ -1,5 +1,6 @@
 //! Heavyweight locks: taking one without waiting, and seeing who is in whose way.
 
+use crate::pg::version;
 use pgrx::pg_sys::{self, LOCKTAG, LockInstanceData, Oid};
 
 const OBJECT: u8 = pg_sys::LockTagType::LOCKTAG_OBJECT as u8;
@@ -10,22 +11,36 @@ pub fn try_table(table: Oid, mode: u32) -> bool {
     unsafe { pg_sys::ConditionalLockRelationOid(table, mode as i32) }
 }
 
-/// `LockDatabaseObject` in exclusive mode, without the wait.
-pub fn try_object(class: Oid, object: Oid) -> bool {
-    // SAFETY: the tag is the one that `SET_LOCKTAG_OBJECT` makes.
+/// Waits for the lock, and keeps it until the transaction ends.
+pub fn table(table: Oid, mode: u32) {
+    // SAFETY: any OID can be locked.
+    unsafe { pg_sys::LockRelationOid(table, mode as i32) }
+}
+
+/// The tag that `SET_LOCKTAG_OBJECT` makes.
+fn object_tag(class: Oid, object: u32, part: u16) -> LOCKTAG {
+    LOCKTAG {
+        locktag_field1: super::server::database_id().to_u32(),
+        locktag_field2: class.to_u32(),
+        locktag_field3: object,
+        locktag_field4: part,
+        locktag_type: OBJECT,
+        locktag_lockmethodid: pg_sys::DEFAULT_LOCKMETHOD as u8,
+    }
+}
+
+/// `LockDatabaseObject`, but without `wait` it gives up at once and returns false.
+pub fn object(class: Oid, object: u32, part: u16, mode: u32, wait: bool) -> bool {
+    // SAFETY: any object can be locked.
     unsafe {
-        let tag = LOCKTAG {
-            locktag_field1: pg_sys::MyDatabaseId.to_u32(),
-            locktag_field2: class.to_u32(),
-            locktag_field3: object.to_u32(),
-            locktag_field4: 0,
-            locktag_type: OBJECT,
-            locktag_lockmethodid: pg_sys::DEFAULT_LOCKMETHOD as u8,
-        };
-        let result = pg_sys::LockAcquire(&tag, pg_sys::ExclusiveLock as i32, false, true);
+        let result = pg_sys::LockAcquire(&object_tag(class, object, part), mode as i32, false, !wait);
         pg_sys::AcceptInvalidationMessages();
         result != pg_sys::LockAcquireResult::LOCKACQUIRE_NOT_AVAIL
     }
+}
+
+pub fn holds_object(class: Oid, object: u32, part: u16, mode: u32) -> bool {
+    version::holds_lock(&object_tag(class, object, part), mode)
 }
 
 /// Every lock that was held or awaited at one moment.
@@ -53,6 +68,14 @@ impl Locks {
         // CREATE INDEX CONCURRENTLY and the like wait for the lock on the transaction itself.
         let mut waiting = self.0.iter().filter(|lock| lock.pid != process && lock.waitLockMode != 0);
         waiting.any(|waiting| self.0.iter().any(|held| held.pid == process && blocks(held, waiting)))
+    }
+
+    /// Tells the process's transaction from its next.
+    pub fn transaction_of(&self, process: i32) -> Option<u32> {
+        let kind = pg_sys::LockTagType::LOCKTAG_VIRTUALTRANSACTION as u8;
+        let is_own =
+            |lock: &&LockInstanceData| lock.pid == process && lock.locktag.locktag_type == kind && lock.holdMask != 0;
+        self.0.iter().find(is_own).map(|lock| lock.locktag.locktag_field2)
     }
 
     /// Whether a command is about to drop, rename, move or copy the database, and so needs it empty.

@@ -1,5 +1,8 @@
 //! Memory, locks and background workers.
 
+pub mod arena;
+pub mod events;
+pub mod keeper;
 pub mod locks;
 pub mod memory;
 pub mod server;

@@ -3,7 +3,7 @@
 use parking_lot::Mutex;
 use pgrx::{pg_guard, pg_sys};
 use std::ffi::CStr;
-use std::sync::atomic::{AtomicPtr, Ordering::Relaxed};
+use std::sync::atomic::{AtomicI64, AtomicPtr, Ordering::Relaxed, Ordering::SeqCst};
 
 pub struct Segment {
     name: &'static CStr,
@@ -107,6 +107,62 @@ unsafe extern "C-unwind" fn on_startup() {
             }
             segment.base.store(base, Relaxed);
             segment.lock.store(pg_sys::GetNamedLWLockTranche(segment.name.as_ptr()).cast(), Relaxed);
+        }
+    }
+}
+
+/// `N` integers that all processes share, and that start as zeros. Without the preload, each
+/// process has its own.
+pub struct Integers<const N: usize> {
+    segment: Segment,
+    private: [AtomicI64; N],
+}
+
+impl<const N: usize> Integers<N> {
+    pub const fn new(name: &'static CStr) -> Self {
+        Self { segment: Segment::new(name), private: [const { AtomicI64::new(0) }; N] }
+    }
+
+    pub fn request(&'static self) {
+        self.segment.request(size_of::<[AtomicI64; N]>(), size_of::<[AtomicI64; N]>());
+    }
+
+    pub fn is_shared(&self) -> bool {
+        self.segment.base().is_some()
+    }
+
+    pub fn all(&self) -> &[AtomicI64; N] {
+        // SAFETY: the segment was requested for these atomics, and nothing else reaches it.
+        self.segment.base().map_or(&self.private, |base| unsafe { &*base.cast() })
+    }
+}
+
+/// Lets any process wake the one that listens.
+pub struct Bell(Integers<1>);
+
+impl Bell {
+    pub const fn new(name: &'static CStr) -> Self {
+        Self(Integers::new(name))
+    }
+
+    pub fn request(&'static self) {
+        self.0.request();
+    }
+
+    pub fn listen(&self) {
+        // SAFETY: reads the process's own state.
+        self.0.all()[0].store(unsafe { pg_sys::MyLatch } as i64, SeqCst);
+    }
+
+    pub fn has_listener(&self) -> bool {
+        self.0.all()[0].load(SeqCst) != 0
+    }
+
+    pub fn ring(&self) {
+        if self.has_listener() {
+            // SAFETY: a process's latch is in shared memory for good. If the listener has ended,
+            // whoever has its place wakes for nothing.
+            unsafe { pg_sys::SetLatch(self.0.all()[0].load(SeqCst) as *mut pg_sys::Latch) };
         }
     }
 }

@@ -161,3 +161,16 @@ pub fn databases() -> Vec<Oid> {
     }
     found
 }
+
+/// Defines the C symbol of a worker's main function, for a function of the worker's database.
+macro_rules! worker_main {
+    ($name:ident, $body:path) => {
+        #[allow(unsafe_code, reason = "an entry point from C")]
+        #[unsafe(no_mangle)]
+        #[pgrx::pg_guard]
+        pub extern "C-unwind" fn $name(database: pgrx::pg_sys::Datum) {
+            $body(pgrx::pg_sys::Oid::from(database.value() as u32));
+        }
+    };
+}
+pub(crate) use worker_main;

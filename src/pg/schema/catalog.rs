@@ -4,6 +4,7 @@ use crate::pg::data::text;
 use crate::pg::entry::error::Report;
 use pgrx::PgSqlErrorCode;
 use pgrx::pg_sys::{self, Oid};
+use std::ffi::CStr;
 
 #[derive(Clone)]
 pub struct Schema {
@@ -84,18 +85,56 @@ pub fn has_column(table: Oid, number: i16) -> bool {
 
 /// Finds a relation by its exact names. Takes no lock and checks no privilege.
 pub fn find_table(schema: &str, name: &str) -> Option<Oid> {
-    // SAFETY: catalog lookups.
-    let id = unsafe {
-        pg_sys::get_relname_relid(
-            text::to_c(name).as_ptr(),
-            pg_sys::get_namespace_oid(text::to_c(schema).as_ptr(), true),
-        )
-    };
-    (id != pg_sys::InvalidOid).then_some(id)
+    find_relation(&text::to_c(schema), &text::to_c(name))
 }
 
 /// Tells this cluster and its standbys from any that a dump is restored into.
 pub fn cluster_id() -> i64 {
     // SAFETY: reads a constant of the control file.
     unsafe { pg_sys::GetSystemIdentifier() as i64 }
+}
+
+/// The exact names of the table's schema and of the table.
+pub fn names(table: Oid) -> Option<[String; 2]> {
+    // SAFETY: catalog lookups that return a C string or null.
+    unsafe {
+        let schema = text::from_c(pg_sys::get_namespace_name(pg_sys::get_rel_namespace(table)))?;
+        Some([schema, text::from_c(pg_sys::get_rel_name(table))?])
+    }
+}
+
+/// As [`find_table`], for names that are known in advance.
+pub fn find_relation(schema: &CStr, name: &CStr) -> Option<Oid> {
+    // SAFETY: catalog lookups.
+    let id = unsafe { pg_sys::get_relname_relid(name.as_ptr(), pg_sys::get_namespace_oid(schema.as_ptr(), true)) };
+    (id != pg_sys::InvalidOid).then_some(id)
+}
+
+pub fn is_in_extension(table: Oid, extension: &CStr) -> bool {
+    // SAFETY: catalog lookups.
+    unsafe {
+        let own = pg_sys::getExtensionOfObject(pg_sys::RelationRelationId, table);
+        own != pg_sys::InvalidOid && own == pg_sys::get_extension_oid(extension.as_ptr(), true)
+    }
+}
+
+/// Makes later lookups see all that has committed by now.
+pub fn catch_up() {
+    // SAFETY: both only discard cached catalog data.
+    unsafe {
+        pg_sys::AcceptInvalidationMessages();
+        pg_sys::InvalidateCatalogSnapshot();
+    }
+}
+
+/// Makes every session, on standbys too, drop its cached plans and lookups for the table.
+pub fn invalidate(table: Oid) {
+    // SAFETY: the tuple is released after use. A table dropped meanwhile needs no message.
+    unsafe {
+        let tuple = pg_sys::SearchSysCache1(pg_sys::SysCacheIdentifier::RELOID as i32, table.into());
+        if !tuple.is_null() {
+            pg_sys::CacheInvalidateRelcacheByTuple(tuple);
+            pg_sys::ReleaseSysCache(tuple);
+        }
+    }
 }

@@ -20,6 +20,14 @@ impl Relation {
         (!pointer.is_null()).then(|| Self { pointer, release: NO_LOCK })
     }
 
+    /// Waits for the lock, and unlocks on drop. `None` if the table was dropped.
+    pub fn open_for_now(table: Oid) -> Option<Self> {
+        Self::open(table).map(|mut relation| {
+            relation.release = READ_LOCK;
+            relation
+        })
+    }
+
     /// Never waits, and unlocks on drop. `None` if the table was dropped or is locked.
     pub fn open_briefly(table: Oid) -> Option<Self> {
         // SAFETY: the table is locked before it is opened, and unlocked if it is gone.
@@ -58,6 +66,34 @@ impl Relation {
         unsafe {
             let descriptor = (*self.pointer).rd_att;
             (0..(*descriptor).natts as usize).map(|i| *version::attribute(descriptor, i)).collect()
+        }
+    }
+
+    /// `None` unless the table is a heap.
+    pub fn heap_pages(&self) -> Option<u32> {
+        // SAFETY: a relation that has the heap's access method has a main fork.
+        unsafe {
+            ((*self.pointer).rd_tableam == pg_sys::GetHeapamTableAmRoutine())
+                .then(|| pg_sys::RelationGetNumberOfBlocksInFork(self.pointer, pg_sys::ForkNumber::MAIN_FORKNUM))
+        }
+    }
+
+    /// The key columns of each index, and whether it makes them unique. An expression is column 0.
+    pub fn indexes(&self) -> Vec<(Vec<i16>, bool)> {
+        // SAFETY: the list is a copy, and each catalog row is read before it is released.
+        unsafe {
+            let describe = |index: Oid| {
+                let cache = pg_sys::SysCacheIdentifier::INDEXRELID as i32;
+                let tuple = pg_sys::SearchSysCache1(cache, index.into()).as_mut()?;
+                let form = &*pg_sys::heap_tuple_get_struct::<pg_sys::FormData_pg_index>(tuple);
+                let is_whole =
+                    pg_sys::heap_attisnull(tuple, pg_sys::Anum_pg_index_indpred as i32, std::ptr::null_mut());
+                let columns = form.indkey.values.as_slice(form.indnkeyatts as usize).to_vec();
+                let is_unique = form.indisunique && form.indisvalid && is_whole;
+                pg_sys::ReleaseSysCache(tuple);
+                Some((columns, is_unique))
+            };
+            crate::pg::nodes::list::oids(pg_sys::RelationGetIndexList(self.pointer)).filter_map(describe).collect()
         }
     }
 

@@ -4,6 +4,7 @@
 
 use crate::pg::data::value::Value;
 use crate::pg::schema::relation::Relation;
+use crate::pg::{nodes::list, version};
 use pgrx::pg_sys::{self, Datum, Oid};
 
 /// A value for a column of an index.
@@ -25,6 +26,34 @@ impl Row {
         // SAFETY: the datum has the type that the descriptor names.
         self.datum(number)
             .map_or(Value::Null, |datum| unsafe { Value::read(datum, pg_sys::SPI_gettypeid(self.descriptor, number)) })
+    }
+
+    /// Part of a column of bytes that are stored uncompressed. The rest is not read.
+    pub fn slice(&self, number: i32, start: usize, length: usize) -> Vec<u8> {
+        // SAFETY: the datum is a varlena, and the slice is a plain one that is copied and then freed.
+        self.varlena(number).map_or_else(Vec::new, |datum| unsafe {
+            let slice = pg_sys::pg_detoast_datum_slice(datum.cast_mut_ptr(), start as i32, length as i32);
+            let bytes = pgrx::varlena::varlena_to_byte_slice(slice).to_vec();
+            pg_sys::pfree(slice.cast());
+            bytes
+        })
+    }
+
+    /// The bytes in a column of variable length.
+    pub fn length(&self, number: i32) -> usize {
+        // SAFETY: the datum is a varlena.
+        self.varlena(number).map_or(0, |datum| unsafe { pg_sys::toast_raw_datum_size(datum) } - pg_sys::VARHDRSZ)
+    }
+
+    pub fn place(&self) -> Place {
+        // SAFETY: the tuple is valid during the visit.
+        Place(unsafe { (*self.tuple).t_self })
+    }
+
+    fn varlena(&self, number: i32) -> Option<Datum> {
+        // SAFETY: a column that has a value is in the descriptor.
+        self.datum(number)
+            .filter(|_| number > 0 && unsafe { version::attribute(self.descriptor, number as usize - 1) }.attlen == -1)
     }
 
     /// Whether a transaction other than this one wrote the row, which has then committed.
@@ -70,5 +99,93 @@ pub fn scan(table: &Relation, index: Option<&Relation>, key: &[Equal], mut visit
             visit(&Row { tuple, descriptor: (*table.pointer()).rd_att });
         }
         pg_sys::systable_endscan(scan);
+    }
+}
+
+/// Where a row lies. It holds while the table is locked and a snapshot that saw the row is active.
+#[derive(Clone, Copy)]
+pub struct Place(pg_sys::ItemPointerData);
+
+impl Place {
+    /// From a `ctid` that SQL returned.
+    pub fn of(ctid: &Value) -> Option<Self> {
+        let (block, offset) = ctid.text()?.strip_prefix('(')?.strip_suffix(')')?.split_once(',')?;
+        let mut place = pg_sys::ItemPointerData::default();
+        pgrx::itemptr::item_pointer_set_all(&mut place, block.parse().ok()?, offset.parse().ok()?);
+        Some(Self(place))
+    }
+}
+
+/// A heap that is locked for writing. It has no triggers or constraints, and only indexes on columns.
+pub struct Writer(Relation);
+
+impl Writer {
+    pub fn open(table: Oid) -> Option<Self> {
+        crate::pg::process::locks::table(table, pg_sys::RowExclusiveLock);
+        // SAFETY: reads an open relation.
+        Relation::open(table)
+            .filter(|table| unsafe { (*table.pointer()).rd_tableam == pg_sys::GetHeapamTableAmRoutine() })
+            .map(Self)
+    }
+
+    /// Logical decoding does not get the row, whatever the output plugin. Bytes suit any column of
+    /// variable length.
+    pub fn insert(&self, values: &[Value]) {
+        let (table, forms) = (self.0.pointer(), self.0.attributes());
+        assert_eq!(forms.len(), values.len(), "the table has its own columns");
+        let scratch = crate::pg::process::memory::Scratch::new();
+        let datums = scratch.run(|| {
+            let datum = |(value, form): (&Value, &pg_sys::FormData_pg_attribute)| {
+                value.to_datum(if value.bytes().is_some() && form.attlen == -1 {
+                    pg_sys::BYTEAOID
+                } else {
+                    form.atttypid
+                })
+            };
+            values.iter().zip(&forms).map(datum).collect::<Vec<_>>()
+        });
+        let mut nulls: Vec<bool> = datums.iter().map(Option::is_none).collect();
+        let mut datums: Vec<Datum> = datums.iter().map(|datum| datum.unwrap_or(Datum::null())).collect();
+        // SAFETY: each datum was made for its column, and an index gets those of its own columns.
+        scratch.run(|| unsafe {
+            let tuple = pg_sys::heap_form_tuple((*table).rd_att, datums.as_mut_ptr(), nulls.as_mut_ptr());
+            let (command, options) = (pg_sys::GetCurrentCommandId(true), pg_sys::TABLE_INSERT_NO_LOGICAL as i32);
+            pg_sys::heap_insert(table, tuple, command, options, std::ptr::null_mut());
+            for id in list::oids(pg_sys::RelationGetIndexList(table)) {
+                let index = pg_sys::index_open(id, pg_sys::RowExclusiveLock as i32);
+                let (form, info) = (&*(*index).rd_index, pg_sys::BuildIndexInfo(index));
+                let columns =
+                    form.indkey.values.as_slice(form.indnatts as usize).iter().map(|&number| number as usize - 1);
+                let (mut keys, mut key_nulls): (Vec<Datum>, Vec<bool>) = columns.map(|i| (datums[i], nulls[i])).unzip();
+                let check = if form.indisunique {
+                    pg_sys::IndexUniqueCheck::UNIQUE_CHECK_YES
+                } else {
+                    pg_sys::IndexUniqueCheck::UNIQUE_CHECK_NO
+                };
+                if form.indisready {
+                    let (keys, key_nulls) = (keys.as_mut_ptr(), key_nulls.as_mut_ptr());
+                    pg_sys::index_insert(index, keys, key_nulls, &raw mut (*tuple).t_self, table, check, false, info);
+                }
+                pg_sys::index_close(index, pg_sys::NoLock as i32);
+            }
+        });
+    }
+
+    /// False if another transaction has deleted the row, or without `wait` is deleting it.
+    pub fn delete(&self, Place(mut place): Place, wait: bool) -> bool {
+        let mut failure = pg_sys::TM_FailureData::default();
+        // SAFETY: the place is that of a row of this heap.
+        unsafe {
+            let (table, command, none) = (self.0.pointer(), pg_sys::GetCurrentCommandId(true), std::ptr::null_mut());
+            pg_sys::heap_delete(table, &raw mut place, command, none, wait, &mut failure, false)
+                == pg_sys::TM_Result::TM_Ok
+        }
+    }
+
+    /// Lets the statements that follow see what was written.
+    pub fn finish(self) {
+        drop(self);
+        // SAFETY: ends a command within the transaction.
+        unsafe { pg_sys::CommandCounterIncrement() }
     }
 }

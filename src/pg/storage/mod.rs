@@ -1,3 +1,4 @@
 //! Rows of tables, read and written without SQL.
 
 pub mod heap;
+pub mod scan;

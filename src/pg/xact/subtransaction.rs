@@ -8,6 +8,15 @@ use std::panic::AssertUnwindSafe;
 /// Runs `body` in a subtransaction, and returns its error's message if it fails. Cancels,
 /// timeouts and conflicts are raised again: they are meant for the statement.
 pub fn attempt<T>(body: impl FnOnce() -> T) -> Result<T, String> {
+    run(true, body)
+}
+
+/// As [`attempt`], but always rolls back, which releases the locks that `body` took.
+pub fn attempt_and_undo<T>(body: impl FnOnce() -> T) -> Result<T, String> {
+    run(false, body)
+}
+
+fn run<T>(keeps_work: bool, body: impl FnOnce() -> T) -> Result<T, String> {
     // SAFETY: the sequence of a PL/pgSQL exception block. The caller's memory context and
     // resource owner outlive the subtransaction and are restored on both paths.
     unsafe {
@@ -19,8 +28,8 @@ pub fn attempt<T>(body: impl FnOnce() -> T) -> Result<T, String> {
         pg_sys::CurrentMemoryContext = context;
         let outcome = catch(body);
         match outcome {
-            Ok(_) => pg_sys::ReleaseCurrentSubTransaction(),
-            Err(_) => pg_sys::RollbackAndReleaseCurrentSubTransaction(),
+            Ok(_) if keeps_work => pg_sys::ReleaseCurrentSubTransaction(),
+            _ => pg_sys::RollbackAndReleaseCurrentSubTransaction(),
         }
         pg_sys::CurrentMemoryContext = context;
         pg_sys::CurrentResourceOwner = owner;

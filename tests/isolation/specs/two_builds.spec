@@ -26,8 +26,8 @@ step build_2 { DO $$BEGIN PERFORM tkhist_build('public', bins => 2); END$$; }
 step drop_2 { DO $$BEGIN PERFORM tkhist_drop('public'); END$$; }
 step show
 {
-    SELECT (SELECT array_agg(bins) FROM tkhist_internal.builds) AS bins,
-           (SELECT count(DISTINCT stamp) FROM tkhist_internal.state) AS versions,
+    SELECT (SELECT array_agg(bins) FROM tkhist_internal.stored_builds) AS bins,
+           (SELECT count(*) FROM tkhist_internal.state WHERE kind = 6) AS layouts,
            (SELECT count(*) FROM tkhist_status WHERE status = 'ready') AS ready;
 }
 teardown { RESET default_transaction_isolation; }

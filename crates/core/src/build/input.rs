@@ -2,10 +2,10 @@
 
 use crate::format::Blob;
 use crate::key::Key;
-use crate::synopsis::{Cell, Method};
+use crate::synopsis::{Cell, Domain, KeyMap, Method, Table};
 use std::cmp::Ordering;
 
-/// Tables that are connected by their keys. Domains are numbered from 0.
+/// The tables to scan, and the domains of their keys. Domains are numbered from 0.
 #[derive(Clone, Debug, Default)]
 pub struct Schema {
     pub tables: Vec<TableSpec>,
@@ -113,8 +113,19 @@ pub trait Row {
     fn label(&mut self, key: usize) -> Vec<u8>;
 }
 
+/// A table's last synopsis, with the same keys and columns, which speaks for the partitions that
+/// are not scanned.
+#[derive(Clone, Copy)]
+pub struct Earlier<'a> {
+    pub table: Table<'a>,
+    /// The position in the [`TableSpec`] of the column that holds the number of a row's partition.
+    pub part_column: usize,
+    /// By its earlier number, the number that each partition has now if it is kept.
+    pub parts: &'a [Option<usize>],
+}
+
 pub trait Source {
-    /// Visits the same rows in every pass, and returns the share of the table that they are.
+    /// Visits about the same rows in every pass, and returns the share of the table that they are.
     fn scan(&self, table: usize, pass: Pass, visit: &mut dyn FnMut(&mut dyn Row)) -> f64;
 
     fn compare(&self, table: usize, column: usize, left: Cell<'_>, right: Cell<'_>) -> Ordering;
@@ -125,8 +136,24 @@ pub trait Source {
     /// Called often during long computations. To cancel the build, unwind.
     fn check_cancel(&self);
 
-    /// What to keep as the table's origin, once it has been scanned.
-    fn origin(&self, table: usize) -> Vec<u8>;
+    /// The layout to count against, for a domain of the default method that is not laid out anew.
+    fn standing(&self, _domain: usize) -> Option<(Domain<'_>, &KeyMap)> {
+        None
+    }
+
+    /// For a table of which only some partitions are scanned, against standing layouts.
+    fn earlier(&self, _table: usize) -> Option<Earlier<'_>> {
+        None
+    }
+
+    /// The size of the table's sample, if it is not that of the options.
+    fn sample_rows(&self, _table: usize) -> Option<usize> {
+        None
+    }
+
+    /// What to keep as the table's origin, once it has been scanned. `misfits` tells for each key
+    /// how badly the layout suits it: 1 at best, and infinite if much of the table has new keys.
+    fn origin(&self, table: usize, misfits: &[f32]) -> Vec<u8>;
 
     /// Takes each synopsis as soon as it is whole, so that a build holds only one.
     fn finished(&self, part: Part, blob: Blob);
@@ -134,6 +161,9 @@ pub trait Source {
 
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
 pub enum Part {
+    /// For a standing layout, only if it has gained keys.
     Domain(usize),
+    /// Only for a new layout of the default method.
+    KeyMap(usize),
     Table(usize),
 }

@@ -4,7 +4,7 @@ use super::{KeyCounts, Options, containers, groups, shares};
 use crate::bits::Bits;
 use crate::format::{Blob, Writer};
 use crate::key::{Bins, Key};
-use crate::synopsis::{DomainDescription, LANES, MAX_SLOTS, Method};
+use crate::synopsis::{DomainDescription, KeyMap, LANES, MAX_SLOTS, Method};
 
 /// Groups of background keys, for each bin that was asked for.
 const GROUPS_PER_BIN: usize = 5;
@@ -45,12 +45,14 @@ pub struct Layout {
     pub labels: Vec<Option<Vec<u8>>>,
     /// The default method: rows per key by slot, for the columns that rows are likely to meet.
     pub partners: Vec<Vec<f32>>,
-    dominant: Vec<Key>,
-    slot_of_entry: Vec<u16>,
-    /// The first of the slots, one for each bin, that hold the keys without a better one.
-    first_bin_slot: usize,
+    pub(super) dominant: Vec<Key>,
+    pub(super) slot_of_entry: Vec<u16>,
+    /// The first of the slots, one for each bin or one in all, that hold the keys without a better one.
+    pub(super) first_bin_slot: usize,
     /// The most keys that a unique column turned out to have in each of those.
-    counted_keys: Vec<f32>,
+    pub(super) counted_keys: Vec<f32>,
+    /// Of a layout that was made earlier.
+    pub(super) standing: Option<KeyMap>,
 }
 
 impl Layout {
@@ -80,6 +82,7 @@ impl Layout {
             dominant: Vec::new(),
             first_bin_slot: 0,
             counted_keys: Vec::new(),
+            standing: None,
         };
         match options.method {
             Method::Default => layout.assign_by_share(options, check_cancel),
@@ -98,7 +101,7 @@ impl Layout {
     }
 
     pub fn bin_slot(&self, bin: usize) -> usize {
-        self.first_bin_slot + bin
+        self.first_bin_slot + bin.min(self.counted_keys.len() - 1)
     }
 
     pub fn bin_of_dominant(&self, slot: usize) -> usize {
@@ -109,7 +112,7 @@ impl Layout {
     pub fn locate(&self, key: Key) -> (usize, Option<usize>) {
         match self.counts.find(key) {
             Some(entry) => (self.slot_of_entry[entry].into(), Some(entry)),
-            None => (self.bin_slot(self.bins.of(key)).min(self.slots() - 1), None),
+            None => (self.slot_by_map(key), None),
         }
     }
 
@@ -195,7 +198,7 @@ impl Layout {
         }
         let is_whole =
             self.counts.sampling_step() == 1 && self.members.iter().all(|member| member.scanned_share == 1.0);
-        self.assign(dominant, &groups, if is_whole { 0 } else { bins });
+        self.assign(dominant, &groups, if is_whole { 1 } else { bins });
 
         let repeating: Vec<f64> =
             self.members.iter().map(|member| if member.is_unique { 0.0 } else { member.rows }).collect();

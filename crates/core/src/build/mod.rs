@@ -1,9 +1,10 @@
 //! From rows to synopses.
 //!
 //! 1. Count every key of every table ([`KeyCounts`]).
-//! 2. Give the keys of each domain their slots ([`Layout`]).
+//! 2. Give the keys of each domain their slots ([`Layout`]), or look them up in the layout that stands.
 //! 3. Scan each table again: count its rows by slot, draw its sample, and make its dictionaries.
 //! 4. Under the paper's method, scan it once more for the 2D histograms.
+//! 5. If only some of its partitions were scanned, add what is known of the others (`splice`).
 
 mod categories;
 mod containers;
@@ -19,14 +20,18 @@ mod pair_sketch;
 mod rarity;
 mod sampler;
 pub(crate) mod shares;
+mod splice;
+mod standing;
 mod table;
 pub(crate) mod weights;
 
 pub use counts::KeyCounts;
 pub use dictionary::DICTIONARY_BYTES;
-pub use input::{ColumnSpec, Detail, Field, KeySpec, Options, Part, Pass, Row, Schema, Source, TableSpec};
+pub use input::{ColumnSpec, Detail, Earlier, Field, KeySpec, Options, Part, Pass, Row, Schema, Source, TableSpec};
 pub use layout::Layout;
 
+use crate::format;
+use crate::synopsis::Table;
 use layout::Member;
 
 /// What the user should know about a finished build.
@@ -67,20 +72,36 @@ pub fn build(schema: &Schema, options: &Options, source: &dyn Source) -> Outcome
         };
         let templates: Vec<Vec<usize>> =
             schema.templates.iter().map(|keys| keys.iter().filter_map(own).collect()).collect();
-        let layout =
-            Layout::new(counts, members, options, &templates, schema.labelled[domain], &|| source.check_cancel());
+        let layout = match source.standing(domain) {
+            Some((standing, map)) => Layout::standing(counts, members, options, standing, map),
+            None => {
+                Layout::new(counts, members, options, &templates, schema.labelled[domain], &|| source.check_cancel())
+            }
+        };
         outcome.top_k = outcome.top_k.max(layout.top_k);
         layouts.push(layout);
     }
 
     for (table, spec) in schema.tables.iter().enumerate() {
         let job = table::Job { table, spec, positions: &positions[table], options };
-        let (blob, too_wide) = job.run(source, &mut layouts);
+        let (mut blob, too_wide) = job.run(source, &mut layouts);
+        if let Some(earlier) = source.earlier(table) {
+            let fresh = format::describe(&blob).expect("the blob was just sealed");
+            blob = splice::Splice::new(earlier, Table::new(&fresh, &blob)).seal(table, spec, &mut layouts, source);
+        }
         outcome.too_wide.extend(too_wide.into_iter().map(|column| (table, column)));
         source.finished(Part::Table(table), blob);
     }
     for (domain, layout) in layouts.iter().enumerate() {
-        source.finished(Part::Domain(domain), layout.seal());
+        match source.standing(domain) {
+            Some((standing, _)) => {
+                layout.grow(standing).into_iter().for_each(|blob| source.finished(Part::Domain(domain), blob))
+            }
+            None => {
+                source.finished(Part::Domain(domain), layout.seal());
+                layout.key_map().into_iter().for_each(|map| source.finished(Part::KeyMap(domain), map.seal()));
+            }
+        }
     }
     outcome
 }

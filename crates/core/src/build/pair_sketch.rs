@@ -6,7 +6,7 @@ use crate::key::{self, Key};
 use crate::synopsis::PairSketch;
 use hashbrown::HashMap;
 
-const PAIRS: usize = 512;
+pub const PAIRS: usize = 512;
 /// Sketches grow with the square of a table's keys, so only its first few get them.
 const KEYS: usize = 5;
 

@@ -41,7 +41,7 @@ impl SampledValues {
         }
     }
 
-    fn push(&mut self, field: Field<'_>, priority: f32) {
+    pub fn push(&mut self, field: Field<'_>, priority: f32) {
         let (presence, word) = match field {
             Field::Null => (Presence::Null, 0),
             Field::TooWide => (Presence::TooWide, 0),

@@ -55,6 +55,8 @@ impl Job<'_> {
         };
         let too_wide =
             (0..self.spec.columns.len()).filter(|&i| dictionaries.iter().all(|(kept, _)| *kept != i)).collect();
+        let misfits: Vec<f32> =
+            layouts.iter().zip(self.positions).map(|(layout, &member)| layout.misfit(member)).collect();
         let keys = scan.tallies.iter().zip(&layouts).zip(&self.spec.keys);
         let description = TableDescription {
             rows: scan.rows / scan.scanned_share,
@@ -62,7 +64,7 @@ impl Job<'_> {
             columns,
             body,
             pair_sketches: scan.pairs.into_iter().map(|pairs| pairs.finish(&mut arrays)).collect(),
-            origin: source.origin(self.table),
+            origin: source.origin(self.table, &misfits),
         };
         (Blob::seal(&description, arrays), too_wide)
     }
@@ -76,13 +78,14 @@ impl Job<'_> {
         let threshold = (options.method == Method::Paper).then_some(options.categorical_threshold);
         let rarity = Rarity::new(if options.method == Method::Default { &spec.columns } else { &[] });
         let cells: Vec<usize> = keys.iter().map(|(layout, _)| layout.slots()).chain(rarity.buckets()).collect();
+        let sample_rows = source.sample_rows(self.table).unwrap_or(options.sample_rows);
         let mut scan = Scan {
             rarity,
             rows: 0.0,
             scanned_share: 1.0,
             tallies: keys.iter().map(|&(layout, member)| KeyTally::new(layout, member)).collect(),
             pairs: PairCollector::for_keys(if is_sketched { &spec.keys } else { &[] }),
-            sampler: Sampler::new(options.sample_rows, &cells, spec.columns.len(), options.memory_bytes / 4),
+            sampler: Sampler::new(sample_rows, &cells, spec.columns.len(), options.memory_bytes / 4),
             categories: spec.columns.iter().map(|column| Categories::new(column.detail, threshold)).collect(),
         };
         let mut slots = vec![0; cells.len()];

@@ -19,7 +19,8 @@ use std::fmt;
 use std::ops::Deref;
 
 const MAGIC: u32 = u32::from_le_bytes(*b"TKH\0");
-pub const VERSION: u32 = 1;
+/// Version 2 added key maps, and a part to the host's origin. What version 1 wrote is read as it is.
+pub const VERSION: u32 = 2;
 pub const HEADER_BYTES: usize = 16;
 const CHECKED_FROM: usize = 12;
 
@@ -36,7 +37,7 @@ impl fmt::Display for Damage {
         match self {
             Self::NotState => write!(out, "it does not start with tkhist's magic number"),
             Self::UnknownVersion(found) => {
-                write!(out, "it has format version {found}, and this library reads {VERSION}")
+                write!(out, "it has format version {found}, and this library reads up to {VERSION}")
             }
             Self::Checksum => write!(out, "its checksum does not match"),
             Self::Malformed => write!(out, "its parts do not fit together"),
@@ -103,6 +104,14 @@ impl Blob {
     }
 }
 
+impl Blob {
+    /// The arrays of this blob, which passed [`verify`], under another description.
+    pub fn redescribe(&self, description: &impl Description) -> Result<Self, Damage> {
+        let end = self.len() - description_bytes(self)?;
+        Ok(Self::seal(description, Writer(self[HEADER_BYTES..end].to_vec())))
+    }
+}
+
 impl Deref for Blob {
     type Target = [u8];
 
@@ -135,7 +144,7 @@ pub fn verify<D: Description>(blob: &Blob) -> Result<D, Damage> {
 
 fn header(blob: &[u8]) -> Result<[u32; 4], Damage> {
     match bytemuck::pod_read_unaligned::<[u32; 4]>(blob.get(..HEADER_BYTES).ok_or(Damage::NotState)?) {
-        header @ [MAGIC, VERSION, _, _] => Ok(header),
+        header @ [MAGIC, 1..=VERSION, _, _] => Ok(header),
         [MAGIC, version, _, _] => Err(Damage::UnknownVersion(version)),
         _ => Err(Damage::NotState),
     }

@@ -4,7 +4,7 @@
 //! background keys, then empty slots up to a multiple of [`LANES`].
 
 use super::{holds, holds_amounts};
-use crate::format::{Arrays, Description, Span, Strings, Synopsis};
+use crate::format::{Arrays, Blob, Description, Span, Strings, Synopsis, Writer};
 use crate::key::{Bins, Key};
 use serde::{Deserialize, Serialize};
 use std::ops::Range;
@@ -61,6 +61,18 @@ impl<'a> Domain<'a> {
 
     pub fn label_of(self, slot: usize) -> Option<&'a [u8]> {
         self.arrays.try_string(self.labels, slot.checked_sub(1)?)
+    }
+
+    /// The same slots with other numbers of keys.
+    pub fn with_distinct(self, distinct: &[f32]) -> Blob {
+        let mut arrays = Writer::default();
+        let description = DomainDescription {
+            dominant: arrays.push(self.arrays.get(self.dominant)),
+            labels: arrays.push_strings((1..=self.labels.len()).filter_map(|slot| self.label_of(slot))),
+            distinct: arrays.push(distinct),
+            ..self.description.clone()
+        };
+        Blob::seal(&description, arrays)
     }
 
     /// Under [`Method::Paper`], each bin's dominant slots and its background slot.

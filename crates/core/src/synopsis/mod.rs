@@ -6,6 +6,7 @@
 mod column;
 mod domain;
 mod histograms;
+mod key_map;
 mod pair_sketch;
 mod sample;
 mod table;
@@ -13,6 +14,7 @@ mod table;
 pub use column::{Cell, Column, NULL_CODE, Values};
 pub use domain::{Domain, DomainDescription, LANES, MAX_SLOTS, Method, NULL_SLOT};
 pub use histograms::{Grid, Histograms, KeyHistograms, PathRange};
+pub use key_map::KeyMap;
 pub use pair_sketch::PairSketch;
 pub use sample::{Codes, MAX_SAMPLE_ROWS, Sample, SampledKey};
 pub use table::{Body, KeyColumn, Table, TableDescription};

@@ -2,15 +2,15 @@
 //!
 //! A dominant key's counters are exact. Any other key that changed gets a new slot: its own if it
 //! now ranks with the dominant keys, else one that it shares with keys of a like degree. If the
-//! build saw the key, the slot that it had is not known. It is guessed, and the key takes that
-//! slot's average rows with it.
+//! build saw the key, it takes the average rows of its old slot with it. Without a key map, that
+//! slot is guessed.
 
 use super::deltas::{Deltas, Member};
-use super::sampling;
 use super::slots::{Counts, Slots, scale_to, sum};
+use super::{Standing, sampling};
 use crate::build::{KeyCounts, groups, shares};
 use crate::key::Key;
-use crate::synopsis::{Domain, LANES, MAX_SLOTS, NULL_SLOT};
+use crate::synopsis::{Domain, KeyMap, LANES, MAX_SLOTS, NULL_SLOT};
 
 /// New groups, for each bin of the domain.
 const GROUPS_PER_BIN: usize = 5;
@@ -36,15 +36,20 @@ struct Job<'a> {
     used: usize,
 }
 
-pub fn update(domain: Domain<'_>, members: &[Member<'_>], deltas: Deltas, check_cancel: &dyn Fn()) -> Slots {
+pub fn update(standing: Standing<'_>, members: &[Member<'_>], deltas: Deltas, check_cancel: &dyn Fn()) -> Slots {
+    let Standing { domain, map, .. } = standing;
     let built: Vec<Counts> = members.iter().map(Counts::kept).collect();
     let is_used = |&slot: &usize| {
         domain.distinct()[slot] > 0.0 || members.iter().any(|member| member.table.counts(member.key)[slot] > 0.0)
     };
     let used = (0..domain.slots()).rfind(is_used).map_or(0, |last| last + 1).max(domain.dominant_slots().end);
+    let used = used.max(map.map_or(0, |map| map.spare.end));
     let mut job = Job { domain, members, built, deltas, used };
     let mut movers = job.movers();
-    job.guess_sources(&mut movers);
+    match map {
+        Some(map) => job.look_up_sources(&mut movers, map),
+        None => job.guess_sources(&mut movers),
+    }
     check_cancel();
     let (promoted, groups) = job.rank(&movers, check_cancel);
     job.finish(&movers, &promoted, &groups)
@@ -99,6 +104,15 @@ impl Job<'_> {
                 rows[column] *= factor;
                 (mover.keys, mover.is_new) = (rows[column], true);
             }
+        }
+    }
+
+    fn look_up_sources(&self, movers: &mut [Mover], map: &KeyMap) {
+        let mut left = self.domain.distinct().to_vec();
+        for mover in movers.iter_mut().filter(|mover| mover.keys == 1.0) {
+            let key = self.deltas.keys[mover.entry];
+            let slot = map.group_of(key).or_else(|| (!mover.is_new).then(|| map.spare_slot(key, &self.domain.bins)));
+            mover.source = slot.filter(|&slot| left[slot] >= 1.0).inspect(|&slot| left[slot] -= 1.0);
         }
     }
 
@@ -175,7 +189,7 @@ impl Job<'_> {
 
         let room = (MAX_SLOTS - LANES).saturating_sub(self.used);
         let most_groups = (usize::from(self.domain.bins.count) * GROUPS_PER_BIN).min(room.div_ceil(2));
-        let has_background = self.used > self.domain.dominant_slots().end;
+        let has_background = self.used > self.domain.dominant_slots().end + 1;
         let places = self.domain.dominant.len() + if has_background { 0 } else { MORE_PLACES };
         let mut ranked: Vec<u32> = (0..scores.len() as u32).collect();
         ranked.sort_unstable_by_key(|&entry| (std::cmp::Reverse(scores[entry as usize].to_bits()), entry));

@@ -11,7 +11,7 @@ use crate::format::Writer;
 use crate::key;
 use crate::synopsis::{Codes, Column, MAX_SAMPLE_ROWS, NULL_CODE, NULL_SLOT, Sample, Table};
 
-/// Even few inserted rows get this many places in the sample.
+/// Where keys got new slots, even few inserted rows get this many places in the sample.
 const LEAST_NEW_ROWS: usize = 256;
 const MOST_IMPORTANCE: f32 = 1e9;
 
@@ -49,6 +49,7 @@ pub fn update(
     built: &Sample,
     changes: &Changes,
     keys: &[KeyView<'_>],
+    is_relaid: bool,
     arrays: &mut Writer,
 ) -> (Sample, Vec<Vec<f64>>) {
     let leverage: Vec<Vec<f32>> = keys.iter().map(leverage).collect();
@@ -58,7 +59,8 @@ pub fn update(
     };
     // New rows are sampled about as densely as the old ones were.
     let density = (built.rows() as f64 + 1.0) / (table.rows + 1.0);
-    let wanted = ((changes.inserted * density * 2.0) as usize).clamp(LEAST_NEW_ROWS, MAX_SAMPLE_ROWS / 2);
+    let least = if is_relaid { LEAST_NEW_ROWS } else { 1 };
+    let wanted = ((changes.inserted * density * 2.0) as usize).clamp(least, MAX_SAMPLE_ROWS / 2);
     let added = new.pick(wanted, |row| has_rows(&new, row));
     let kept = old.pick(MAX_SAMPLE_ROWS - added.len(), |row| changes.kept_share > 0.0 && has_rows(&old, row));
 

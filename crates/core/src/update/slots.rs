@@ -1,9 +1,10 @@
 //! A domain's slots after an update, and how they follow from those of the build.
 
 use super::deltas::Member;
+use super::{DomainChange, Standing};
 use crate::format::{Blob, Writer};
 use crate::key::{Bins, Key};
-use crate::synopsis::{Domain, DomainDescription, NULL_SLOT};
+use crate::synopsis::{Domain, DomainDescription, KeyMap, Method, NULL_SLOT};
 use hashbrown::HashMap;
 
 /// A [`crate::synopsis::KeyColumn`] that can change.
@@ -109,8 +110,31 @@ impl Slots {
         KeyView { slots: self, counts: &self.columns[member] }
     }
 
+    pub fn change(&self, Standing { domain, map, has_all_members }: Standing<'_>) -> DomainChange {
+        let has_moved_keys = has_all_members && domain.method == Method::Default;
+        if has_moved_keys || self.dominant.len() != domain.dominant.len() || self.distinct.len() != domain.slots() {
+            DomainChange::Relaid(self.seal(domain), map.map(|map| self.key_map(map).seal()))
+        } else if self.distinct != domain.distinct() {
+            DomainChange::Grown(domain.with_distinct(&self.distinct))
+        } else {
+            DomainChange::None
+        }
+    }
+
+    fn key_map(&self, earlier: &KeyMap) -> KeyMap {
+        let renumber = |slot: usize| self.renumbered.get(slot).copied();
+        let stayed = earlier.grouped.iter().filter(|(key, _)| !self.changed.contains_key(key));
+        let stayed = stayed.filter_map(|&(key, slot)| Some((key, renumber(slot.into())?)));
+        let moved = self.changed.iter().map(|(&key, &slot)| (key, slot as u16));
+        let mut grouped: Vec<_> =
+            stayed.chain(moved).filter(|&(_, slot)| usize::from(slot) > self.dominant.len()).collect();
+        grouped.sort_unstable();
+        let first_spare = renumber(earlier.spare.start).expect("the spare slots are kept").into();
+        KeyMap { grouped, spare: first_spare..first_spare + earlier.spare.len(), partners: self.partners.clone() }
+    }
+
     /// A key that became dominant has an empty label, since only its hash was tracked.
-    pub fn seal(&self, built: Domain<'_>) -> Blob {
+    fn seal(&self, built: Domain<'_>) -> Blob {
         let label = |&key: &Key| built.slot_of_dominant(key).and_then(|slot| built.label_of(slot)).unwrap_or_default();
         let labelled = if built.labels.is_empty() { &[] } else { &self.dominant[..] };
         let mut arrays = Writer::default();

@@ -10,13 +10,13 @@ use std::collections::BTreeMap;
 /// A sketch grows to this many pairs before its limit is lowered.
 const MOST_PAIRS: usize = 1024;
 
-pub fn update(tracked: &Tracked<'_>, keys: &[KeyView<'_>]) -> Blob {
+pub fn update(tracked: &Tracked<'_>, keys: &[KeyView<'_>], is_relaid: bool, origin: Vec<u8>) -> Blob {
     let (table, changes) = (tracked.table, tracked.changes);
     let mut arrays = Writer::default();
     let (body, code_rows) = match &table.description.body {
         Body::Sample(built) => {
-            let (sample, code_rows) = sample::update(table, built, changes, keys, &mut arrays);
-            (Body::Sample(sample), code_rows)
+            let (sample, code_rows) = sample::update(table, built, changes, keys, is_relaid, &mut arrays);
+            (Body::Sample(sample), if changes.is_empty() { Vec::new() } else { code_rows })
         }
         Body::Histograms(built) => {
             (Body::Histograms(histograms::update(table, built, changes, keys, &mut arrays)), Vec::new())
@@ -41,7 +41,7 @@ pub fn update(tracked: &Tracked<'_>, keys: &[KeyView<'_>]) -> Blob {
             .iter()
             .map(|built| sketch(built, table.arrays, changes, &mut arrays))
             .collect(),
-        origin: tracked.origin.clone(),
+        origin,
     };
     Blob::seal(&description, arrays)
 }

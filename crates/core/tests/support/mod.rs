@@ -167,7 +167,7 @@ impl Source for Memory<'_> {
 
     fn check_cancel(&self) {}
 
-    fn origin(&self, _table: usize) -> Vec<u8> {
+    fn origin(&self, _table: usize, _misfits: &[f32]) -> Vec<u8> {
         Vec::new()
     }
 
@@ -175,6 +175,7 @@ impl Source for Memory<'_> {
         match part {
             Part::Table(_) => self.tables.borrow_mut().push(Stored::new(blob)),
             Part::Domain(_) => self.domains.borrow_mut().push(Stored::new(blob)),
+            Part::KeyMap(_) => {}
         }
     }
 }

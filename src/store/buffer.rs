@@ -1,13 +1,18 @@
 //! The changes of the current transaction, by savepoint, in bounded memory.
 
+use super::log::{Appender, Source};
+use crate::pg::process::server;
 use crate::pg::xact::transaction;
-use crate::store::log::Source;
 use hashbrown::HashMap;
 use parking_lot::Mutex;
+use std::sync::atomic::{AtomicU64, Ordering::Relaxed};
 use tkhist_core::update::{Changes, MOST_WORDS};
 
 /// All tables together take at most about this many words: 32 MB.
 const MOST_WORDS_IN_ALL: usize = 2 * MOST_WORDS;
+/// Past this many waiting rows, each further tenth of them halves the share of commits that log.
+const LONG_BACKLOG: i64 = 500_000;
+const WRITES_BETWEEN_LOOKS: u64 = 256;
 
 #[derive(Clone, Copy)]
 pub struct Target {
@@ -112,4 +117,41 @@ pub fn end_savepoint(depth: i32, is_kept: bool) {
 
 pub fn clear() {
     *BUFFER.lock() = Buffer { frames: Vec::new(), words: 0 };
+}
+
+/// Logs this transaction's changes so far, for a fold or a build within it.
+pub fn flush() {
+    write(take());
+}
+
+pub fn write(mut entries: Vec<Entry>) {
+    entries.retain(|(_, changes)| !changes.is_empty());
+    let Some(log) = (!entries.is_empty()).then(Appender::open).flatten() else { return };
+    // Truncations go first: that of one partition must not thin the new rows of another.
+    for (target, changes) in entries.iter_mut().filter(|(_, changes)| changes.kept_share == 0.0) {
+        let mut truncation = Changes::new(target.keys);
+        truncation.truncate(0.0);
+        log.append(target.source, &truncation, target.part_rows);
+        changes.kept_share = 1.0;
+    }
+    let chance = chance_to_log(&log);
+    for (target, mut changes) in entries.into_iter().filter(|(_, changes)| !changes.is_empty()) {
+        if chance < 1.0 {
+            if server::draw() >= chance {
+                continue;
+            }
+            changes.scale(1.0 / chance);
+        }
+        log.append(target.source, &changes, changes.inserted + changes.deleted);
+    }
+}
+
+/// Below 1 only when nothing folds, which makes the log grow ever more slowly.
+fn chance_to_log(log: &Appender) -> f64 {
+    static WRITES: AtomicU64 = AtomicU64::new(0);
+    static HALVINGS: AtomicU64 = AtomicU64::new(0);
+    if WRITES.fetch_add(1, Relaxed).is_multiple_of(WRITES_BETWEEN_LOOKS) {
+        HALVINGS.store(((log.backlog() - LONG_BACKLOG) / (LONG_BACKLOG / 10)).clamp(0, 20) as u64, Relaxed);
+    }
+    0.5f64.powi(HALVINGS.load(Relaxed) as i32)
 }

@@ -1,1 +1,0 @@
--- Upkeep by the table.
