@@ -26,9 +26,9 @@ SET enable_hashjoin = off;
 SET enable_mergejoin = off;
 SET enable_memoize = off;
 SET join_collapse_limit = 1;
-SELECT is_hashed(plan($$
+SELECT is_hashed(stock_plan(query)) AS stock, is_hashed(plan(query)) AS ours FROM trim($$
     SELECT FROM badges b JOIN users u ON u.id = b.user_id
-    WHERE b.class = 2 AND (u.is_staff OR EXISTS (SELECT FROM posts p WHERE p.score = u.karma)) $$));
+    WHERE b.class = 2 AND (u.is_staff OR EXISTS (SELECT FROM posts p WHERE p.score = u.karma)) $$) query;
 
 \set ECHO none
 \i pg_regress/include/cleanup.sql

@@ -60,6 +60,21 @@ FROM variants('SELECT FROM users u JOIN badges b ON b.user_id = u.id AND u.id < 
     WHERE (u.id, b.class) IN (SELECT x.id, y.id FROM users x, users y WHERE x.id < 9 AND y.id < 9)
 $$);
 
+-- A LATERAL function is joined only to what it reads. A chain of five has 10 joins, and 5 more with the function.
+-- The counters take the function's scan for one more.
+CREATE FUNCTION joins_formed() RETURNS numeric LANGUAGE sql
+RETURN (SELECT sum(count) FROM tkhist_counters WHERE counter = 'joins served' OR counter = 'declined' AND reason = 'no state');
+CREATE FUNCTION joins_to_plan(query text) RETURNS numeric LANGUAGE plpgsql AS $$
+DECLARE
+    before numeric := joins_formed();
+BEGIN
+    PERFORM plan(query);
+    RETURN joins_formed() - before;
+END $$;
+\set chain 'links a JOIN links b ON b.id = a.next JOIN links c ON c.id = b.next JOIN links d ON d.id = c.next JOIN links e ON e.id = d.next'
+SELECT joins_to_plan('SELECT e.next FROM ' || :'chain') AS plain,
+       joins_to_plan('SELECT e.next FROM ' || :'chain' || ', generate_series(1, a.id)') - 1 AS with_function;
+
 -- Parallel plans.
 SET max_parallel_workers_per_gather = 2;
 SET parallel_setup_cost = 0;
