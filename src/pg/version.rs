@@ -271,3 +271,52 @@ pub unsafe fn begin_index_scan(
 
 /// Whether PostgreSQL itself finds the statistics of a column that a CTE passes on.
 pub const SEES_THROUGH_CTES: bool = cfg!(any(feature = "pg17", feature = "pg18"));
+
+/// # Safety
+/// The arguments are those of `index_beginscan_bitmap`.
+pub unsafe fn begin_bitmap_scan(index: pg_sys::Relation, snapshot: pg_sys::Snapshot, keys: usize) -> pg_sys::IndexScanDesc {
+    // SAFETY: the caller's promise.
+    unsafe {
+        #[cfg(not(feature = "pg18"))]
+        return pg_sys::index_beginscan_bitmap(index, snapshot, keys as i32);
+        #[cfg(feature = "pg18")]
+        return pg_sys::index_beginscan_bitmap(index, snapshot, std::ptr::null_mut(), keys as i32);
+    }
+}
+
+/// Gives `visit` each page of a bitmap: its number, its items unless those were lost, and whether
+/// they need a recheck. Stops, and returns false, when `visit` does.
+///
+/// # Safety
+/// `bitmap` is valid, and is not added to afterwards.
+pub unsafe fn each_bitmap_page(
+    bitmap: *mut pg_sys::TIDBitmap,
+    mut visit: impl FnMut(u32, Option<&[u16]>, bool) -> bool,
+) -> bool {
+    // SAFETY: the caller's promise. Each page has as many items as it says.
+    unsafe {
+        #[cfg(not(feature = "pg18"))]
+        {
+            let pages = pg_sys::tbm_begin_iterate(bitmap);
+            std::iter::from_fn(|| pg_sys::tbm_iterate(pages).as_ref()).all(|page| {
+                let items = usize::try_from(page.ntuples).ok().map(|count| page.offsets.as_slice(count));
+                visit(page.blockno, items, page.recheck)
+            })
+        }
+        #[cfg(feature = "pg18")]
+        {
+            // An item takes more than 16 bytes of its page.
+            const MOST: usize = pg_sys::BLCKSZ as usize / 16;
+            let (pages, mut items) = (pg_sys::tbm_begin_private_iterate(bitmap), [0; MOST]);
+            let mut page = pg_sys::TBMIterateResult::default();
+            while pg_sys::tbm_private_iterate(pages, &mut page) {
+                let count =
+                    (!page.lossy).then(|| pg_sys::tbm_extract_page_tuple(&mut page, items.as_mut_ptr(), MOST as u32));
+                if !visit(page.blockno, count.map(|count| &items[..count as usize]), page.recheck) {
+                    return false;
+                }
+            }
+            true
+        }
+    }
+}

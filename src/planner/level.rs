@@ -93,6 +93,11 @@ impl Level {
         }
     }
 
+    /// Called on the level of a recursive CTE's step, once the whole CTE has its paths.
+    pub fn on_recursion(&mut self, recursion: ([Root; 2], bool), result: Rel) {
+        results::resize_recursion(&self.model, recursion, result);
+    }
+
     pub fn on_result(&mut self, result: Rel) {
         if self.model.root.is_sublink() {
             results::keep_hashed(&mut self.model, result);

@@ -90,6 +90,7 @@ tagged! {
     RelabelType = T_RelabelType,
     RestrictInfo = T_RestrictInfo,
     ScalarArrayOpExpr = T_ScalarArrayOpExpr,
+    SetOperationStmt = T_SetOperationStmt,
     SubLink = T_SubLink,
     Var = T_Var,
     WindowFunc = T_WindowFunc,

@@ -44,3 +44,20 @@ pub fn is_native_type(type_id: Oid) -> bool {
         }
     }
 }
+
+/// Whether all the functions that an index of this operator family searches with are native.
+pub fn is_native_family(family: Oid) -> bool {
+    let none = pg_sys::Datum::null();
+    // SAFETY: the list's tuples are read before it is released.
+    let functions: Vec<Oid> = unsafe {
+        let list =
+            pg_sys::SearchSysCacheList(pg_sys::SysCacheIdentifier::AMPROCNUM as i32, 1, family.into(), none, none);
+        let function = |&member: &*mut pg_sys::CatCTup| {
+            (*pg_sys::heap_tuple_get_struct::<pg_sys::FormData_pg_amproc>(&raw mut (*member).tuple)).amproc
+        };
+        let functions = (*list).members.as_slice((*list).n_members as usize).iter().map(function).collect();
+        pg_sys::ReleaseCatCacheList(list);
+        functions
+    };
+    functions.into_iter().all(is_native)
+}

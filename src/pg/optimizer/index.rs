@@ -66,9 +66,15 @@ impl Index {
         self.info().relam == pg_sys::BTREE_AM_OID
     }
 
-    /// Whether it exists, and is of the one kind whose work a probe can bound.
+    pub fn is_gin(self) -> bool {
+        self.info().relam == pg_sys::GIN_AM_OID
+    }
+
+    /// Whether it exists, points to single rows, and is of a kind whose work a probe can bound.
     pub fn can_be_probed(self) -> bool {
-        self.is_btree() && !self.info().hypothetical
+        use pg_sys::{BTREE_AM_OID, GIN_AM_OID, GIST_AM_OID, HASH_AM_OID, SPGIST_AM_OID};
+        [BTREE_AM_OID, GIN_AM_OID, GIST_AM_OID, SPGIST_AM_OID, HASH_AM_OID].contains(&self.info().relam)
+            && !self.info().hypothetical
     }
 
     pub fn is_partial(self) -> bool {
@@ -116,7 +122,7 @@ impl Index {
                     (pg_sys::get_commutator(call.operator), Test::Operand(0))
                 }
                 Form::ArrayOperation { operation: call, is_any: true }
-                    if fits(&call) && is_column(call.operands[0]) =>
+                    if info.amsearcharray && fits(&call) && is_column(call.operands[0]) =>
                 {
                     (call.operator, Test::Any(1))
                 }
@@ -140,20 +146,18 @@ impl Index {
             pg_sys::op_in_opfamily(operator, family).then_some(())?;
             let (mut strategy, mut left, mut subtype) = (0, pg_sys::InvalidOid, pg_sys::InvalidOid);
             pg_sys::get_op_opfamily_properties(operator, family, false, &mut strategy, &mut left, &mut subtype);
-            // A B-tree searches with its family's comparison functions, and sorts an array with one.
-            let is_native = |[a, b]: [Oid; 2]| functions::is_native(pg_sys::get_opfamily_proc(family, a, b, 1));
             let is_built_in =
                 family.to_u32() < pg_sys::FirstGenbkiObjectId && operator.to_u32() < pg_sys::FirstGenbkiObjectId;
-            let pairs = [[left, left], [left, subtype], [subtype, subtype]];
-            (is_built_in || !self.is_btree() || pairs.into_iter().all(is_native)).then_some(())?;
-            let is_equality = self.is_btree() && strategy as u32 == pg_sys::BTEqualStrategyNumber;
+            (is_built_in || functions::is_native_family(family)).then_some(())?;
+            let is_equality = info.relam == pg_sys::HASH_AM_OID
+                || self.is_btree() && strategy as u32 == pg_sys::BTEqualStrategyNumber;
             let (strategy, function) = (strategy as u16, pg_sys::get_opcode(operator));
             Some(IndexKey { column, test, is_equality, strategy, subtype, collation, function })
         }
     }
 
     /// The keys that bound one stretch of a B-tree: equalities on its first columns, and any others
-    /// on the next. Each comes with the position of its condition.
+    /// on the next. Other kinds of index take all keys. Each comes with the position of its condition.
     pub fn bounds(
         self,
         conditions: &[Expression],
@@ -165,7 +169,7 @@ impl Index {
                 conditions.iter().enumerate().filter_map(|(i, &condition)| Some((i, self.key(column, condition)?)));
             let before = bounds.len();
             bounds.extend(keys.filter(|(i, key)| is_usable(*i, key)));
-            if !bounds[before..].iter().any(|(_, key)| key.is_equality) {
+            if self.is_btree() && !bounds[before..].iter().any(|(_, key)| key.is_equality) {
                 break;
             }
         }

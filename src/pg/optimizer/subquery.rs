@@ -12,6 +12,8 @@ pub enum Input {
     Level(Root),
     /// The branches of a UNION ALL.
     Branches,
+    /// The rows of the last step of a recursive CTE.
+    WorkTable,
     Values(Vec<Vec<Expression>>),
     /// The elements of an array.
     Unnest(Expression),
@@ -60,7 +62,8 @@ impl Root {
                 _ if entry.security_barrier || !rel.info().lateral_relids.is_null() => Input::Unknown,
                 RTEKind::RTE_SUBQUERY if entry.inh => Input::Branches,
                 RTEKind::RTE_SUBQUERY if !rel.info().subroot.is_null() => Input::Level(Self::new(rel.info().subroot)),
-                RTEKind::RTE_CTE if !entry.self_reference => self.cte(entry).map_or(Input::Unknown, Input::Level),
+                RTEKind::RTE_CTE if entry.self_reference => Input::WorkTable,
+                RTEKind::RTE_CTE => self.cte(entry).map_or(Input::Unknown, Input::Level),
                 RTEKind::RTE_VALUES => {
                     let row = |row: *mut pg_sys::List| {
                         list::pointers::<pg_sys::Node>(row).map(|e| Expression::new(e)).collect()
@@ -209,6 +212,14 @@ impl Root {
         let rels =
             (1..self.range_table_size()).filter(|_| !self.query().setOperations.is_null()).filter_map(|i| self.rel(i));
         rels.filter_map(|rel| if let Input::Level(level) = self.input(rel) { Some(level) } else { None }).collect()
+    }
+
+    /// For a recursive CTE: the levels of its first rows and of its step, and whether it keeps duplicates.
+    pub fn recursion(self) -> Option<([Self; 2], bool)> {
+        self.info().hasRecursion.then_some(())?;
+        // SAFETY: a recursive level has a set operation.
+        let union = unsafe { list::cast::<pg_sys::SetOperationStmt>(self.query().setOperations) }?;
+        Some((self.set_operands().try_into().ok()?, union.all))
     }
 
     /// The rows of the join of all its relations, once it is planned.

@@ -1,15 +1,24 @@
 //! The addresses of the rows that an index has for some keys.
 
+use super::gin;
 use super::heap::{Heap, Tid};
 use crate::pg::optimizer::expression::Constant;
 use crate::pg::optimizer::index::{Index, IndexKey, Test};
 use crate::pg::version;
+use crate::pg::xact::deadline;
 use pgrx::pg_sys::{self, Datum};
+use std::time::Duration;
+
+/// The processor time for one search of an index that is no B-tree.
+const SEARCH_TIME: Duration = Duration::from_millis(3);
 
 pub struct IndexScan {
     index: pg_sys::Relation,
     scan: pg_sys::IndexScanDesc,
     keys: Vec<pg_sys::ScanKeyData>,
+    info: Index,
+    /// Whether some row that was found may fail the keys.
+    pub needs_recheck: bool,
 }
 
 impl IndexScan {
@@ -41,11 +50,15 @@ impl IndexScan {
         let keys: Vec<_> = keys.iter().map(entry).collect();
         // SAFETY: the planner has locked the index.
         unsafe {
-            let index = pg_sys::index_open(index.id(), pg_sys::NoLock as i32);
-            let scan = version::begin_index_scan(heap.table, index, &raw mut pg_sys::SnapshotSelfData, keys.len());
+            let (info, index) = (index, pg_sys::index_open(index.id(), pg_sys::NoLock as i32));
+            let snapshot = &raw mut pg_sys::SnapshotSelfData;
+            let scan = match info.is_gin() {
+                true => version::begin_bitmap_scan(index, snapshot, keys.len()),
+                false => version::begin_index_scan(heap.table, index, snapshot, keys.len()),
+            };
             // Entries that are known to be dead would be skipped within one call, however many.
             (*scan).ignore_killed_tuples = false;
-            Self { index, scan, keys }
+            Self { index, scan, keys, info, needs_recheck: false }
         }
     }
 
@@ -66,6 +79,21 @@ impl IndexScan {
     /// Adds addresses, dead rows' too, until there are `most` or the backend has read `last_page`
     /// pages in all. Returns whether the scan came to its end.
     pub fn read(&mut self, most: usize, last_page: i64, tids: &mut Vec<Tid>) -> bool {
+        if self.info.is_btree() {
+            return self.read_in_turn(most, last_page, tids);
+        }
+        // Any other kind may read many pages before it finds a row.
+        deadline::watch(last_page, SEARCH_TIME, || match self.info.is_gin() {
+            // SAFETY: the scan was started, as a bitmap scan.
+            true => unsafe {
+                gin::is_bounded(self.index, &self.keys, last_page - super::pages_read())
+                    && gin::read(self.scan, most, tids, &mut self.needs_recheck)
+            },
+            false => self.read_in_turn(most, last_page, tids),
+        })
+    }
+
+    fn read_in_turn(&mut self, most: usize, last_page: i64, tids: &mut Vec<Tid>) -> bool {
         unsafe extern "C-unwind" {
             // Declared again without pgrx's guard, which would cost more than the call.
             fn index_getnext_tid(scan: pg_sys::IndexScanDesc, direction: i32) -> pg_sys::ItemPointer;
@@ -76,6 +104,7 @@ impl IndexScan {
                 while tids.len() < most && super::pages_read() < last_page {
                     let Some(tid) = index_getnext_tid(self.scan, 1).as_ref() else { return true };
                     tids.push(Tid(*tid));
+                    self.needs_recheck |= (*self.scan).xs_recheck;
                 }
                 false
             })

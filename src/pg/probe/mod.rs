@@ -4,6 +4,7 @@
 //! `SnapshotSelf`, which sees what is committed and takes no predicate locks. Nothing is pruned or
 //! marked dead. All of it must run in a subtransaction, whose rollback releases what is left open.
 
+mod gin;
 pub mod heap;
 pub mod index_scan;
 pub mod row;

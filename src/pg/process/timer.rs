@@ -7,6 +7,7 @@ use std::sync::OnceLock;
 unsafe extern "C-unwind" {
     fn RegisterTimeout(id: c_int, handler: extern "C" fn()) -> c_int;
     fn enable_timeout_after(id: c_int, milliseconds: c_int);
+    fn enable_timeout_every(id: c_int, first: pgrx::pg_sys::TimestampTz, milliseconds: c_int);
     fn disable_timeout(id: c_int, keep_indicator: bool);
     fn get_timeout_active(id: c_int) -> bool;
 }
@@ -26,11 +27,22 @@ impl Timer {
         Self { id: OnceLock::new(), handler }
     }
 
-    pub fn start(&self, milliseconds: i32) {
+    fn id(&self) -> c_int {
         // SAFETY: the handler lives as long as the process.
+        *self.id.get_or_init(|| unsafe { RegisterTimeout(ANY_USER_TIMEOUT, self.handler) })
+    }
+
+    pub fn start(&self, milliseconds: i32) {
+        // SAFETY: the id is registered.
+        unsafe { enable_timeout_after(self.id(), milliseconds) };
+    }
+
+    pub fn repeat(&self, milliseconds: i32) {
+        // SAFETY: the id is registered.
         unsafe {
-            enable_timeout_after(*self.id.get_or_init(|| RegisterTimeout(ANY_USER_TIMEOUT, self.handler)), milliseconds)
-        };
+            let first = pgrx::pg_sys::GetCurrentTimestamp() + i64::from(milliseconds) * 1000;
+            enable_timeout_every(self.id(), first, milliseconds);
+        }
     }
 
     pub fn stop(&self) {

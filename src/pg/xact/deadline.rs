@@ -6,7 +6,7 @@
 use crate::pg::process::timer::Timer;
 use pgrx::pg_sys;
 use std::ffi::c_int;
-use std::sync::atomic::{AtomicBool, Ordering::SeqCst};
+use std::sync::atomic::{AtomicBool, AtomicI64, Ordering::SeqCst};
 use std::time::Duration;
 
 const SIGINT: c_int = pg_sys::SIGINT as c_int;
@@ -18,15 +18,31 @@ unsafe extern "C" {
     fn sigaction(signal: c_int, new: *const Action, old: *mut Action) -> c_int;
     fn signal(signal: c_int, handler: unsafe extern "C" fn(c_int)) -> usize;
     fn raise(signal: c_int) -> c_int;
+    /// The processor time of this process, in microseconds.
+    fn clock() -> std::ffi::c_long;
 }
 
 // SAFETY: the handler does only what a signal handler may.
 static TIMER: Timer = unsafe { Timer::new(on_timeout) };
+// SAFETY: as above.
+static TICKS: Timer = unsafe { Timer::new(on_tick) };
+static LAST_PAGE: AtomicI64 = AtomicI64::new(0);
+static LAST_CLOCK: AtomicI64 = AtomicI64::new(0);
 static HAS_FIRED: AtomicBool = AtomicBool::new(false);
 static IS_CANCELLED: AtomicBool = AtomicBool::new(false);
 static mut EARLIER_ACTION: Action = [0; 32];
 
+extern "C" fn on_tick() {
+    // SAFETY: reads a clock.
+    if crate::pg::probe::pages_read() > LAST_PAGE.load(SeqCst) || unsafe { clock() } > LAST_CLOCK.load(SeqCst) {
+        on_timeout();
+    }
+}
+
 extern "C" fn on_timeout() {
+    if HAS_FIRED.load(SeqCst) {
+        return;
+    }
     // SAFETY: runs as a signal handler, and does only what one may.
     unsafe {
         sigaction(SIGINT, std::ptr::null(), &raw mut EARLIER_ACTION);
@@ -73,6 +89,7 @@ impl Deadline {
         // SAFETY: once the timer is off, only `on_cancel` sets the flag, and it leaves a note.
         unsafe {
             TIMER.stop();
+            TICKS.stop();
             if !HAS_FIRED.swap(false, SeqCst) {
                 return Ending::InTime;
             }
@@ -85,4 +102,17 @@ impl Deadline {
         }
         Ending::Cancelled
     }
+}
+
+/// Brings the running deadline forward to when the backend has read `last_page` pages in all, or
+/// `work` has computed for `limit`. It is for a call that cannot be told where to stop. Unlike the
+/// time on a clock, neither depends on how busy the machine is.
+pub fn watch<T>(last_page: i64, limit: Duration, work: impl FnOnce() -> T) -> T {
+    LAST_PAGE.store(last_page, SeqCst);
+    // SAFETY: reads a clock.
+    LAST_CLOCK.store(unsafe { clock() } + limit.as_micros() as i64, SeqCst);
+    TICKS.repeat(1);
+    let outcome = work();
+    TICKS.stop();
+    outcome
 }

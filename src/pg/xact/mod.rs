@@ -1,6 +1,6 @@
 //! Transactions, snapshots and recovery from errors.
 
-mod deadline;
+pub(super) mod deadline;
 pub mod rollback;
 pub mod sandbox;
 pub mod subtransaction;

@@ -1,16 +1,27 @@
 //! Gives rows to what comes after a level's joins.
 
 use crate::pg::optimizer::expression::Expression;
-use crate::pg::optimizer::query::Rel;
+use crate::pg::optimizer::query::{Rel, Root};
 use crate::pg::optimizer::{paths, subplans};
 use crate::planner::estimate::groups;
 use crate::planner::estimate::model::Model;
+use tkhist_core::estimate::Range;
 
 /// Scales the result of GROUP BY or DISTINCT, and so keeps the share that HAVING lets pass.
 pub fn resize_groups(model: &mut Model, expressions: &[Expression], input: Rel, result: Rel) -> Option<()> {
     let rows = paths::result_rows(input)?;
     let factor = groups::count(model, expressions, rows)? / model.root.groups(expressions, rows);
     paths::resize_result(result, |groups| groups * factor);
+    Some(())
+}
+
+/// PostgreSQL takes any recursion to have ten steps, each from ten times its first rows. `model` is the step's.
+pub fn resize_recursion(model: &Model, (terms, keeps_duplicates): ([Root; 2], bool), result: Rel) -> Option<()> {
+    let (standing, prober) = (paths::result_rows(result)?, &model.sources.prober);
+    let walked = prober.recursion(terms)?;
+    let rows = Range { low: if keeps_duplicates { walked.low } else { 0.0 }, ..walked }.overrule(standing);
+    prober.rely_on(rows, standing);
+    paths::resize_result(result, |_| rows);
     Some(())
 }
 

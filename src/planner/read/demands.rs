@@ -3,7 +3,7 @@
 use crate::pg::optimizer::expression::Expression;
 use crate::pg::optimizer::index::Index;
 use crate::pg::optimizer::query::{Rel, Root};
-use std::cell::{OnceCell, RefCell};
+use std::cell::{Cell, OnceCell, RefCell};
 use tkhist_core::estimate::stake::{self, Demand};
 
 /// A LIMIT may end the work at any time, so no more than this is counted on.
@@ -13,11 +13,12 @@ const MOST_UNDER_LIMIT: f64 = 50_000.0;
 pub struct Stake {
     root: Root,
     demands: OnceCell<RefCell<Vec<(Rel, Demand)>>>,
+    runs: Cell<f64>,
 }
 
 impl Stake {
     pub fn new(root: Root) -> Self {
-        Self { root, demands: OnceCell::new() }
+        Self { root, demands: OnceCell::new(), runs: Cell::new(1.0) }
     }
 
     fn demands(&self) -> &RefCell<Vec<(Rel, Demand)>> {
@@ -34,9 +35,14 @@ impl Stake {
         }
     }
 
+    /// Notes that the level runs this many times.
+    pub fn repeat(&self, runs: f64) {
+        self.runs.set(runs);
+    }
+
     pub fn work(&self) -> f64 {
         let demands: Vec<Demand> = self.demands().borrow().iter().map(|&(_, demand)| demand).collect();
-        let work = stake::at_stake(&demands);
+        let work = stake::at_stake(&demands) * self.runs.get();
         if self.root.info().tuple_fraction >= 1.0 && !self.root.is_grouped() {
             work.min(MOST_UNDER_LIMIT)
         } else {

@@ -45,11 +45,14 @@ pub fn rows(relation: &Relation, wanted: usize, meter: &Meter) -> Option<Sample>
             let count = u32::try_from(last.checked_sub(first.integer()?)?.saturating_add(1).max(0)).ok()?;
             listed(count as usize, &|row| Some(vec![first.with_integer(first.integer()? + row as i64)?]))?
         }
-        Input::Level(level) if level.query().limitCount.is_null() => result_of(level, index, wanted, meter)?,
+        Input::Level(level) if level.query().limitCount.is_null() => result_of(level, None, index, wanted, meter)?,
         _ => return None,
     };
+    filtered(relation, &all, meter)
+}
 
-    let (tests, mut passing) = (Tests::new(Some(root), relation.conditions.iter().copied())?, Sample::new(1));
+fn filtered(relation: &Relation, all: &Sample, meter: &Meter) -> Option<Sample> {
+    let (tests, mut passing) = (Tests::new(Some(relation.root), relation.conditions.iter().copied())?, Sample::new(1));
     for (rows, weight) in all.iter() {
         if tests.pass(rows, meter)? {
             passing.push(rows, None, weight);
@@ -62,13 +65,30 @@ pub fn rows(relation: &Relation, wanted: usize, meter: &Meter) -> Option<Sample>
 
 /// The value of a sub-select that has exactly one row.
 pub fn scalar(level: Root, meter: &Meter) -> Option<Constant> {
-    let result = result_of(level, 0, 2, meter).filter(|result| result.is_complete && result.len() == 1)?;
+    let result = result_of(level, None, 0, 2, meter).filter(|result| result.is_complete && result.len() == 1)?;
     result.get(0).0[0].constant(1)
+}
+
+/// The rows of a recursive CTE, by taking its steps. If the meter ends first, there may be any number more.
+pub fn recursion([start, step]: [Root; 2], meter: &Meter) -> Option<Range> {
+    /// The work of opening a step's tables and compiling its expressions.
+    const STEP: f64 = 100.0;
+    [start, step].iter().all(|level| level.query().limitCount.is_null()).then_some(())?;
+    let index = step.base_rels().find(|&rel| matches!(step.input(rel), Input::WorkTable))?.index();
+    let mut rows = result_of(start, None, index, joining::FEW_ROWS, meter)?;
+    let mut total = rows.range;
+    while rows.len() > 0 {
+        meter.spend(STEP);
+        let next = (!meter.is_empty()).then(|| result_of(step, Some(&rows), index, 0, meter)).flatten();
+        let Some(next) = next else { return Some(total.or_more(f64::INFINITY)) };
+        (total, rows) = (total + next.range, next);
+    }
+    Some(total)
 }
 
 /// The rows that a level returns before any LIMIT, as those of the relation `index`. A column that
 /// may not be read, or is not used, makes a probe that needs it fail.
-fn result_of(level: Root, index: usize, wanted: usize, meter: &Meter) -> Option<Sample> {
+fn result_of(level: Root, work_table: Option<&Sample>, index: usize, wanted: usize, meter: &Meter) -> Option<Sample> {
     (level.is_projection() && level.special_joins().next().is_none() && !level.info().hasPseudoConstantQuals)
         .then_some(())?;
     let _nested = meter.nest(MOST_DEPTH)?;
@@ -78,8 +98,10 @@ fn result_of(level: Root, index: usize, wanted: usize, meter: &Meter) -> Option<
     let relations: Vec<Relation> = level.base_rels().map(|rel| Some(open(rel)?.folded())).collect::<Option<_>>()?;
     (relations.len() <= MOST_DEPTH).then_some(())?;
     let may_run = |expression: Expression| relations.iter().all(|relation| relation.may_run(expression));
-    let first = relations.iter().min_by(|a, b| a.expected.total_cmp(&b.expected))?;
-    let (mut members, mut joined) = (vec![first.rel], first.sample(wanted, meter)?);
+    let rank = |relation: &Relation| (!matches!(level.input(relation.rel), Input::WorkTable), relation.expected as u64);
+    let first = relations.iter().min_by_key(|relation| rank(relation))?;
+    let mut members = vec![first.rel];
+    let mut joined = work_table.map_or_else(|| first.sample(wanted, meter), |rows| filtered(first, rows, meter))?;
     while members.len() < relations.len() {
         let mut others = relations.iter().filter(|relation| !members.contains(&relation.rel));
         let (next, step) = others.find_map(|relation| Some((relation, Step::new(level, &members, relation.rel)?)))?;

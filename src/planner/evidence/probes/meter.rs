@@ -85,10 +85,15 @@ impl Meter {
 
     /// Counts the pages that `read` asks for. It is given the backend's count at which to stop.
     pub fn reading<T>(&self, read: impl FnOnce(i64) -> T) -> T {
-        let before = probe::pages_read();
-        let outcome = read(before + self.pages_left().min((self.left() / PAGE) as i64 + 1));
-        self.pages.set(self.pages.get() + probe::pages_read() - before);
-        outcome
+        /// Counts the pages of a read that is interrupted too.
+        struct Reading<'m>(&'m Cell<i64>, i64);
+        impl Drop for Reading<'_> {
+            fn drop(&mut self) {
+                self.0.set(self.0.get() + probe::pages_read() - self.1);
+            }
+        }
+        let reading = Reading(&self.pages, probe::pages_read());
+        read(reading.1 + self.pages_left().min((self.left() / PAGE) as i64 + 1))
     }
 
     pub fn spent(&self) -> f64 {

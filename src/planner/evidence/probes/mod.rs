@@ -237,6 +237,14 @@ impl Prober {
         })
     }
 
+    /// The rows of the recursive CTE whose step this level is.
+    pub fn recursion(&self, terms: [Root; 2]) -> Option<Range> {
+        /// The steps that PostgreSQL assumes.
+        const STEPS: f64 = 10.0;
+        self.stake.repeat(STEPS);
+        self.run(0.5, true, |meter| lists::recursion(terms, meter))
+    }
+
     /// The sample of a join, joined through an index to one more relation.
     pub fn extend(&self, outer: &Sample, step: &Step) -> Option<Sample> {
         self.allowance()?;

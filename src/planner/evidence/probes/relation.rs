@@ -64,7 +64,7 @@ impl Relation {
                 relation.conditions.iter().all(|&policy| relation.may_run(policy)).then_some(())?;
             }
             Input::Level(level) if level.is_projection() || level.as_function().is_some() => {}
-            Input::Values(_) | Input::Unnest(_) | Input::Series(_) => {}
+            Input::Values(_) | Input::Unnest(_) | Input::Series(_) | Input::WorkTable => {}
             _ => return None,
         }
         let (runnable, others): (Vec<_>, Vec<_>) =

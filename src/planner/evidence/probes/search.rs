@@ -1,4 +1,4 @@
-//! Finds rows through a B-tree: counts its entries, and fetches some to see which are alive and pass.
+//! Finds rows through an index: counts its entries, and fetches some to see which are alive and pass.
 
 use super::meter::Meter;
 use super::relation::Relation;
@@ -43,7 +43,8 @@ impl Plan {
             let indexes = leaf
                 .indexes()
                 .filter(|index| index.can_be_probed() && (relation.untested == 1.0 || !index.is_partial()));
-            let plans = indexes.filter_map(|index| {
+            // Only in a B-tree do the keys of a policy keep the others from meeting hidden rows.
+            let plans = indexes.filter(|index| index.is_btree() || relation.policies == 0).filter_map(|index| {
                 let keys = index.bounds(&local, is_usable);
                 let has = |position: usize| keys.iter().any(|&(used, _)| used == position);
                 let is_joined = joining.is_empty() || (relation.conditions.len()..conditions.len()).any(has);
@@ -92,6 +93,8 @@ struct Leaf {
     heap: Heap,
     operands: Vec<Operand>,
     tests: Tests,
+    /// The keys, for an index that finds more than they ask for.
+    recheck: Tests,
 }
 
 pub struct Search {
@@ -133,9 +136,11 @@ impl Search {
             let operands = keys.iter().map(value).collect::<Option<_>>()?;
             let others = (0..conditions.len()).filter(|position| keys.iter().all(|(used, _)| used != position));
             let tests = Tests::new(Some(root), others.map(|position| root.fold(conditions[position])))?;
+            let lossy = keys.iter().filter(|_| !index.is_btree());
+            let recheck = Tests::new(Some(root), lossy.map(|&(position, _)| root.fold(conditions[position])))?;
             let heap = Heap::open(root, relation.rel, leaf)?;
             let scan = IndexScan::open(&heap, index, &keys.iter().map(|&(_, key)| key).collect::<Vec<_>>());
-            Some(Leaf { scan, heap, operands, tests })
+            Some(Leaf { scan, heap, operands, tests, recheck })
         };
         let leaves = plan.leaves.into_iter().map(open).collect::<Option<_>>()?;
         Some(Self { leaves, tids: Vec::new(), seed: (relation.rel.index() as u64) << 32 })
@@ -143,7 +148,7 @@ impl Search {
 
     /// Whether some condition is no key of the index.
     pub fn has_tests(&self) -> bool {
-        self.leaves.iter().any(|leaf| !leaf.tests.is_empty())
+        self.leaves.iter().any(|leaf| !leaf.tests.is_empty() || !leaf.recheck.is_empty())
     }
 
     /// The matches of one row of a join's other side. Stops once `wanted` have passed or `most` were
@@ -184,7 +189,7 @@ impl Search {
             let Some(row) = meter.reading(|_| leaf.heap.fetch(self.tids[entry])) else { continue };
             joined.truncate(outer.len());
             joined.push(row);
-            if leaf.tests.pass(&joined, meter)? {
+            if (!leaf.scan.needs_recheck || leaf.recheck.pass(&joined, meter)?) && leaf.tests.pass(&joined, meter)? {
                 found.rows.push(row);
             }
         }
