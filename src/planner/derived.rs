@@ -4,8 +4,9 @@
 //! have 200 values. The level that made the rows knows better.
 
 use super::estimate::groups;
+use super::evidence::KeyShares;
 use super::levels;
-use crate::pg::optimizer::expression::Expression;
+use crate::pg::optimizer::expression::{ColumnRef, Expression};
 use crate::pg::optimizer::query::{Rel, Root};
 use crate::pg::optimizer::subquery::Input;
 use crate::pg::version;
@@ -30,6 +31,29 @@ pub fn describe(root: Root, rel: Rel, column: i16) -> Option<Description> {
         }
     }
     of_column(root, rel, column, 0).map(Description::Distinct)
+}
+
+/// How the rows of a subquery or CTE fall over the slots of a key that it passes on.
+pub fn key_shares(root: Root, rel: Rel, column: i16) -> Option<KeyShares> {
+    let (mut level, mut source, mut column) = (root, rel, ColumnRef { relation: rel.index(), number: column });
+    for _ in 0..MOST_DEPTH {
+        let Input::Level(inner) = level.input(source) else { break };
+        (inner.query().limitCount.is_null() && inner.query().setOperations.is_null()).then_some(())?;
+        column = output(inner, column.number)?.key_column()?;
+        (level, source) = (inner, inner.rel(column.relation)?);
+        // A join may repeat the rows of a subquery unevenly.
+        (level.table(source).is_some() || level.base_rels().nth(1).is_none()).then_some(())?;
+    }
+    let joined = level.joined_rows().filter(|_| level != root)?;
+    levels::with(level, |own| {
+        let key = own.model.key_of(column)?;
+        let (mut groups, is_whole) = groups::of_key(&mut own.model, key, joined)?;
+        if let Some((sizes, _)) = level.group_sizes().filter(|_| is_whole && level.group_by().len() == 1) {
+            groups = groups.having(&sizes);
+        }
+        let rows = if level.group_by().len() == 1 { 0.0 } else { rel.rows() };
+        Some((own.model.tables[key.relation].state.domain_address(key.key), groups.shares(rows)?))
+    })?
 }
 
 fn output(level: Root, column: i16) -> Option<Expression> {

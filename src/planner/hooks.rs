@@ -49,7 +49,7 @@ unsafe extern "C-unwind" fn after_scan_paths(
             sandbox::refuse_planning();
             if !rel.is_empty() {
                 if !levels::exists(root) && switch::is_worth_starting(root, rel) {
-                    levels::start(root);
+                    levels::start(root, derived::key_shares);
                 }
                 levels::with(root, |level| level.on_scan(rel));
             }

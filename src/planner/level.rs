@@ -6,7 +6,7 @@ use super::estimate::joins::{Joins, Pair};
 use super::estimate::model::Model;
 use super::estimate::scans::Scans;
 use super::estimate::verdict::Verdict;
-use super::evidence::{Limits, Sources};
+use super::evidence::{AskSubquery, Limits, Sources};
 use super::trace;
 use crate::pg::optimizer::loop_paths::LoopPaths;
 use crate::pg::optimizer::paths;
@@ -25,8 +25,8 @@ pub struct Level {
 }
 
 impl Level {
-    pub fn new(root: Root, limits: Rc<Limits>) -> Self {
-        let sources = Sources::new(root, limits);
+    pub fn new(root: Root, limits: Rc<Limits>, ask_subquery: AskSubquery) -> Self {
+        let sources = Sources::new(root, limits, ask_subquery);
         let (scans, tables, estimator) = Scans::new(&sources, |rel, rows| apply::scans::resize(root, rel, rows));
         let mut model = Model::new(sources, tables, estimator);
         Self { scans, joins: Joins::new(&mut model), costs: None, is_new: true, model }

@@ -5,7 +5,7 @@
 //! error comes first, it ends with its memory context or its transaction, before its address can be
 //! that of another.
 
-use super::evidence::Limits;
+use super::evidence::{AskSubquery, Limits};
 use super::level::Level;
 use crate::cache;
 use crate::cache::counters::Counter;
@@ -75,7 +75,7 @@ pub fn with<T>(root: Root, work: impl FnOnce(&mut Level) -> T) -> Option<T> {
     })
 }
 
-pub fn start(root: Root) {
+pub fn start(root: Root, ask_subquery: AskSubquery) {
     let limits = with_statement(root, |statement| statement.limits.clone()).unwrap_or_else(|| {
         let (serial, limits) = (LAST_SERIAL.replace(LAST_SERIAL.get() + 1), Rc::<Limits>::default());
         callbacks::on_memory_reset(Some(root), |serial| end(|statement| statement.serial == serial), serial);
@@ -89,7 +89,7 @@ pub fn start(root: Root) {
         STATEMENTS.with(|all| all.borrow_mut().push(statement));
         limits
     });
-    let level = contain_panic(|| Level::new(root, limits));
+    let level = contain_panic(|| Level::new(root, limits, ask_subquery));
     if level.is_none() {
         Counter::Declined(Reason::Bug).increment();
     }

@@ -13,6 +13,8 @@ use crate::settings;
 
 /// With fewer rows than this, how many groups they form changes no plan.
 const LEAST_GROUPED_ROWS: f64 = 10_000.0;
+/// A histogram is off by about a hundredth of the rows, which is little beside this share.
+const BROAD_SHARE: f64 = 0.2;
 
 /// Whether meeting this relation is a reason to take part in its level.
 pub fn is_worth_starting(root: Root, rel: Rel) -> bool {
@@ -27,11 +29,21 @@ pub fn is_worth_starting(root: Root, rel: Rel) -> bool {
     let query = root.query();
     let has_groups = !query.groupClause.is_null() || !query.distinctClause.is_null() || query.hasWindowFuncs;
     let is_plain = base.info().baserestrictinfo.is_null() && !(has_groups && base.rows() >= LEAST_GROUPED_ROWS);
-    if is_alone && (is_plain || root.is_unique_lookup(base)) {
+    let is_whole_plan = || !has_groups && root.parent().is_none() && query.limitCount.is_null();
+    if is_alone && (is_plain || root.is_unique_lookup(base) || is_whole_plan() && is_broad_range(root, base)) {
         trace::record(root, rel, Verdict::declined(Reason::NothingToAdd));
         return false;
     }
     lookup::has_state(table)
+}
+
+/// Whether its filter is a range of one column that many rows lie in, by PostgreSQL's histogram.
+fn is_broad_range(root: Root, rel: Rel) -> bool {
+    let (filters, tuples) = (rel.filters(), rel.info().tuples);
+    let is_broad = rel.rows() >= BROAD_SHARE * tuples && filters.len() <= 2 && !root.entry(rel).inh;
+    let Some(column) = filters.first().filter(|_| is_broad).and_then(|filter| filter.bounded_column()) else { return false };
+    filters[1..].iter().all(|filter| filter.bounded_column().is_some_and(|other| other.column() == column.column()))
+        && root.statistics(column).writer.is_some()
 }
 
 fn is_on(root: Root) -> bool {

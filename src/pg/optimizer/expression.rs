@@ -176,6 +176,16 @@ impl Expression {
         unsafe { pg_sys::op_hashjoinable(operator, operands[0].type_id()) }.then_some(operands)
     }
 
+    /// The column that it bounds by a constant, with an operator that a histogram answers.
+    pub fn bounded_column(self) -> Option<Self> {
+        use pg_sys::{F_SCALARGESEL, F_SCALARGTSEL, F_SCALARLESEL, F_SCALARLTSEL};
+        let Form::Operation(Operation { operator, operands: [column, bound], .. }) = self.form() else { return None };
+        column.column().zip(bound.constant())?;
+        // SAFETY: a catalog lookup.
+        let estimator = unsafe { pg_sys::get_oprrest(operator) }.to_u32();
+        [F_SCALARLTSEL, F_SCALARLESEL, F_SCALARGTSEL, F_SCALARGESEL].contains(&estimator).then_some(column)
+    }
+
     pub fn equals(self, other: Self) -> bool {
         // SAFETY: both are valid nodes.
         unsafe { pg_sys::equal(self.bare().cast(), other.bare().cast()) }

@@ -4,6 +4,7 @@ pub mod callbacks;
 mod constant;
 pub mod expression;
 pub mod functions;
+mod having;
 pub mod index;
 pub mod join_search;
 pub mod loop_paths;

@@ -126,23 +126,17 @@ impl Root {
         }
     }
 
-    /// Whether some clause or equivalence class may join the relation by this expression.
-    pub fn is_joined_on(self, rel: Rel, expression: Expression) -> bool {
-        let Some(column) = expression.column() else {
-            return rel.info().has_eclass_joins || !rel.info().joininfo.is_null();
-        };
-        let is_in_clause = |clause: &Clause| clause.expression().columns_of(rel.index()).contains(&column.number);
-        // A column that no join needs is wanted by the result at most, whose bit is 0.
-        let top = self.named_table(rel);
-        let number = (1..=top.info().max_attr).find(|&n| {
-            top == rel && n == column.number || top != rel && self.number_in_partition(rel, n) == Some(column.number)
-        });
+    /// The range table indexes that some clause or equivalence class may join the relation to, by
+    /// the columns of this expression.
+    pub fn joined_to(self, rel: Rel, expression: Expression) -> Vec<usize> {
+        let (top, columns) = (self.named_table(rel), expression.columns_of(rel.index()));
+        let in_rel = |number: i16| if top == rel { Some(number) } else { self.number_in_partition(rel, number) };
+        let numbers = (1..=top.info().max_attr).filter(|&n| in_rel(n).is_some_and(|own| columns.contains(&own)));
         // SAFETY: the array has a set for each attribute from `min_attr` to `max_attr`.
-        let is_needed = |number: i16| unsafe {
-            list::members(*top.info().attr_needed.add((number - top.info().min_attr) as usize))
-                .any(|index| index != 0 && index != top.index())
-        };
-        number.is_some_and(is_needed) || rel.other_join_clauses().iter().any(is_in_clause)
+        let needed_by =
+            |number: i16| unsafe { list::members(*top.info().attr_needed.add((number - top.info().min_attr) as usize)) };
+        // Index 0 stands for the result.
+        numbers.flat_map(needed_by).filter(|&index| index != 0 && index != top.index()).collect()
     }
 
     pub fn special_joins(self) -> impl Iterator<Item = SpecialJoin> {

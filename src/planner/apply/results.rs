@@ -7,10 +7,14 @@ use crate::planner::estimate::groups;
 use crate::planner::estimate::model::Model;
 use tkhist_core::estimate::Range;
 
-/// Scales the result of GROUP BY or DISTINCT, and so keeps the share that HAVING lets pass.
+/// Scales the result of GROUP BY or DISTINCT, and so keeps the share that other conditions of HAVING let pass.
 pub fn resize_groups(model: &mut Model, expressions: &[Expression], input: Rel, result: Rel) -> Option<()> {
-    let rows = paths::result_rows(input)?;
-    let factor = groups::count(model, expressions, rows)? / model.root.groups(expressions, rows);
+    let rows = paths::result_rows(input).filter(|_| !expressions.is_empty())?;
+    let ours = groups::count(model, expressions, rows);
+    (ours.is_some() || model.root.info().hasHavingQual).then_some(())?;
+    let host = model.root.groups(expressions, rows);
+    let count = ours.unwrap_or(host);
+    let factor = count / host * groups::having_factor(model, expressions, rows, count).unwrap_or(1.0);
     paths::resize_result(result, |groups| groups * factor);
     Some(())
 }

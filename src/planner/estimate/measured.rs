@@ -1,5 +1,5 @@
 //! Corrects the joins that the model knows too little of, by the best evidence that there is: the
-//! branches of a UNION ALL, the values of a list, or a probe.
+//! keys of a subquery or of the branches of a UNION ALL, the values of a list, or a probe.
 
 use super::model::Model;
 use super::pairs::{Judged, MOST_VALUES};
@@ -17,6 +17,8 @@ use tkhist_core::estimate::{Corrections, JoinKey, Range, Source};
 const MOST_RELATIONS: u32 = 4;
 /// A join that is this many times off likely has unusual rows, whose next join is off too.
 const SURPRISE: f64 = 3.0;
+/// With less at stake, a pass over a domain's slots would cost a notable part of the query.
+const LEAST_STAKE: f64 = 200.0;
 
 pub struct Measurement {
     pub sets: [Set; 2],
@@ -139,7 +141,7 @@ fn reach(model: &Model, pair: &Judged) -> Set {
 
 fn measure(model: &Model, pair: &Judged, expected: f64) -> Option<(Range, Source, Option<Rc<Sample>>)> {
     let on_key = one_sided_key(model, pair);
-    if let Some(range) = on_key.and_then(|(rel, operand, key)| by_branches(model, pair, rel, operand, key)) {
+    if let Some(range) = on_key.and_then(|(rel, operand, key)| by_slots(model, pair, rel, operand, key)) {
         return Some((range, Source::Synopsis, None));
     }
     let listed = on_key.and_then(|(rel, operand, key)| by_values(model, rel, operand, key));
@@ -159,6 +161,8 @@ fn trusted(pair: &Judged, sample: &Sample) -> Range {
     match (sample.has_every_key, pair.unknown.is_empty()) {
         (true, _) => sample.range,
         (false, true) => Range { low: low / 2.0, best, high: f64::INFINITY },
+        // No outer row counts more than once.
+        (false, false) if matches!(pair.step.kind, Kind::Semi | Kind::Anti) => sample.range,
         (false, false) => Range { low, best, high: 2.0 * high },
     }
 }
@@ -188,10 +192,12 @@ fn one_sided_key(model: &Model, pair: &Judged) -> Option<(Rel, Expression, JoinK
     })
 }
 
-fn by_branches(model: &Model, pair: &Judged, union: Rel, operand: Expression, key: JoinKey) -> Option<Range> {
-    matches!(model.root.input(union), Input::Branches).then_some(())?;
+fn by_slots(model: &Model, pair: &Judged, derived: Rel, operand: Expression, key: JoinKey) -> Option<Range> {
+    matches!(model.root.input(derived), Input::Branches | Input::Level(_)).then_some(())?;
     let (domain, mut is_known) = (model.domain(key)?, false);
-    let (mut pending, mut matches) = (vec![(union, operand.key_column())], 0.0);
+    let (table, rows) = (&model.tables[key.relation], model.estimator.selection(key.relation).rows());
+    (table.found.is_none() && model.sources.stake.work() >= LEAST_STAKE).then_some(())?;
+    let (mut pending, mut matches) = (vec![(derived, operand.key_column())], 0.0);
     while let Some((rel, column)) = pending.pop() {
         if matches!(model.root.input(rel), Input::Branches) {
             let in_branch =
@@ -200,11 +206,15 @@ fn by_branches(model: &Model, pair: &Judged, union: Rel, operand: Expression, ke
             continue;
         }
         let own = column.and_then(|column| model.key_of(column)).filter(|&own| model.have_same_domain(own, key));
-        is_known |= own.is_some();
-        matches +=
-            rel.rows() * own.map_or(pair.host_selectivity, |own| model.estimator.pair_selectivity(domain, [own, key]));
+        let of_subquery = || {
+            let (address, shares) = (model.sources.ask_subquery)(model.root, rel, column?.number)?;
+            (address == table.state.domain_address(key.key)).then(|| model.estimator.matches_per_row(domain, key, &shares))
+        };
+        let per_row = own.map(|own| rows * model.estimator.pair_selectivity(domain, [own, key])).or_else(of_subquery);
+        is_known |= per_row.is_some();
+        matches += rel.rows() * per_row.unwrap_or(rows * pair.host_selectivity);
     }
-    is_known.then(|| Range::exactly(matches * model.estimator.selection(key.relation).rows()))
+    is_known.then(|| Range::exactly(matches))
 }
 
 fn by_values(model: &Model, list: Rel, operand: Expression, key: JoinKey) -> Option<Range> {

@@ -91,7 +91,11 @@ impl OuterJoins {
         let set = outer.set | inner_tree;
         (model.estimator.connected(covered(set), on_key.link.inner.relation) & covered(outer.set) != 0).then_some(())?;
         filters.retain(|filter| !self.absorbed.iter().any(|absorbed| absorbed.is_version_of(*filter)));
-        Some(model.rows(set) * outer_residual * self.joined(model, sides).share(&filters, 0) + unmatched_inner)
+        let rows = model.rows(set) * outer_residual * self.joined(model, sides).share(&filters, 0) + unmatched_inner;
+        // Any key that is newer than the build may have no match.
+        let new_keys = outer.rows * on_key.share_of_new_keys(model, 1.0);
+        let is_anti = kind == JoinType::JOIN_ANTI;
+        Some(if is_anti && (2.0 * rows..2.0 * new_keys).contains(&join.rows()) { join.rows() } else { rows })
     }
 
     fn joined<'j>(&'j self, model: &'j Model, sides: [Rel; 2]) -> Joined<'j> {
@@ -141,7 +145,7 @@ impl OuterJoins {
             if_none,
             thinning: rest * beside.both,
             compares_rows: beside.compares_rows,
-            unmatched_share: on_key.share_of_new_keys(model),
+            unmatched_share: on_key.share_of_new_keys(model, model.tables[link.inner.relation].partitions.growth),
         };
 
         let is_later = |clause: &Clause| clause.is_filter() && !absorbed.iter().any(|own| own.is_version_of(*clause));
@@ -171,11 +175,11 @@ impl OnKey {
         }
     }
 
-    /// The share of a referenced table's rows that it gained beyond what its referring table did.
-    fn share_of_new_keys(&self, model: &Model) -> f64 {
-        let [outer, inner] = [self.link.outer, self.link.inner].map(|join_key| &model.tables[join_key.relation]);
+    /// The share of a referenced table's rows that it gained beyond some growth of its referring table.
+    fn share_of_new_keys(&self, model: &Model, growth: f64) -> f64 {
+        let outer = &model.tables[self.link.outer.relation];
         let is_referenced = outer.state.table().keys[self.link.outer.key].is_unique;
-        if is_referenced { (1.0 - inner.partitions.growth.max(1.0) / outer.partitions.growth).max(0.0) } else { 0.0 }
+        if is_referenced { (1.0 - growth.max(1.0) / outer.partitions.growth).max(0.0) } else { 0.0 }
     }
 
     fn beside(&self, model: &mut Model, condition: &[Clause]) -> Beside {

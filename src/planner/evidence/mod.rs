@@ -9,7 +9,8 @@ pub mod tables;
 
 use super::read::demands::Stake;
 use crate::cache::in_use::StateInUse;
-use crate::pg::optimizer::query::Root;
+use crate::pg::optimizer::query::{Rel, Root};
+use crate::store::Address;
 use functions::Clock;
 use probes::{Budget, Prober};
 use std::rc::Rc;
@@ -21,23 +22,30 @@ pub struct Limits {
     pub budget: Budget,
 }
 
+/// A key's domain, and the share of some rows in each of its slots.
+pub type KeyShares = (Address, Vec<f32>);
+/// Asks the level that makes a relation's rows about one of its columns.
+pub type AskSubquery = fn(Root, Rel, i16) -> Option<KeyShares>;
+
 /// Where a level's evidence comes from.
 pub struct Sources {
     pub root: Root,
     pub limits: Rc<Limits>,
     pub stake: Rc<Stake>,
     pub prober: Prober,
+    pub ask_subquery: AskSubquery,
     pub in_use: StateInUse,
 }
 
 impl Sources {
-    pub fn new(root: Root, limits: Rc<Limits>) -> Self {
+    pub fn new(root: Root, limits: Rc<Limits>, ask_subquery: AskSubquery) -> Self {
         let stake = Rc::new(Stake::new(root));
         Self {
             root,
             prober: Prober::new(root, limits.clone(), stake.clone()),
             limits,
             stake,
+            ask_subquery,
             in_use: StateInUse::default(),
         }
     }

@@ -2,7 +2,8 @@
 
 use crate::pg::optimizer::expression::Expression;
 use crate::pg::optimizer::index::Index;
-use crate::pg::optimizer::query::{Rel, Root};
+use crate::pg::optimizer::query::{Rel, Root, SpecialJoin};
+use pgrx::pg_sys::JoinType::{JOIN_ANTI, JOIN_LEFT};
 use std::cell::{Cell, OnceCell, RefCell};
 use tkhist_core::estimate::stake::{self, Demand};
 
@@ -12,27 +13,29 @@ const MOST_UNDER_LIMIT: f64 = 50_000.0;
 /// Reads nothing until it is asked, since most levels never are.
 pub struct Stake {
     root: Root,
-    demands: OnceCell<RefCell<Vec<(Rel, Demand)>>>,
+    demands: OnceCell<RefCell<Vec<Demand>>>,
+    /// Until a demand changes.
+    work: Cell<Option<f64>>,
     runs: Cell<f64>,
 }
 
 impl Stake {
     pub fn new(root: Root) -> Self {
-        Self { root, demands: OnceCell::new(), runs: Cell::new(1.0) }
+        Self { root, demands: OnceCell::new(), work: Cell::new(None), runs: Cell::new(1.0) }
     }
 
-    fn demands(&self) -> &RefCell<Vec<(Rel, Demand)>> {
-        let read =
-            || self.root.base_rels().filter(|rel| !rel.is_empty()).map(|rel| (rel, demand(self.root, rel))).collect();
+    fn demands(&self) -> &RefCell<Vec<Demand>> {
+        let read = || self.root.base_rels().filter(|rel| !rel.is_empty()).map(|rel| demand(self.root, rel)).collect();
         self.demands.get_or_init(|| RefCell::new(read()))
     }
 
     /// Notes that the relation may have this many rows.
     pub fn allow(&self, rel: Rel, rows: f64) {
-        let base = rel.base_indexes().next();
-        for (_, demand) in self.demands().borrow_mut().iter_mut().filter(|(known, _)| Some(known.index()) == base) {
+        let own = bits(rel.base_indexes());
+        for demand in self.demands().borrow_mut().iter_mut().filter(|demand| demand.bit == own) {
             demand.rows = demand.rows.max(rows.min(demand.tuples));
         }
+        self.work.set(None);
     }
 
     /// Notes that the level runs this many times.
@@ -41,14 +44,20 @@ impl Stake {
     }
 
     pub fn work(&self) -> f64 {
-        let demands: Vec<Demand> = self.demands().borrow().iter().map(|&(_, demand)| demand).collect();
-        let work = stake::at_stake(&demands) * self.runs.get();
+        let once = self.work.get().unwrap_or_else(|| stake::at_stake(&self.demands().borrow()));
+        self.work.set(Some(once));
+        let work = once * self.runs.get();
         if self.root.info().tuple_fraction >= 1.0 && !self.root.is_grouped() {
             work.min(MOST_UNDER_LIMIT)
         } else {
             work
         }
     }
+}
+
+/// Relations that share a bit only blur the stake.
+fn bits(indexes: impl IntoIterator<Item = usize>) -> u64 {
+    indexes.into_iter().fold(0, |bits, index| bits | 1 << (index % 64))
 }
 
 fn demand(root: Root, rel: Rel) -> Demand {
@@ -63,15 +72,19 @@ fn demand(root: Root, rel: Rel) -> Demand {
         (!bounds.is_empty()).then(|| tuples * root.filter_selectivity(&bounds))
     };
     let by_join = |index: Index| {
-        let is_joined = root.is_joined_on(leaf, index.expression(0));
+        let drivers = bits(root.joined_to(leaf, index.expression(0)));
         let is_unique = index.is_unique() && index.columns() == 1;
-        is_joined.then(|| if is_unique { 1.0 } else { tuples * root.statistics(index.expression(0)).largest_share })
+        let found = || if is_unique { 1.0 } else { tuples * root.statistics(index.expression(0)).largest_share };
+        (drivers != 0).then(|| (drivers, found()))
     };
+    let is_inside = |join: SpecialJoin| join.inner_indexes().any(|index| index == rel.index());
     Demand {
+        bit: bits([rel.index()]),
+        is_optional: root.special_joins().filter(|join| [JOIN_LEFT, JOIN_ANTI].contains(&join.kind())).any(is_inside),
         tuples,
         rows: rel.rows(),
         filter: conditions.iter().map(|condition| condition.operations(root)).sum::<f64>() * stake::OPERATION,
         by_filter: leaf.indexes().filter_map(by_filter).reduce(f64::min),
-        by_join: leaf.indexes().filter_map(by_join).reduce(f64::min),
+        by_join: leaf.indexes().filter_map(by_join).collect(),
     }
 }

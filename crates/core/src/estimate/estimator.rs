@@ -2,6 +2,7 @@
 
 use super::fixed_keys::{self, FixedBy};
 use super::graph::{Attachment, Forest, Graph};
+use super::key_groups::KeyGroups;
 use super::messages::{KeyClass, Messages, Walk};
 use super::position::Contributions;
 use super::selection::Evidence;
@@ -289,8 +290,14 @@ impl<'a> Estimator<'a> {
         Some(sample.contributions(&inputs))
     }
 
-    /// The distinct values of a key among the `rows` of the join of `set`.
-    pub fn distinct_keys(&mut self, set: RelationSet, join_key: JoinKey, domain: Domain<'a>, rows: f64) -> Option<f64> {
+    /// The rows of a relation that match one row of another, whose keys have these shares by slot.
+    pub fn matches_per_row(&self, domain: Domain<'a>, join_key: JoinKey, shares: &[f32]) -> f64 {
+        let rows = self.relations[join_key.relation].by_slot(join_key.key, domain, self.messages.djpcd);
+        join_rows(shares, &rows, domain) * rows.scale
+    }
+
+    /// The groups that a key forms among the `rows` of the join of `set`.
+    pub fn key_groups(&mut self, set: RelationSet, join_key: JoinKey, domain: Domain<'a>, rows: f64) -> Option<KeyGroups> {
         let table = self.relations[join_key.relation].table;
         let slots = table.arrays.get(table.sample()?.keys[join_key.key].slots);
         let mut shares = vec![0.0; domain.slots()];
@@ -316,7 +323,7 @@ impl<'a> Estimator<'a> {
         }
         let unit = rows / shares.iter().sum::<f64>();
         shares.iter_mut().for_each(|share| *share *= unit);
-        unit.is_finite().then(|| super::groups::of_slots(&shares, table.distinct(join_key.key)))
+        unit.is_finite().then(|| KeyGroups::new(&shares, table.distinct(join_key.key)))
     }
 
     fn weighed_forest(&self, set: RelationSet) -> Forest {

@@ -33,6 +33,11 @@ impl Label {
         column.filter(is_exact).map(Self::Column).or(key.filter(has_own_slots).map(Self::Key))
     }
 
+    /// A label that may give several values of a column one name.
+    pub fn coarse(column: Option<usize>, key: Option<usize>) -> Option<Self> {
+        key.map(Self::Key).or(column.map(Self::Column))
+    }
+
     /// Whether an expression's values on a dictionary are all that it has: the dictionary holds
     /// every value, or so many entries agree that the values between them would too.
     pub fn is_telling(&self, table: Table<'_>) -> bool {
@@ -51,21 +56,19 @@ impl Label {
     }
 }
 
+fn combined(table: Table<'_>, labels: &[Label], row: usize) -> u64 {
+    labels.iter().fold(0, |leading, label| key::combine(leading, label.of_row(table, row)))
+}
+
 /// The groups among a result's `rows`, to which a table's sampled rows contribute.
 pub fn of_sample(table: Table<'_>, labels: &[Label], contributions: &Contributions, rows: f64) -> Option<Range> {
     let sample = table.sample()?;
-    let stride = contributions.len().div_ceil(MOST_ROWS).max(1);
-    // A fixed stride would fall in step with any period in the data.
-    let drawn = || {
-        let blocks = contributions.chunks(stride).zip(0..);
-        blocks.map(|(block, number)| block[key::mix(number) as usize % block.len()])
-    };
+    let (stride, drawn) = (stride(contributions), || drawn(contributions).copied());
     let unit = rows / drawn().map(|(_, rows)| f64::from(rows)).sum::<f64>();
     unit.is_finite().then_some(())?;
     let mut groups: HashMap<u64, (f32, u32)> = HashMap::new();
     for (row, amount) in drawn() {
-        let label = labels.iter().fold(0, |leading, label| key::combine(leading, label.of_row(table, row as usize)));
-        let group = groups.entry(label).or_default();
+        let group = groups.entry(combined(table, labels, row as usize)).or_default();
         *group = (group.0 + amount, group.1 + 1);
     }
     let seen = |times: u32| groups.values().filter(|group| group.1 == times).count() as f64;
@@ -78,12 +81,47 @@ pub fn of_sample(table: Table<'_>, labels: &[Label], contributions: &Contributio
     Some(Range { low: (present + best) / 2.0, best, high: present + most_unseen })
 }
 
-/// The keys that are present, given a result's rows in each slot and the keys that a slot has.
-pub fn of_slots(rows: &[f64], keys: &[f32]) -> f64 {
-    let keys = |slot: usize| if slot == NULL_SLOT { 1.0 } else { f64::from(keys[slot]).max(1.0) };
-    (0..rows.len())
-        .map(|slot| if keys(slot) == 1.0 { rows[slot].min(1.0) } else { occupied(keys(slot), rows[slot]) })
-        .sum()
+/// One of two tables that are joined on a key.
+pub struct Side<'s> {
+    pub table: Table<'s>,
+    pub key: usize,
+    pub labels: Vec<Label>,
+    pub contributions: Contributions,
+}
+
+/// The groups that the labels of a table and of the one it refers to form together, for each group
+/// of the latter. It follows the keys that have a slot of their own, and is `None` unless their
+/// sampled rows meet nearly every group twice.
+pub fn per_referenced_group(referring: Side<'_>, referenced: &Side<'_>, keys: &[f32]) -> Option<f64> {
+    const LEAST_ROWS: usize = 200;
+    const MOST_SEEN_ONCE: f64 = 0.05;
+    let slot = |side: &Side<'_>, row: u32| Label::Key(side.key).of_row(side.table, row as usize) as usize;
+    let mut by_slot = vec![None; keys.len()];
+    for &(row, _) in &referenced.contributions {
+        let slot = slot(referenced, row);
+        let is_own = slot != NULL_SLOT && keys[slot] == 1.0;
+        by_slot[slot] = is_own.then(|| combined(referenced.table, &referenced.labels, row as usize));
+    }
+    let known = referring.contributions.iter().filter_map(|&(row, _)| Some((row, by_slot[slot(&referring, row)]?)));
+    let known: Vec<(u32, u64)> = known.collect();
+    let (mut groups, mut referenced_groups, mut rows) = (HashMap::<_, u32>::new(), hashbrown::HashSet::new(), 0);
+    for &(row, label) in drawn(&known) {
+        *groups.entry((label, combined(referring.table, &referring.labels, row as usize))).or_default() += 1;
+        referenced_groups.insert(label);
+        rows += 1;
+    }
+    let seen_once = groups.values().filter(|&&times| times == 1).count();
+    (rows >= LEAST_ROWS && seen_once as f64 <= MOST_SEEN_ONCE * rows as f64)
+        .then(|| (groups.len() + seen_once) as f64 / referenced_groups.len() as f64)
+}
+
+/// Up to [`MOST_ROWS`], one from each stretch. A fixed stride would fall in step with any period in the data.
+fn drawn<T>(rows: &[T]) -> impl Iterator<Item = &T> {
+    rows.chunks(stride(rows)).zip(0..).map(|(stretch, number)| &stretch[key::mix(number) as usize % stretch.len()])
+}
+
+fn stride<T>(rows: &[T]) -> usize {
+    rows.len().div_ceil(MOST_ROWS).max(1)
 }
 
 /// How many of some equally likely groups get at least one of `rows`.

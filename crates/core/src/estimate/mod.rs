@@ -11,6 +11,7 @@ mod filter;
 mod fixed_keys;
 mod graph;
 pub mod groups;
+pub mod key_groups;
 mod histogram_selection;
 mod kernels;
 mod matching;

@@ -10,8 +10,12 @@ pub const DESCENT: f64 = 14.0;
 pub const OPERATION: f64 = 0.5;
 
 /// The ways to read one relation.
-#[derive(Clone, Copy, Debug)]
+#[derive(Clone, Debug)]
 pub struct Demand {
+    /// Its bit among the relations.
+    pub bit: u64,
+    /// Whether an outer or anti join keeps a plan from starting with it.
+    pub is_optional: bool,
     pub tuples: f64,
     /// At most those that pass its filter.
     pub rows: f64,
@@ -19,8 +23,8 @@ pub struct Demand {
     pub filter: f64,
     /// The rows that an index finds by its filter.
     pub by_filter: Option<f64>,
-    /// The most rows that an index finds for one row of another relation.
-    pub by_join: Option<f64>,
+    /// For each index: the relations that can drive it, and the most rows that it finds for one of theirs.
+    pub by_join: Vec<(u64, f64)>,
 }
 
 impl Demand {
@@ -28,18 +32,28 @@ impl Demand {
         let by_index = self.by_filter.map(|found| DESCENT + found.max(self.rows) * (FETCH + self.filter));
         (self.tuples * (1.0 + self.filter)).min(by_index.unwrap_or(f64::INFINITY))
     }
+
+    /// The work of joining it to `flow` rows of some relations, and the rows that come of that.
+    fn after(&self, joined: u64, flow: f64) -> (f64, f64) {
+        let usable = self.by_join.iter().filter(|(drivers, _)| drivers & joined != 0);
+        match usable.map(|&(_, found)| found).reduce(f64::min) {
+            Some(found) => {
+                (self.alone().min(flow * (DESCENT + found * (FETCH + self.filter))), self.rows.min(flow * found))
+            }
+            None => (self.alone(), self.rows),
+        }
+    }
 }
 
-/// The work of a plan that starts from the cheapest relation, and looks up the others where it can.
+/// The work of a plan that always takes the cheapest relation next, and looks it up if it can.
 pub fn at_stake(demands: &[Demand]) -> f64 {
-    let mut demands = demands.to_vec();
-    demands.sort_by(|a, b| a.alone().total_cmp(&b.alone()));
-    let Some((first, rest)) = demands.split_first() else { return 0.0 };
-    let (mut work, mut flow) = (first.alone(), first.rows.max(1.0));
-    for demand in rest {
-        let by_index = demand.by_join.map(|found| flow * (DESCENT + found * (FETCH + demand.filter)));
-        work += demand.alone().min(by_index.unwrap_or(f64::INFINITY));
-        flow = flow.max(demand.by_join.map_or(demand.rows, |found| demand.rows.min(flow * found)));
+    let mut rest: Vec<&Demand> = demands.iter().collect();
+    let (mut work, mut flow, mut joined) = (0.0, 1.0, 0);
+    loop {
+        let steps = rest.iter().enumerate().filter(|(_, demand)| joined != 0 || !demand.is_optional);
+        let steps = steps.map(|(position, demand)| (position, demand.after(joined, flow)));
+        let Some((position, (step, rows))) = steps.min_by(|a, b| a.1.0.total_cmp(&b.1.0)) else { return work };
+        joined |= rest.swap_remove(position).bit;
+        (work, flow) = (work + step, rows.max(flow));
     }
-    work
 }

@@ -46,7 +46,7 @@ pub struct Notes {
     pub equated: Vec<i16>,
     /// Why some condition was not understood.
     pub reason: Option<Reason>,
-    /// Whether PostgreSQL's selectivity was asked for.
+    /// Whether PostgreSQL's selectivity had a say.
     pub has_asked: bool,
     /// Whether ANALYZE has seen the table since it changed.
     pub is_outdated: bool,
@@ -97,8 +97,9 @@ impl Target<'_> {
         notes.equated.extend(tests.iter().filter(|test| depth == 0 && test.equals > 0).map(|test| test.number));
         judged.extend((0..self.binding.keys.len()).filter_map(|key| self.take_dominant_keys(key, &mut tests, notes)));
         for test in tests {
-            let fresher = self.fresher(&test, notes);
-            let one = test.found.judge(self.state.table(), fresher, || self.host_share(&test.conditions, notes));
+            let (fresher, test_is_comparison) = (self.fresher(&test, notes), test.found.is_comparison);
+            let one = test.found.judge(self.state.table(), fresher, || self.sources.root.filter_selectivity(&test.conditions));
+            notes.has_asked |= one.is_hosts || test_is_comparison && one.room != [1.0; 2];
             notes
                 .fixed
                 .extend(test.keys.is_some_and(|keys| keys.len() == 1).then(|| (test.number, one.filter.clone())));
@@ -108,7 +109,8 @@ impl Target<'_> {
             notes.fixed.truncate(fixed_before);
         }
         if !unknown.is_empty() {
-            judged.push(Judged::opaque(self.host_share(&unknown, notes)));
+            notes.has_asked = true;
+            judged.push(Judged::opaque(self.sources.root.filter_selectivity(&unknown)));
         }
         Judged::all(judged)
     }
@@ -177,11 +179,6 @@ impl Target<'_> {
         notes.is_outdated = true;
         let unlisted = statistics.unlisted_share * test.equals as f64;
         Some(Fresher { share: root.filter_selectivity(&test.conditions), unlisted, changed })
-    }
-
-    fn host_share(&self, conditions: &[Expression], notes: &mut Notes) -> f64 {
-        notes.has_asked = true;
-        self.sources.root.filter_selectivity(conditions)
     }
 
     /// PostgreSQL's rule for its own statistics, but always for the current role: the privileges

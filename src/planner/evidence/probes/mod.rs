@@ -223,7 +223,11 @@ impl Prober {
         };
         ways.sort_by_key(rank);
         let looked_up = ways.into_iter().find_map(|(from, to, _)| {
-            let wanted = joining::rows_to_look_up(from.expected, expected, self.allowance()?);
+            let wanted = match step.kind {
+                Kind::Inner | Kind::Left => joining::rows_to_look_up(from.expected, expected, self.allowance()?),
+                // The inner join's size does not tell how rare the rows with a match, or without, are.
+                Kind::Semi | Kind::Anti => joining::FEW_ROWS,
+            };
             let outer = self.rows(from, wanted, 0.4)?;
             self.run(0.8, has_functions, |meter| joining::look_up(&outer, &to.folded(), &conditions, step.kind, meter))
         });

@@ -1,0 +1,62 @@
+//! The groups that a key forms among the rows of a result, slot by slot.
+
+use super::groups::occupied;
+use crate::synopsis::NULL_SLOT;
+use std::ops::RangeInclusive;
+
+/// For each slot: its keys that are present, and their rows.
+pub struct KeyGroups(Vec<(f64, f64)>);
+
+impl KeyGroups {
+    /// From the result's rows in each slot, and the keys that the table has there.
+    pub fn new(rows: &[f64], keys: &[f32]) -> Self {
+        let present = |slot: usize| match f64::from(keys[slot]) {
+            keys if keys <= 1.0 || slot == NULL_SLOT => rows[slot].min(1.0),
+            keys => occupied(keys, rows[slot]),
+        };
+        Self((0..rows.len()).map(|slot| (present(slot), rows[slot])).collect())
+    }
+
+    /// Like [`Self::new`], for a result that has every row of the table, and so every key.
+    pub fn of_whole_table(rows: &[f32], keys: &[f32]) -> Self {
+        let present = |slot: usize| if slot == NULL_SLOT { 1.0 } else { keys[slot].max(1.0) }.min(rows[slot]);
+        Self((0..rows.len()).map(|slot| (present(slot).into(), rows[slot].into())).collect())
+    }
+
+    pub fn count(&self) -> f64 {
+        self.0.iter().map(|&(keys, _)| keys).sum()
+    }
+
+    /// Keeps the groups that have so many rows.
+    pub fn having(mut self, sizes: &RangeInclusive<f64>) -> Self {
+        for (keys, rows) in self.0.iter_mut().filter(|(keys, _)| *keys > 0.0) {
+            let mean = *rows / *keys;
+            let at_least = |size| if *keys <= 1.0 { f64::from(mean.round() >= size) } else { share_at_least(mean, size) };
+            let share = (at_least(*sizes.start()) - at_least(*sizes.end() + 1.0)).max(0.0);
+            (*keys, *rows) = (*keys * share, *keys * share * mean.min(*sizes.end()).max(*sizes.start()));
+        }
+        self
+    }
+
+    /// The shares by slot of a result that has `rows` of these: from one for each key, to all.
+    pub fn shares(&self, rows: f64) -> Option<Vec<f32>> {
+        let (keys, all) = (self.count(), self.0.iter().map(|&(_, rows)| rows).sum::<f64>());
+        let kept = if all > keys { ((rows - keys) / (all - keys)).clamp(0.0, 1.0) } else { 1.0 };
+        let total = keys + kept * (all - keys);
+        (total > 0.0).then(|| self.0.iter().map(|&(keys, rows)| ((keys + kept * (rows - keys)) / total) as f32).collect())
+    }
+}
+
+/// The share of a slot's groups that have at least `size` rows. Keys share a slot because they have
+/// about as many rows, so the sizes lie the closer to their mean the larger that is.
+fn share_at_least(mean: f64, size: f64) -> f64 {
+    const MOST_STEEPNESS: f64 = 8.0;
+    let (extra, needed) = (mean - 1.0, size - 1.0);
+    if needed <= 0.0 {
+        1.0
+    } else if extra < 1.0 {
+        (extra.max(0.0) / mean).powf(needed)
+    } else {
+        1.0 / (1.0 + ((needed - 0.5) / extra).powf((2.0 * extra.sqrt()).min(MOST_STEEPNESS)))
+    }
+}
