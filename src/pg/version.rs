@@ -274,7 +274,11 @@ pub const SEES_THROUGH_CTES: bool = cfg!(any(feature = "pg17", feature = "pg18")
 
 /// # Safety
 /// The arguments are those of `index_beginscan_bitmap`.
-pub unsafe fn begin_bitmap_scan(index: pg_sys::Relation, snapshot: pg_sys::Snapshot, keys: usize) -> pg_sys::IndexScanDesc {
+pub unsafe fn begin_bitmap_scan(
+    index: pg_sys::Relation,
+    snapshot: pg_sys::Snapshot,
+    keys: usize,
+) -> pg_sys::IndexScanDesc {
     // SAFETY: the caller's promise.
     unsafe {
         #[cfg(not(feature = "pg18"))]

@@ -41,7 +41,9 @@ pub fn is_worth_starting(root: Root, rel: Rel) -> bool {
 fn is_broad_range(root: Root, rel: Rel) -> bool {
     let (filters, tuples) = (rel.filters(), rel.info().tuples);
     let is_broad = rel.rows() >= BROAD_SHARE * tuples && filters.len() <= 2 && !root.entry(rel).inh;
-    let Some(column) = filters.first().filter(|_| is_broad).and_then(|filter| filter.bounded_column()) else { return false };
+    let Some(column) = filters.first().filter(|_| is_broad).and_then(|filter| filter.bounded_column()) else {
+        return false;
+    };
     filters[1..].iter().all(|filter| filter.bounded_column().is_some_and(|other| other.column() == column.column()))
         && root.statistics(column).writer.is_some()
 }

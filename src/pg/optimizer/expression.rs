@@ -343,6 +343,16 @@ impl Clause {
         unsafe { (*self.0).outer_selec = self.info().norm_selec };
     }
 
+    /// Sets the share of a join's outer rows that have a match, which is what the cost model counts
+    /// as the output of a join to a unique key. PostgreSQL takes the selectivity for it, by which
+    /// such a hash join's rows cost nothing.
+    pub fn set_matched_share(self, share: f64) {
+        if self.info().norm_selec <= 1.0 && !share.is_nan() {
+            // SAFETY: the field is a cache that any value from 0 to 1 is valid for.
+            unsafe { (*self.0).outer_selec = share.clamp(0.0, 1.0) };
+        }
+    }
+
     /// Sets, for hashing the left and the right side: the share of its rows that a probe visits,
     /// and the share that its most frequent key has.
     pub fn set_hash_buckets(self, visited: [f64; 2], most_frequent: [f64; 2]) {

@@ -12,7 +12,8 @@ impl Root {
     /// The sizes that pass its comparisons of `count(*)` with constants, and those comparisons.
     pub fn group_sizes(self) -> Option<(RangeInclusive<f64>, Vec<Expression>)> {
         // SAFETY: by the time that it is asked, the planner has made HAVING a list of conditions.
-        let conditions = unsafe { list::pointers::<pg_sys::Node>(self.query().havingQual.cast()).map(|c| Expression::new(c)) };
+        let conditions =
+            unsafe { list::pointers::<pg_sys::Node>(self.query().havingQual.cast()).map(|c| Expression::new(c)) };
         let (mut least, mut most, mut used) = (1.0, f64::INFINITY, Vec::new());
         for (condition, sizes) in conditions.filter_map(|condition| Some((condition, sizes(condition)?))) {
             (least, most) = (sizes.start().max(least), sizes.end().min(most));
@@ -36,5 +37,6 @@ fn sizes(condition: Expression) -> Option<RangeInclusive<f64>> {
         passes.reverse();
     }
     let ([less, equal, greater], gap) = (passes, f64::from(!passes[1]));
-    (equal || less != greater).then_some(if less { 1.0 } else { size + gap }..=if greater { f64::INFINITY } else { size - gap })
+    (equal || less != greater)
+        .then_some(if less { 1.0 } else { size + gap }..=if greater { f64::INFINITY } else { size - gap })
 }

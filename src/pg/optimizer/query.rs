@@ -133,8 +133,9 @@ impl Root {
         let in_rel = |number: i16| if top == rel { Some(number) } else { self.number_in_partition(rel, number) };
         let numbers = (1..=top.info().max_attr).filter(|&n| in_rel(n).is_some_and(|own| columns.contains(&own)));
         // SAFETY: the array has a set for each attribute from `min_attr` to `max_attr`.
-        let needed_by =
-            |number: i16| unsafe { list::members(*top.info().attr_needed.add((number - top.info().min_attr) as usize)) };
+        let needed_by = |number: i16| unsafe {
+            list::members(*top.info().attr_needed.add((number - top.info().min_attr) as usize))
+        };
         // Index 0 stands for the result.
         numbers.flat_map(needed_by).filter(|&index| index != 0 && index != top.index()).collect()
     }

@@ -62,6 +62,19 @@ pub fn can_remake(root: Root, rel: Rel) -> bool {
         && !unsafe { list::refs(rel.info().pathlist) }.any(is_by_address)
 }
 
+/// Whether only the first rows of the level are wanted, and a scan of this table could yield them
+/// before it ends: no sort or aggregate must see all its rows first.
+pub fn may_stop_early(root: Root, rel: Rel) -> bool {
+    let (info, query) = (root.info(), root.query());
+    // SAFETY: lists of paths, and of path keys, of which equal ones are one node.
+    let (first, paths) =
+        unsafe { (|keys| list::pointers::<pg_sys::PathKey>(keys).next(), list::refs::<Path>(rel.info().pathlist)) };
+    let is_in_order = |wanted| paths.clone().any(|path| first(path.pathkeys) == Some(wanted));
+    info.tuple_fraction >= 1.0
+        && !(query.hasAggs && query.groupClause.is_null())
+        && first(info.query_pathkeys).is_none_or(is_in_order)
+}
+
 pub fn dearest_cost(rel: Rel) -> f64 {
     // SAFETY: a list of paths.
     unsafe { list::refs::<Path>(rel.info().pathlist) }.map(|path| path.total_cost).fold(0.0, f64::max)

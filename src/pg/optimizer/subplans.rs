@@ -1,6 +1,6 @@
 //! The choice between hashing a sub-select once and running it for each row.
 
-use super::query::Rel;
+use super::query::{Rel, Root};
 use crate::pg::nodes::{list, node};
 use pgrx::pg_sys::{self, NodeTag};
 
@@ -32,32 +32,82 @@ pub fn count_loops(join: Rel) {
                     pending.extend([(join.outerjoinpath, loops), (join.innerjoinpath, loops * for_each)]);
                     clauses.push(join.joinrestrictinfo);
                 }
-                NodeTag::T_MemoizePath => {
-                    pending.push(((*path.cast::<pg_sys::MemoizePath>()).subpath, loops));
+                NodeTag::T_MaterialPath
+                | NodeTag::T_MemoizePath
+                | NodeTag::T_UniquePath
+                | NodeTag::T_SortPath
+                | NodeTag::T_GatherPath => {
+                    // Each of these starts with its one input, as the first does.
+                    pending.push(((*path.cast::<pg_sys::MaterialPath>()).subpath, loops));
                     continue;
                 }
                 _ => clauses.extend((*path).param_info.as_ref().map(|parameters| parameters.ppi_clauses)),
             }
             let clauses =
                 clauses.into_iter().filter(|_| loops > 1.0).flat_map(|all| list::refs::<pg_sys::RestrictInfo>(all));
-            clauses.for_each(|clause| charge_loops(clause.clause.cast(), loops));
-        }
-    }
-}
-
-/// # Safety
-/// `condition` is an expression of the query being planned.
-unsafe fn charge_loops(condition: *mut pg_sys::Node, loops: f64) {
-    // SAFETY: the tag tells the type, whose list holds subplans.
-    unsafe {
-        node::any(condition, &mut |found: &pg_sys::Node| {
-            if found.type_ == NodeTag::T_AlternativeSubPlan {
-                let both = (*std::ptr::from_ref(found).cast::<pg_sys::AlternativeSubPlan>()).subplans;
+            for both in clauses.flat_map(|clause| alternatives(clause.clause.cast())) {
                 list::pointers::<pg_sys::SubPlan>(both)
                     .filter(|&plan| !(*plan).useHashTable)
                     .for_each(|plan| (*plan).per_call_cost *= loops);
             }
+        }
+    }
+}
+
+/// Paths are costed with the first of a sub-select's two plans, which runs for each row. If a few
+/// such runs cost as much as hashing, that figure is never paid, and dwarfs all that tells one join
+/// order from another. The hashed plan is then put first. Returns whether the table's filter changed.
+pub fn prefer_hashed(root: Root, table: Rel) -> bool {
+    const FEW_RUNS: f64 = 8.0;
+    let mut has_changed = false;
+    // SAFETY: lists of clauses and of subplans.
+    unsafe {
+        for clause in list::pointers::<pg_sys::RestrictInfo>(table.info().baserestrictinfo) {
+            for both in alternatives((*clause).clause.cast()) {
+                let [for_each, hashed] = list::refs::<pg_sys::SubPlan>(both).collect::<Vec<_>>()[..] else { continue };
+                if hashed.useHashTable && hashed.startup_cost < FEW_RUNS * for_each.per_call_cost {
+                    std::ptr::swap((*both).elements, (*both).elements.add(1));
+                    has_changed = true;
+                    forget_cost(clause.cast());
+                }
+            }
+        }
+        if has_changed {
+            let info = table.pointer();
+            pg_sys::cost_qual_eval(&raw mut (*info).baserestrictcost, (*info).baserestrictinfo, root.pointer());
+        }
+    }
+    has_changed
+}
+
+/// # Safety
+/// `node` is a clause, or a part of the form that an OR has within one.
+unsafe fn forget_cost(node: *mut pg_sys::Node) {
+    // SAFETY: the tag tells the type. A cost below 0 is worked out again.
+    unsafe {
+        if let Some(logic) = list::cast::<pg_sys::BoolExpr>(node) {
+            list::pointers(logic.args).for_each(|operand| forget_cost(operand));
+        } else if let Some(arms) = list::cast::<pg_sys::RestrictInfo>(node).map(|clause| clause.orclause) {
+            (*node.cast::<pg_sys::RestrictInfo>()).eval_cost.startup = -1.0;
+            forget_cost(arms.cast());
+        }
+    }
+}
+
+/// The lists of plans of the sub-selects in a condition that have two.
+///
+/// # Safety
+/// `condition` is an expression of the query being planned.
+unsafe fn alternatives(condition: *mut pg_sys::Node) -> Vec<*mut pg_sys::List> {
+    let mut all = Vec::new();
+    // SAFETY: the tag tells the type.
+    unsafe {
+        node::any(condition, &mut |found: &pg_sys::Node| {
+            if found.type_ == NodeTag::T_AlternativeSubPlan {
+                all.push((*std::ptr::from_ref(found).cast::<pg_sys::AlternativeSubPlan>()).subplans);
+            }
             false
         });
     }
+    all
 }

@@ -93,7 +93,7 @@ impl Costs {
     ) -> Option<PerLoop> {
         let [outer, inner] = rels.map(|rel| model.query.set_of(rel));
         let known = measured.between(outer, inner).filter(|known| known.kind == Kind::Inner);
-        let correction = known.map_or(1.0, |_| measured.corrections.between(outer, inner));
+        let correction = known.map_or(1.0, |_| measured.factor_between(model, outer, inner));
         let (selectivity, clauses) = match (on_keys, known) {
             (_, Some(known)) => (model.selectivity(outer, inner) * correction * known.host_selectivity, known.clauses),
             (Some(on_keys), None) => on_keys,
@@ -138,9 +138,16 @@ impl Costs {
         equalities.first()?;
         let is_about_keys = measured.between(left, right).is_none_or(|known| known.host_selectivity == 1.0);
         let selectivity = model.selectivity(left, right)
-            * if is_about_keys { measured.corrections.between(left, right) } else { 1.0 };
+            * if is_about_keys { measured.factor_between(model, left, right) } else { 1.0 };
         let each = if equalities.len() == 1 { selectivity } else { selectivity.powf(1.0 / equalities.len() as f64) };
         let [in_left, in_right] = rels.map(|rel| bucket_share(rel.rows(), selectivity));
+        let is_unique = |set: Set| {
+            let mut keys = model.keys.between(left, right).flat_map(|class| model.estimator.join_keys(class.number));
+            keys.any(|key| 1 << key.relation == set && model.tables[key.relation].state.table().keys[key.key].is_unique)
+        };
+        let unique = [left, right].into_iter().zip(rels).filter(|&(set, _)| set.is_power_of_two() && is_unique(set));
+        let matched =
+            unique.map(|(_, rel)| (selectivity * rel.rows()).powf(1.0 / equalities.len() as f64)).reduce(f64::min);
         let classes = model.keys.classes.iter().zip(&self.clauses).filter(|(class, _)| class.joins(left, right));
         for &KeyClause { clause, sides: [a, b], most_frequent } in
             classes.flat_map(|(class, all)| clauses_for(class, all, [left, right]))
@@ -148,6 +155,7 @@ impl Costs {
             let spans = |first: Set, second: Set| first & 1 << a != 0 && second & 1 << b != 0;
             if spans(left, right) || spans(right, left) {
                 clause.set_selectivity(each);
+                matched.inspect(|&share| clause.set_matched_share(share));
                 clause.set_hash_buckets(
                     if spans(left, right) { [in_left, in_right] } else { [in_right, in_left] },
                     most_frequent,

@@ -1,9 +1,9 @@
 //! Gives tables their rows, and has their paths chosen again by those.
 
 use crate::pg::optimizer::expression::Expression;
-use crate::pg::optimizer::paths;
 use crate::pg::optimizer::query::{Rel, Root};
 use crate::pg::optimizer::scan_paths::{self, ScanPath};
+use crate::pg::optimizer::{paths, subplans};
 use crate::planner::estimate::measured::Measured;
 use crate::planner::estimate::model::Model;
 use crate::planner::estimate::scans::Scan;
@@ -21,12 +21,16 @@ pub fn resize(root: Root, rel: Rel, rows: f64) {
 pub fn choose_paths(model: &mut Model, measured: &Measured, rel: Rel, scan: Scan, has_stale_loops: bool) {
     let root = model.root;
     let Some(relation) = scan.table.filter(|_| scan_paths::can_remake(root, rel)) else { return };
-    let may_stop_early = root.info().tuple_fraction >= 1.0 && scan_paths::dearest_cost(rel) >= LEAST_COST_AT_RISK;
+    let has_new_filter_cost = root.query().hasSubLinks && subplans::prefer_hashed(root, rel);
+    let may_stop_early = scan_paths::may_stop_early(root, rel) && scan_paths::dearest_cost(rel) >= LEAST_COST_AT_RISK;
     let startup = may_stop_early.then(|| Startup::new(model, measured, relation)).flatten();
     let model = &*model;
     let delay = startup.as_ref().map_or(0.0, |startup| startup.delay(model, None, &[]));
 
-    if delay > 0.0 || has_stale_loops && paths::is_parameterized(rel) || scan.has_moved() && rel.has_index_for_filters()
+    if delay > 0.0
+        || has_new_filter_cost
+        || has_stale_loops && paths::is_parameterized(rel)
+        || scan.has_moved() && rel.has_index_for_filters()
     {
         let mut known: Vec<(Vec<Expression>, f64)> = Vec::new();
         let mut correction = |searched: &[Expression]| {

@@ -33,6 +33,11 @@ impl Caution {
         Self(pairs.iter().filter(is_open).map(room).filter(|&(_, room)| room > 1.0).collect())
     }
 
+    /// Whether the set has such a pair.
+    pub fn is_guess(&self, set: Set) -> bool {
+        self.0.iter().any(|(pair, _)| pair & !set == 0)
+    }
+
     /// What the rows of the set are multiplied by.
     pub fn of(&self, model: &mut Model, set: Set) -> f64 {
         let room: f64 = self.0.iter().filter(|(pair, _)| pair & !set == 0).map(|&(_, room)| room).product();

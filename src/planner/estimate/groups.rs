@@ -8,7 +8,7 @@ use crate::pg::optimizer::expression::{ColumnRef, Expression};
 use crate::planner::read::{Set, covered};
 use tkhist_core::estimate::groups::{self, Label, Side};
 use tkhist_core::estimate::key_groups::KeyGroups;
-use tkhist_core::estimate::{JoinKey, Range, RelationSet};
+use tkhist_core::estimate::{JoinKey, Range};
 
 /// With less at stake, counting groups would cost a notable part of the query.
 const LEAST_STAKE: f64 = 10_000.0;
@@ -72,15 +72,11 @@ fn per_referenced_group(model: &mut Model, sides: [&(Set, Vec<Expression>); 2]) 
         let JoinKey { relation, key } = keys[i];
         let (labels, others) = labels(model, relation, &sides[i].1);
         others.is_empty().then_some(())?;
-        let contributions = model.estimator.contributions(joined_with(model, relation), relation)?;
+        let contributions = model.contributions(relation)?;
         Some(Side { table: model.tables[relation].state.table(), key, labels, contributions })
     };
     let (referenced, referring) = (side(1)?, side(0)?);
     groups::per_referenced_group(referring, &referenced, model.domain(keys[0])?.distinct())
-}
-
-fn joined_with(model: &Model, relation: usize) -> RelationSet {
-    model.estimator.connected(covered(model.query.everything()), relation)
 }
 
 /// The labels of the expressions whose values the sample tells apart, and the other expressions.
@@ -99,7 +95,6 @@ fn labels(model: &Model, relation: usize, expressions: &[Expression]) -> (Vec<La
 }
 
 fn of_table(model: &mut Model, relation: usize, expressions: &[Expression], rows: f64) -> Option<Range> {
-    let set = joined_with(model, relation);
     if let [only] = expressions
         && let Some(key) = only.column().and_then(|column| model.key_of(column))
     {
@@ -115,7 +110,7 @@ fn of_table(model: &mut Model, relation: usize, expressions: &[Expression], rows
     };
     let coarse: Vec<Label> = others.iter().filter_map(coarse).collect();
     let needs_sample = !labels.is_empty() || coarse.len() > 1;
-    let contributions = if needs_sample { model.estimator.contributions(set, relation)? } else { Vec::new() };
+    let contributions = if needs_sample { model.contributions(relation)? } else { Default::default() };
     let known =
         if labels.is_empty() { Range::exactly(1.0) } else { groups::of_sample(table, &labels, &contributions, rows)? };
     if others.is_empty() {
@@ -139,10 +134,11 @@ fn of_table(model: &mut Model, relation: usize, expressions: &[Expression], rows
 
 /// The groups that a key forms among the level's `rows`, and whether those are all of its table's.
 pub fn of_key(model: &mut Model, key: JoinKey, rows: f64) -> Option<(KeyGroups, bool)> {
-    let (own, set) = (&model.tables[key.relation], joined_with(model, key.relation));
+    let (own, set) = (&model.tables[key.relation], model.joined_with(key.relation));
     (!own.is_doubtful && own.found.is_none()).then_some(())?;
     let table = own.state.table();
-    if own.conditions.is_empty() && model.query.everything().is_power_of_two() && (rows / table.rows - 1.0).abs() < 0.01 {
+    if own.conditions.is_empty() && model.query.everything().is_power_of_two() && (rows / table.rows - 1.0).abs() < 0.01
+    {
         return Some((KeyGroups::of_whole_table(table.counts(key.key), table.distinct(key.key)), true));
     }
     Some((model.estimator.key_groups(set, key, model.domain(key)?, rows)?, false))
@@ -164,7 +160,8 @@ pub fn having_factor(model: &mut Model, expressions: &[Expression], rows: f64, g
     let most = groups.min(rows / sizes.start().max(1.0));
     let passing = match key.and_then(|key| Some((key, of_key(model, key, rows)?))) {
         Some((key, (all, is_whole))) => {
-            let (best, changed) = (all.having(&sizes).count(), model.tables[key.relation].partitions.freshness.changed_rows());
+            let (best, changed) =
+                (all.having(&sizes).count(), model.tables[key.relation].partitions.freshness.changed_rows());
             // The rows that pass a filter may come in bursts.
             let high = if is_whole { 2.0 * best + changed } else { most.max(best) };
             Range { low: best / if is_whole { 2.0 } else { 3.0 }, best, high }.weigh(host).0

@@ -37,6 +37,16 @@ struct Size {
     /// The factor in them that is due to caution.
     caution: f64,
     is_served: bool,
+    /// Whether they rest on PostgreSQL's selectivity for a join that nothing else tells of.
+    is_guess: bool,
+}
+
+impl Size {
+    /// One row makes a nested loop look free however dear its inner side, so a guess is never that.
+    fn served(self) -> Option<f64> {
+        const LEAST_GUESS: f64 = 2.0;
+        if self.is_guess && self.rows < LEAST_GUESS { Some(LEAST_GUESS) } else { self.is_served.then_some(self.rows) }
+    }
 }
 
 #[derive(Default)]
@@ -59,7 +69,7 @@ impl Joins {
 
     /// The rows of a join that was formed, if they are ours.
     pub fn rows(&self, set: Set) -> Option<f64> {
-        self.sizes.get(&set).filter(|size| size.is_served).map(|size| size.rows)
+        self.sizes.get(&set)?.served()
     }
 
     /// The join's rows if they are ours, and the first time that it is met, a verdict.
@@ -69,7 +79,7 @@ impl Joins {
         if model.query.has_too_many_tables {
             return (None, Some(Verdict::declined(Reason::TooManyTables)));
         } else if let Some(size) = self.sizes.get(&set) {
-            return (size.is_served.then_some(size.rows), None);
+            return (size.served(), None);
         }
         let size = match pair.special.kind() {
             JoinType::JOIN_INNER => self.size_inner_join(model, pair),
@@ -78,7 +88,7 @@ impl Joins {
         let size = if size.rows.is_finite() && size.rows > 0.0 {
             size
         } else {
-            Size { rows: pair.join.rows(), caution: 1.0, is_served: false }
+            Size { rows: pair.join.rows(), caution: 1.0, is_served: false, is_guess: false }
         };
         self.sizes.insert(set, size);
 
@@ -90,7 +100,7 @@ impl Joins {
             None => Verdict::declined(Reason::NoState),
         };
         verdict.usage = self.measured.of_set(set).map(|known| known.usage).unwrap_or_default();
-        (size.is_served.then_some(size.rows), Some(verdict))
+        (size.served(), Some(verdict))
     }
 
     fn side(&self, model: &mut Model, rel: Rel) -> (Side, f64) {
@@ -123,11 +133,12 @@ impl Joins {
         };
         let caution = self.caution.of(model, outer.set | inner.set);
         let factor =
-            self.measured.corrections.between(outer.set, inner.set) * caution / (outer_caution * inner_caution);
+            self.measured.factor_between(model, outer.set, inner.set) * caution / (outer_caution * inner_caution);
         Size {
             rows: outer.rows * inner.rows * selectivity * factor,
             caution,
             is_served: has_key || (factor - 1.0).abs() > 1e-6,
+            is_guess: self.caution.is_guess(outer.set | inner.set),
         }
     }
 
@@ -138,11 +149,16 @@ impl Joins {
         let ours = self.outer_joins.size(model, pair.special, pair.join, [outer, inner], (pair.clauses)());
         let standing = ours.unwrap_or(pair.join.rows());
         self.measured.weigh_formed(model, outer.set | inner.set, standing);
-        let factor = self.measured.corrections.between(outer.set, inner.set);
+        let factor = self.measured.factor_between(model, outer.set, inner.set);
         let rows = match pair.special.kind() {
             JoinType::JOIN_SEMI | JoinType::JOIN_ANTI => (standing * factor).min(outer.rows.max(standing)),
             _ => (standing * factor).max(outer.rows.min(standing)),
         };
-        Size { rows, caution, is_served: ours.is_some() || (factor - 1.0).abs() > 1e-6 }
+        Size {
+            rows,
+            caution,
+            is_served: ours.is_some() || (factor - 1.0).abs() > 1e-6,
+            is_guess: self.caution.is_guess(outer.set),
+        }
     }
 }

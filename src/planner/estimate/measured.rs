@@ -3,6 +3,7 @@
 
 use super::model::Model;
 use super::pairs::{Judged, MOST_VALUES};
+use super::shared_values;
 use crate::pg::data::cells::KeyType;
 use crate::pg::optimizer::expression::Expression;
 use crate::pg::optimizer::query::Rel;
@@ -55,7 +56,26 @@ impl Measured {
         for (members, expected, sample) in surprises {
             measured.carry_on(model, &members, expected, &sample);
         }
+        for pair in pairs.iter().filter(|pair| pair.step.kind == Kind::Inner) {
+            for (set, factor) in shared_values::corrections(model, pair) {
+                measured.corrections.add(set, set, factor * measured.corrections.of(set));
+            }
+        }
         measured
+    }
+
+    /// What the set's rows are multiplied by. The estimator's floor is not raised with them.
+    fn factor(&self, model: &mut Model, set: Set) -> f64 {
+        let factor = self.corrections.of(set);
+        if factor > 1.0 { (factor / model.flooring(set)).max(1.0) } else { factor }
+    }
+
+    /// What joining two sets adds to their own factors.
+    pub fn factor_between(&self, model: &mut Model, left: Set, right: Set) -> f64 {
+        if self.corrections.is_empty() {
+            return 1.0;
+        }
+        self.factor(model, left | right) / (self.factor(model, left) * self.factor(model, right))
     }
 
     pub fn of_set(&self, set: Set) -> Option<&Measurement> {
@@ -84,20 +104,21 @@ impl Measured {
     /// `unmeasured` are the rows without any correction. Returns how far this one moved the estimate.
     fn add(
         &mut self,
-        model: &Model,
+        model: &mut Model,
         pair: &Judged,
         unmeasured: f64,
         (range, source): (Range, Source),
         sample: Option<Rc<Sample>>,
     ) -> f64 {
         let (set, kind) = (pair.set(), pair.step.kind);
-        let standing = unmeasured * self.corrections.of(set);
+        let standing = unmeasured * self.factor(model, set);
         let rows = if kind == Kind::Inner { range.overrule(standing) } else { standing };
         if rows != standing {
             if source == Source::Probe {
                 model.sources.prober.rely_on(rows, standing);
             }
-            self.corrections.add(set, reach(model, pair), rows / unmeasured);
+            let flooring = if rows > unmeasured { model.flooring(set) } else { 1.0 };
+            self.corrections.add(set, reach(model, pair), rows / unmeasured * flooring);
         }
         let (usage, clauses) = (model.sources.prober.take_usage(), pair.step.clauses.len());
         let Judged { sets, host_selectivity, .. } = *pair;
@@ -208,7 +229,8 @@ fn by_slots(model: &Model, pair: &Judged, derived: Rel, operand: Expression, key
         let own = column.and_then(|column| model.key_of(column)).filter(|&own| model.have_same_domain(own, key));
         let of_subquery = || {
             let (address, shares) = (model.sources.ask_subquery)(model.root, rel, column?.number)?;
-            (address == table.state.domain_address(key.key)).then(|| model.estimator.matches_per_row(domain, key, &shares))
+            (address == table.state.domain_address(key.key))
+                .then(|| model.estimator.matches_per_row(domain, key, &shares))
         };
         let per_row = own.map(|own| rows * model.estimator.pair_selectivity(domain, [own, key])).or_else(of_subquery);
         is_known |= per_row.is_some();

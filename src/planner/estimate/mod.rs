@@ -15,5 +15,6 @@ mod null_rows;
 mod outer_joins;
 mod pairs;
 pub mod scans;
+mod shared_values;
 pub mod startup;
 pub mod verdict;

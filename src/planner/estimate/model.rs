@@ -7,7 +7,9 @@ use crate::planner::evidence::Sources;
 use crate::planner::evidence::tables::Table;
 use crate::planner::read::{Query, Set, covered};
 use hashbrown::HashMap;
+use std::rc::Rc;
 use tkhist_core::bits::ones;
+use tkhist_core::estimate::position::Contributions;
 use tkhist_core::estimate::{Estimator, JoinKey, RelationSet};
 use tkhist_core::synopsis::Domain;
 
@@ -19,7 +21,8 @@ pub struct Model {
     pub estimator: Estimator<'static>,
     pub keys: Keys,
     /// What the estimator said of each set.
-    answers: HashMap<RelationSet, f64>,
+    answers: HashMap<RelationSet, [f64; 2]>,
+    contributions: Vec<(usize, Option<Rc<Contributions>>)>,
     /// Last, so that the state is released after all that borrows from it.
     pub sources: Sources,
 }
@@ -28,12 +31,47 @@ impl Model {
     pub fn new(sources: Sources, tables: Vec<Table>, mut estimator: Estimator<'static>) -> Self {
         let query = Query::new(sources.root, tables.iter().map(|table| table.rel));
         let keys = Keys::find(&sources, &query, &tables, &mut estimator);
-        Self { root: sources.root, query, tables, estimator, keys, answers: HashMap::new(), sources }
+        Self {
+            root: sources.root,
+            query,
+            tables,
+            estimator,
+            keys,
+            answers: HashMap::new(),
+            contributions: Vec::new(),
+            sources,
+        }
     }
 
     /// The rows of the set's tables, joined by what the estimator knows.
     pub fn rows(&mut self, set: Set) -> f64 {
-        *self.answers.entry(covered(set)).or_insert_with(|| self.estimator.rows(covered(set)))
+        let [computed, least] = self.answer(set);
+        computed.max(least)
+    }
+
+    fn answer(&mut self, set: Set) -> [f64; 2] {
+        *self.answers.entry(covered(set)).or_insert_with(|| self.estimator.rows_and_floor(covered(set)))
+    }
+
+    /// The factor in the set's rows that is due to the estimator's floor.
+    pub fn flooring(&mut self, set: Set) -> f64 {
+        let [computed, least] = self.answer(set);
+        (least / computed).max(1.0)
+    }
+
+    /// The relations that known keys connect with this one, and itself.
+    pub fn joined_with(&self, relation: usize) -> RelationSet {
+        self.estimator.connected(covered(self.query.everything()), relation)
+    }
+
+    /// What each of its sampled rows contributes to the level's result. Ask only once all joins are formed.
+    pub fn contributions(&mut self, relation: usize) -> Option<Rc<Contributions>> {
+        if let Some((_, known)) = self.contributions.iter().find(|(own, _)| *own == relation) {
+            return known.clone();
+        }
+        let found = self.estimator.contributions(self.joined_with(relation), relation).map(Rc::new);
+        self.contributions.push((relation, found.clone()));
+        found
     }
 
     /// The share of the two sets' product that the known keys between them keep.

@@ -182,7 +182,7 @@ impl OnKey {
         if is_referenced { (1.0 - growth.max(1.0) / outer.partitions.growth).max(0.0) } else { 0.0 }
     }
 
-    fn beside(&self, model: &mut Model, condition: &[Clause]) -> Beside {
+    fn beside(&self, model: &Model, condition: &[Clause]) -> Beside {
         let others = condition.iter().copied().filter(|clause| !self.link.clauses.contains(clause));
         let (on_outer, on_both): (Vec<_>, Vec<_>) =
             others.partition(|clause| clause.is_within(self.outer.rel.relids()));
@@ -210,15 +210,13 @@ impl OnKey {
     }
 
     /// The shares of the outer table's rows, and of their matches, that pass conditions on it.
-    fn passing_shares(&self, model: &mut Model, conditions: &[Expression]) -> Option<[f64; 2]> {
+    fn passing_shares(&self, model: &Model, conditions: &[Expression]) -> Option<[f64; 2]> {
         conditions.first()?;
         let link = &self.link;
         let passing = model.tables[link.outer.relation].select(&model.sources, conditions, true)?;
         let rows = passing.rows() / model.estimator.selection(link.outer.relation).rows();
-        // This relation is in no set: it serves only to be compared with the whole.
-        let narrowed = JoinKey { relation: model.estimator.add_relation(passing)?, ..link.outer };
-        let [own, whole] = [narrowed, link.outer]
-            .map(|join_key| model.estimator.pair_selectivity(self.domain, [join_key, link.inner]));
+        let own = model.estimator.selectivity_of(self.domain, &passing, [link.outer, link.inner]);
+        let whole = model.estimator.pair_selectivity(self.domain, [link.outer, link.inner]);
         (whole > 0.0).then(|| [rows.min(1.0), (rows * own / whole).min(1.0)])
     }
 

@@ -1,5 +1,6 @@
 //! The pairs of base relations whose join the model knows too little of.
 
+use super::keys::KeyClass;
 use super::links::Link;
 use super::model::Model;
 use crate::pg::optimizer::expression::{Clause, ColumnRef, Expression};
@@ -63,7 +64,7 @@ pub fn doubtful(model: &Model) -> Vec<Judged> {
         let members = || equality.relations.iter().copied().filter_map(base);
         for (a, b) in members().enumerate().flat_map(|(i, a)| members().take(i).map(move |b| (b, a))) {
             let mut classes = model.keys.between(query.set_of(a), query.set_of(b));
-            if !classes.any(|class| class.equalities.contains(&equality.id)) || have_doubtful_keys(model, [a, b]) {
+            if !classes.any(|class| class.equalities.contains(&equality.id)) || is_doubtful(model, [a, b]) {
                 add(a, b);
             }
         }
@@ -76,7 +77,7 @@ pub fn doubtful(model: &Model) -> Vec<Judged> {
     let step = |[a, b]: [Rel; 2]| Step::new(model.root, &[a], b).or_else(|| Step::new(model.root, &[b], a));
     let judged = pairs.into_iter().filter_map(step).map(|step| Judged::new(model, as_inner_if_listed(model, step)));
     judged
-        .filter(|pair| !pair.unknown.is_empty() || have_doubtful_keys(model, [pair.step.outer[0], pair.step.inner]))
+        .filter(|pair| !pair.unknown.is_empty() || is_doubtful(model, [pair.step.outer[0], pair.step.inner]))
         .collect()
 }
 
@@ -84,6 +85,23 @@ pub fn doubtful(model: &Model) -> Vec<Judged> {
 fn as_inner_if_listed(model: &Model, step: Step) -> Step {
     let is_listed = covered(model.query.set_of(step.inner)) == 0 && step.inner.rows() <= MOST_VALUES as f64;
     if step.kind == Kind::Semi && is_listed { Step { kind: Kind::Inner, ..step } } else { step }
+}
+
+fn is_doubtful(model: &Model, rels: [Rel; 2]) -> bool {
+    have_doubtful_keys(model, rels) || has_equality_beside_unique_key(model, rels)
+}
+
+/// What is compared between a row and the one it refers to mostly follows from the reference.
+fn has_equality_beside_unique_key(model: &Model, rels: [Rel; 2]) -> bool {
+    let [a, b] = rels.map(|rel| model.query.set_of(rel));
+    let is_unique = |class: &&KeyClass| {
+        let mut keys = model.estimator.join_keys(class.number).filter(|key| (a | b) & 1 << key.relation != 0);
+        keys.any(|key| model.tables[key.relation].state.table().keys[key.key].is_unique)
+    };
+    let has_more = |unique: &KeyClass| {
+        model.keys.between(a, b).flat_map(|class| &class.equalities).any(|id| !unique.equalities.contains(id))
+    };
+    model.keys.between(a, b).nth(1).is_some() && model.keys.between(a, b).filter(is_unique).any(has_more)
 }
 
 /// Whether the synopsis cannot tell which keys the filters of two joined tables leave: one leaves too
@@ -116,6 +134,8 @@ fn have_doubtful_keys(model: &Model, rels: [Rel; 2]) -> bool {
         let (ours, theirs) = (names(a), names(b));
         ours.iter().any(|name| theirs.contains(name))
     };
-    [a, b].iter().any(|table| table.is_doubtful || table.found.is_some())
+    // A probe knows no more than the synopsis of a parameter or a sub-select.
+    let has_value = |condition: &Expression| !condition.has_sub_select() && model.root.has_values(*condition);
+    [a, b].iter().any(|table| table.is_doubtful && table.conditions.iter().all(has_value) || table.found.is_some())
         || !a.notes.equated.is_empty() && !b.notes.equated.is_empty() && share_a_name()
 }

@@ -80,7 +80,7 @@ impl Scans {
     ) -> Result<Table, Reason> {
         let (table, mut selection) = Table::gather(sources, rel, address)?;
         let sizes = table.partitions.share_out(sources.root, &selection, !table.conditions.is_empty());
-        if let Some(&(_, rows)) = sizes.last() {
+        if let Some(&(_, rows)) = sizes.last().filter(|_| selection.rows() >= 1.0) {
             selection.set_rows(rows.max(1.0));
         }
         let number = estimator.add_relation(selection).ok_or(Reason::TooManyTables)?;

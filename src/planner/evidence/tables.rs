@@ -16,6 +16,9 @@ use tkhist_core::estimate::{Filter, Range, Selection, Source};
 
 /// A difference of fewer rows than this changes no plan.
 const LEAST_DOUBT: f64 = 10.0;
+const FEW_ROWS: f64 = 100.0;
+/// The share of a small table's rows that stands for none: estimates are divided by one another.
+const NEXT_TO_NONE: f64 = 1e-4;
 /// The share of a result that may be new rows before they are worth a look.
 const TOLERATED_NEW_SHARE: f64 = 0.3;
 
@@ -108,7 +111,9 @@ impl Table {
         self.is_doubtful =
             !self.conditions.is_empty() && Range { high: with_guesses.high.max(rows), ..doubt }.is_wide();
         let is_worth_a_look = self.is_doubtful || !self.conditions.is_empty() && changed > TOLERATED_NEW_SHARE * rows;
-        (selection, (is_worth_a_look && !is_unique && doubt.high > LEAST_DOUBT).then_some(doubt))
+        // In a table of a few rows, one row more or less is a large share of all that refers to it.
+        let may_be_empty = selection.is_empty() && freshness.now < FEW_ROWS && root.base_rels().nth(1).is_some();
+        (selection, (may_be_empty || is_worth_a_look && !is_unique && doubt.high > LEAST_DOUBT).then_some(doubt))
     }
 
     fn weigh_probe(&mut self, sources: &Sources, selection: &mut Selection<'static>, doubt: Range) {
@@ -117,6 +122,12 @@ impl Table {
         let counted = self.partitions.describes_all().then(|| sources.prober.count(self.rel, standing, doubt));
         let counted = counted.flatten().map(|sample| (sample.range, sample));
         let Some((range, sample)) = counted.or_else(|| self.with_new_pages(sources)) else { return };
+        if sample.is_complete && sample.len() == 0 && selection.is_empty() && self.partitions.freshness.now < FEW_ROWS {
+            sources.prober.rely_on_none();
+            selection.set_rows(NEXT_TO_NONE * self.partitions.freshness.now);
+            self.source = Source::Probe;
+            return;
+        }
         let rows = if sample.is_complete { range.weigh(standing).0 } else { range.overrule(standing) };
         if rows != standing {
             sources.prober.rely_on(rows, standing);
@@ -163,6 +174,12 @@ impl Table {
             selection.set_rows(selection.range().or_more(unseen).weigh(host).0.max(1.0));
             selection
         })
+    }
+
+    /// The rows of the scan that pass one more filter.
+    pub fn narrowed(&self, filter: Filter) -> Selection<'static> {
+        let filter = Filter::All(vec![self.filter.clone(), filter]);
+        Selection::new(self.state.table(), &filter, self.partitions.growth, self.rel.rows())
     }
 
     /// Whether the sampled rows that pass are not those that the query will meet.

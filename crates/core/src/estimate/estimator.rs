@@ -161,6 +161,12 @@ impl<'a> Estimator<'a> {
 
     /// The rows of the join of `set`. Parts that no key connects are multiplied.
     pub fn rows(&mut self, set: RelationSet) -> f64 {
+        let [computed, least] = self.rows_and_floor(set);
+        computed.max(least)
+    }
+
+    /// The two figures that [`Self::rows`] is the larger of: the computed one, and the least that is credible.
+    pub fn rows_and_floor(&mut self, set: RelationSet) -> [f64; 2] {
         let forest = self.weighed_forest(set);
         let optional = forest.optional_relations(&self.graph, set);
         let (mut rows, mut remaining) = (1.0, set);
@@ -179,7 +185,10 @@ impl<'a> Estimator<'a> {
                 None => self.relations[relation].rows(),
             };
         }
-        (rows * forest.share_closing_cycles(set & !optional)).clamp(self.least_credible_rows(set, &forest), 1e100)
+        [
+            (rows * forest.share_closing_cycles(set & !optional)).clamp(LEAST_ROWS, 1e100),
+            self.least_credible_rows(set, &forest),
+        ]
     }
 
     /// A join that the samples find empty may well have a few rows, and a false "one row" is what
@@ -260,8 +269,13 @@ impl<'a> Estimator<'a> {
 
     /// The selectivity of an inner join of two relations that no class joins.
     pub fn pair_selectivity(&self, domain: Domain<'a>, join_keys: [JoinKey; 2]) -> f64 {
-        let [a, b] = join_keys
-            .map(|join_key| self.relations[join_key.relation].by_slot(join_key.key, domain, self.messages.djpcd));
+        self.selectivity_of(domain, &self.relations[join_keys[0].relation], join_keys)
+    }
+
+    /// Like [`Self::pair_selectivity`], for other rows of the first relation's table.
+    pub fn selectivity_of(&self, domain: Domain<'a>, rows: &Selection<'a>, [own, other]: [JoinKey; 2]) -> f64 {
+        let [a, b] = [(rows, own.key), (&self.relations[other.relation], other.key)]
+            .map(|(rows, key)| rows.by_slot(key, domain, self.messages.djpcd));
         join_rows(&a, &b, domain) / (kernels::sum(&a) * kernels::sum(&b)).max(f64::MIN_POSITIVE)
     }
 
@@ -297,7 +311,13 @@ impl<'a> Estimator<'a> {
     }
 
     /// The groups that a key forms among the `rows` of the join of `set`.
-    pub fn key_groups(&mut self, set: RelationSet, join_key: JoinKey, domain: Domain<'a>, rows: f64) -> Option<KeyGroups> {
+    pub fn key_groups(
+        &mut self,
+        set: RelationSet,
+        join_key: JoinKey,
+        domain: Domain<'a>,
+        rows: f64,
+    ) -> Option<KeyGroups> {
         let table = self.relations[join_key.relation].table;
         let slots = table.arrays.get(table.sample()?.keys[join_key.key].slots);
         let mut shares = vec![0.0; domain.slots()];

@@ -7,7 +7,7 @@ use crate::synopsis::{NULL_SLOT, Table};
 use hashbrown::HashMap;
 
 /// More sampled rows than this add time, and little else.
-const MOST_ROWS: usize = 8192;
+const MOST_ROWS: usize = 4096;
 
 /// What tells the groups of one table's rows apart.
 pub enum Label {
@@ -63,15 +63,16 @@ fn combined(table: Table<'_>, labels: &[Label], row: usize) -> u64 {
 /// The groups among a result's `rows`, to which a table's sampled rows contribute.
 pub fn of_sample(table: Table<'_>, labels: &[Label], contributions: &Contributions, rows: f64) -> Option<Range> {
     let sample = table.sample()?;
-    let (stride, drawn) = (stride(contributions), || drawn(contributions).copied());
-    let unit = rows / drawn().map(|(_, rows)| f64::from(rows)).sum::<f64>();
+    let (stride, drawn) = (stride(contributions), drawn(contributions).copied().collect::<Vec<_>>());
+    let unit = rows / drawn.iter().map(|&(_, rows)| f64::from(rows)).sum::<f64>();
     unit.is_finite().then_some(())?;
-    let mut groups: HashMap<u64, (f32, u32)> = HashMap::new();
-    for (row, amount) in drawn() {
+    let mut groups: HashMap<u64, (f32, u32)> = HashMap::with_capacity(drawn.len());
+    for (row, amount) in drawn {
         let group = groups.entry(combined(table, labels, row as usize)).or_default();
         *group = (group.0 + amount, group.1 + 1);
     }
-    let seen = |times: u32| groups.values().filter(|group| group.1 == times).count() as f64;
+    let counts = [1, 2].map(|times| groups.values().filter(|group| group.1 == times).count() as f64);
+    let seen = |times: usize| counts[times - 1];
     let present: f64 = groups.values().map(|&(amount, _)| (f64::from(amount) * unit).min(1.0)).sum();
     let weight = stride as f64 * table.rows / sample.rows() as f64;
     let most_unseen = (seen(1) * (weight - 1.0)).min(rows - present).max(0.0);
@@ -86,7 +87,7 @@ pub struct Side<'s> {
     pub table: Table<'s>,
     pub key: usize,
     pub labels: Vec<Label>,
-    pub contributions: Contributions,
+    pub contributions: std::rc::Rc<Contributions>,
 }
 
 /// The groups that the labels of a table and of the one it refers to form together, for each group
@@ -97,7 +98,7 @@ pub fn per_referenced_group(referring: Side<'_>, referenced: &Side<'_>, keys: &[
     const MOST_SEEN_ONCE: f64 = 0.05;
     let slot = |side: &Side<'_>, row: u32| Label::Key(side.key).of_row(side.table, row as usize) as usize;
     let mut by_slot = vec![None; keys.len()];
-    for &(row, _) in &referenced.contributions {
+    for &(row, _) in referenced.contributions.iter() {
         let slot = slot(referenced, row);
         let is_own = slot != NULL_SLOT && keys[slot] == 1.0;
         by_slot[slot] = is_own.then(|| combined(referenced.table, &referenced.labels, row as usize));

@@ -34,6 +34,17 @@ vectorized! {
         (rows, ticks)
     }
 
+    /// Keeps the rows whose slot has a factor. A branch for each row would be mispredicted.
+    pub fn keep_matched(rows: &mut Vec<u32>, slots: &[u16], factors: &[f32]) {
+        let mut kept = 0;
+        for position in 0..rows.len() {
+            let row = rows[position];
+            rows[kept] = row;
+            kept += usize::from(factors[usize::from(slots[row as usize])] > 0.0);
+        }
+        rows.truncate(kept);
+    }
+
     /// Adds each row's weight to its slot.
     pub fn sum_ticks(sums: &mut [u32], rows: &Bits, slots: &[u16], weights: &[u16]) {
         let (slots, weights) = (Blocks::new(slots), Blocks::new(weights));

@@ -31,7 +31,8 @@ impl KeyGroups {
     pub fn having(mut self, sizes: &RangeInclusive<f64>) -> Self {
         for (keys, rows) in self.0.iter_mut().filter(|(keys, _)| *keys > 0.0) {
             let mean = *rows / *keys;
-            let at_least = |size| if *keys <= 1.0 { f64::from(mean.round() >= size) } else { share_at_least(mean, size) };
+            let at_least =
+                |size| if *keys <= 1.0 { f64::from(mean.round() >= size) } else { share_at_least(mean, size) };
             let share = (at_least(*sizes.start()) - at_least(*sizes.end() + 1.0)).max(0.0);
             (*keys, *rows) = (*keys * share, *keys * share * mean.min(*sizes.end()).max(*sizes.start()));
         }
@@ -43,7 +44,8 @@ impl KeyGroups {
         let (keys, all) = (self.count(), self.0.iter().map(|&(_, rows)| rows).sum::<f64>());
         let kept = if all > keys { ((rows - keys) / (all - keys)).clamp(0.0, 1.0) } else { 1.0 };
         let total = keys + kept * (all - keys);
-        (total > 0.0).then(|| self.0.iter().map(|&(keys, rows)| ((keys + kept * (rows - keys)) / total) as f32).collect())
+        (total > 0.0)
+            .then(|| self.0.iter().map(|&(keys, rows)| ((keys + kept * (rows - keys)) / total) as f32).collect())
     }
 }
 

@@ -72,19 +72,25 @@ impl<'a> SampleSelection<'a> {
 
     /// Each passing row's weight, times what its keys' slots hold in `inputs`.
     pub fn contributions(&self, inputs: &[(usize, Vector<'a>)]) -> Contributions {
-        let weighed = |row: usize| (row as u32, f32::from(self.weights()[row]));
-        let mut rows: Contributions = match &self.passing {
-            Some(passing) => passing.iter().map(weighed).collect(),
-            None => (0..self.sample.rows()).map(weighed).collect(),
+        // The input that leaves fewest rows goes first, and spares the others most of their work.
+        let mut inputs: Vec<_> = inputs.iter().collect();
+        inputs.sort_by_cached_key(|(key, input)| {
+            (kernels::dot(self.table.counts(*key), input) / f64::from(kernels::peak(input))) as u64
+        });
+        let mut rows: Vec<u32> = match &self.passing {
+            Some(passing) => passing.iter().map(|row| row as u32).collect(),
+            None => (0..self.sample.rows() as u32).collect(),
         };
-        for (key, input) in inputs {
-            let (slots, peak) = (self.table.arrays.get(self.sample.keys[*key].slots), kernels::peak(input));
-            let (factors, unit) = (&input[..], 1.0 / peak.max(f32::MIN_POSITIVE));
-            rows.retain_mut(|(row, amount)| {
-                *amount *= factors[usize::from(slots[*row as usize])] * unit;
-                *amount > 0.0
-            });
+        let slots = |key: usize| self.table.arrays.get(self.sample.keys[key].slots);
+        for (key, input) in &inputs {
+            kernels::keep_matched(&mut rows, slots(*key), input);
         }
+        let mut rows: Contributions = rows.into_iter().map(|row| (row, self.weights()[row as usize].into())).collect();
+        for (key, input) in &inputs {
+            let (slots, factors, unit) = (slots(*key), &input[..], 1.0 / kernels::peak(input).max(f32::MIN_POSITIVE));
+            rows.iter_mut().for_each(|(row, amount)| *amount *= factors[usize::from(slots[*row as usize])] * unit);
+        }
+        rows.retain(|&(_, amount)| amount > 0.0);
         rows
     }
 

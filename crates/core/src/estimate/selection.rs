@@ -97,6 +97,11 @@ impl<'a> Selection<'a> {
         self.table.sample().filter(|_| self.is_filtered()).map_or(1.0, |sample| self.table.rows / sample.rows() as f64)
     }
 
+    /// Whether no sampled row passes.
+    pub fn is_empty(&self) -> bool {
+        matches!(&self.evidence, Evidence::Sample(sample) if sample.matches() == 0)
+    }
+
     pub fn is_filtered(&self) -> bool {
         match &self.evidence {
             Evidence::Sample(sample) => sample.is_filtered(),

@@ -98,7 +98,9 @@ impl Target<'_> {
         judged.extend((0..self.binding.keys.len()).filter_map(|key| self.take_dominant_keys(key, &mut tests, notes)));
         for test in tests {
             let (fresher, test_is_comparison) = (self.fresher(&test, notes), test.found.is_comparison);
-            let one = test.found.judge(self.state.table(), fresher, || self.sources.root.filter_selectivity(&test.conditions));
+            let one = test
+                .found
+                .judge(self.state.table(), fresher, || self.sources.root.filter_selectivity(&test.conditions));
             notes.has_asked |= one.is_hosts || test_is_comparison && one.room != [1.0; 2];
             notes
                 .fixed

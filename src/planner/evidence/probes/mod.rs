@@ -101,6 +101,11 @@ impl Prober {
         }
     }
 
+    /// Notes that the plan takes a relation to be empty.
+    pub fn rely_on_none(&self) {
+        one_shot::mark(self.root);
+    }
+
     /// The conditions, with the value of each scalar sub-select that is a simple look-up.
     pub fn resolve(&self, rel: Rel, conditions: &[Expression]) -> Vec<Expression> {
         let resolved = |condition: Expression| {

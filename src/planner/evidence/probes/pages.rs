@@ -8,8 +8,6 @@ use crate::pg::probe::heap::Heap;
 use tkhist_core::estimate::{Tally, draw};
 use tkhist_core::key;
 
-/// The work of copying a row from its page.
-pub const ROW: f64 = 2.0;
 /// The rows of one page are alike, so a sample is spread over at least this many, and takes few of
 /// the rows that pass from each.
 const LEAST_PAGES: usize = 32;
@@ -43,7 +41,7 @@ pub fn sample(relation: &Relation, from: &[(Rel, u32)], wanted: usize, meter: &M
         );
         rows.clear();
         let stride = meter.reading(|_| heap.read_page(block, most, phase, &mut rows));
-        meter.spend(ROW * rows.len() as f64);
+        meter.spend(relation.work_per_row() * rows.len() as f64);
         let before = sample.len();
         for &row in &rows {
             if tests.pass(&[row], meter)? {

@@ -107,9 +107,14 @@ impl Relation {
         Plan::new(self, conditions).map(|plan| plan.entries)
     }
 
+    /// The work of copying a row from its page, and of finding its columns.
+    pub fn work_per_row(&self) -> f64 {
+        1.0 + f64::from(self.rel.info().max_attr) / 5.0
+    }
+
     fn work_by_pages(&self, wanted: usize) -> Option<f64> {
         let tested = (wanted as f64 / (self.expected / self.untested)).min(1.0) * self.tuples();
-        (self.policies == 0).then_some(tested * pages::ROW)
+        (self.policies == 0).then_some(tested * self.work_per_row())
     }
 
     fn work_by_index(&self, wanted: usize) -> Option<f64> {
