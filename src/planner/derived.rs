@@ -35,24 +35,48 @@ pub fn describe(root: Root, rel: Rel, column: i16) -> Option<Description> {
 
 /// How the rows of a subquery or CTE fall over the slots of a key that it passes on.
 pub fn key_shares(root: Root, rel: Rel, column: i16) -> Option<KeyShares> {
-    let (mut level, mut source, mut column) = (root, rel, ColumnRef { relation: rel.index(), number: column });
-    for _ in 0..MOST_DEPTH {
-        let Input::Level(inner) = level.input(source) else { break };
-        (inner.query().limitCount.is_null() && inner.query().setOperations.is_null()).then_some(())?;
-        column = output(inner, column.number)?.key_column()?;
-        (level, source) = (inner, inner.rel(column.relation)?);
-        // A join may repeat the rows of a subquery unevenly.
-        (level.table(source).is_some() || level.base_rels().nth(1).is_none()).then_some(())?;
+    shares_of(root, rel, column, 0)
+}
+
+fn shares_of(root: Root, rel: Rel, column: i16, depth: usize) -> Option<KeyShares> {
+    (depth < MOST_DEPTH).then_some(())?;
+    match root.input(rel) {
+        Input::Table => shares_of_table(root, ColumnRef { relation: rel.index(), number: column }, rel.rows(), None),
+        Input::Level(level) if level.query().limitCount.is_null() && level.query().setOperations.is_null() => {
+            let column = output(level, column)?.key_column()?;
+            let source = level.rel(column.relation)?;
+            if level.table(source).is_some() {
+                let rows = if level.group_by().len() == 1 { 0.0 } else { rel.rows() };
+                return shares_of_table(level, column, level.joined_rows()?, Some(rows));
+            }
+            // A join or a grouping would change the shares.
+            (level.is_projection() && level.base_rels().nth(1).is_none()).then_some(())?;
+            shares_of(level, source, column.number, depth + 1)
+        }
+        Input::Branches => {
+            let mut sum: Option<KeyShares> = None;
+            for branch in root.children(rel) {
+                let own = root.column_in_child(branch, column)?.key_column()?;
+                let (domain, shares) = shares_of(root, branch, own.number, depth + 1)?;
+                let (known, sum) = sum.get_or_insert_with(|| (domain, vec![0.0; shares.len()]));
+                (*known == domain).then_some(())?;
+                sum.iter_mut().zip(shares).for_each(|(sum, share)| *sum += share * (branch.rows() / rel.rows()) as f32);
+            }
+            sum
+        }
+        _ => None,
     }
-    let joined = level.joined_rows().filter(|_| level != root)?;
+}
+
+/// Among `joined` rows of a level, or the `result` rows that it makes of them.
+fn shares_of_table(level: Root, column: ColumnRef, joined: f64, result: Option<f64>) -> Option<KeyShares> {
     levels::with(level, |own| {
         let key = own.model.key_of(column)?;
         let (mut groups, is_whole) = groups::of_key(&mut own.model, key, joined)?;
-        if let Some((sizes, _)) = level.group_sizes().filter(|_| is_whole && level.group_by().len() == 1) {
+        if let Some((sizes, _)) = level.group_sizes().filter(|_| is_whole && result == Some(0.0)) {
             groups = groups.having(&sizes);
         }
-        let rows = if level.group_by().len() == 1 { 0.0 } else { rel.rows() };
-        Some((own.model.tables[key.relation].state.domain_address(key.key), groups.shares(rows)?))
+        Some((own.model.tables[key.relation].state.domain_address(key.key), groups.shares(result.unwrap_or(joined))?))
     })?
 }
 

@@ -142,8 +142,8 @@ unsafe extern "C-unwind" fn after_upper_paths(
             Stage::UPPERREL_GROUP_AGG => _ = levels::with(root, |level| level.on_group_by(input, output)),
             Stage::UPPERREL_DISTINCT => _ = levels::with(root, |level| level.on_distinct(input, output)),
             Stage::UPPERREL_FINAL => {
-                if let Some(recursion @ ([_, step], _)) = root.recursion() {
-                    levels::with(step, |level| level.on_recursion(recursion, output));
+                if let Some((step, keeps_duplicates)) = root.recursion() {
+                    levels::with(step, |level| level.on_recursion(keeps_duplicates, output));
                 }
                 levels::with(root, |level| level.on_result(output));
                 if root.parent().is_none() {

@@ -27,6 +27,7 @@ pub struct Level {
 impl Level {
     pub fn new(root: Root, limits: Rc<Limits>, ask_subquery: AskSubquery) -> Self {
         let sources = Sources::new(root, limits, ask_subquery);
+        sources.prober.recurse().inspect(|&(work_table, rows)| paths::resize(root, work_table, rows));
         let (scans, tables, estimator) = Scans::new(&sources, |rel, rows| apply::scans::resize(root, rel, rows));
         let mut model = Model::new(sources, tables, estimator);
         Self { scans, joins: Joins::new(&mut model), costs: None, is_new: true, model }
@@ -94,8 +95,8 @@ impl Level {
     }
 
     /// Called on the level of a recursive CTE's step, once the whole CTE has its paths.
-    pub fn on_recursion(&mut self, recursion: ([Root; 2], bool), result: Rel) {
-        results::resize_recursion(&self.model, recursion, result);
+    pub fn on_recursion(&mut self, keeps_duplicates: bool, result: Rel) {
+        results::resize_recursion(&self.model, keeps_duplicates, result);
     }
 
     pub fn on_result(&mut self, result: Rel) {

@@ -132,7 +132,7 @@ unsafe extern "C-unwind" fn cost_index_scan(
         let correct = || ((*remaking).correction)(&ScanPath(path.cast()).searched_by());
         let Some(factor) = guard(|| contain_panic(correct)).filter(|factor| factor.is_finite()) else { return };
         let one_row = 1.0 / (*(*index).rel).tuples.max(1.0);
-        let factor = (*selectivity * factor).clamp(one_row, 1.0) / (*selectivity).max(one_row);
+        let factor = ((*selectivity).max(one_row) * factor).clamp(one_row, 1.0) / (*selectivity).max(one_row);
         // However few rows it finds, a scan reads one page.
         let first_page = (*total - *startup).min(pg_sys::random_page_cost);
         *total = *startup + first_page + (*total - *startup - first_page) * factor;

@@ -13,7 +13,8 @@ pub struct Statistics {
     /// The share of the most common value, and the most that an unlisted one may have.
     pub largest_share: f64,
     pub unlisted_share: f64,
-
+    /// The chance that two rows have the same one of the most common values.
+    pub common_collisions: f64,
     /// The ANALYZE that stored them.
     pub writer: Option<Writer>,
 }
@@ -41,7 +42,7 @@ impl Root {
                 distinct: (!is_default).then_some(distinct),
                 largest_share: 1.0 / distinct,
                 unlisted_share: LEAST_TRUSTED,
-
+                common_collisions: 0.0,
                 writer: None,
             };
             let Some(tuple) = data.statsTuple.as_ref() else { return found };
@@ -51,6 +52,7 @@ impl Root {
             if pg_sys::get_attstatsslot(&mut slot, data.statsTuple, kind, pg_sys::InvalidOid, numbers) {
                 if let shares @ [first, ..] = std::slice::from_raw_parts(slot.numbers, slot.nnumbers as usize) {
                     found.largest_share = (*first).into();
+                    found.common_collisions = shares.iter().map(|&share| f64::from(share).powi(2)).sum();
                     // Only a full list may have been cut short.
                     let last = f64::from(shares[shares.len() - 1]);
                     found.unlisted_share = if shares.len() >= 100 { last } else { last.min(LEAST_TRUSTED) };

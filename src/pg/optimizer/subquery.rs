@@ -214,12 +214,25 @@ impl Root {
         rels.filter_map(|rel| if let Input::Level(level) = self.input(rel) { Some(level) } else { None }).collect()
     }
 
-    /// For a recursive CTE: the levels of its first rows and of its step, and whether it keeps duplicates.
-    pub fn recursion(self) -> Option<([Self; 2], bool)> {
+    /// For a recursive CTE: the level of its step, and whether it keeps duplicates.
+    pub fn recursion(self) -> Option<(Self, bool)> {
         self.info().hasRecursion.then_some(())?;
         // SAFETY: a recursive level has a set operation.
         let union = unsafe { list::cast::<pg_sys::SetOperationStmt>(self.query().setOperations) }?;
-        Some((self.set_operands().try_into().ok()?, union.all))
+        let [_, step] = self.set_operands()[..] else { return None };
+        Some((step, union.all))
+    }
+
+    /// For the step of a recursive CTE, while it is planned: the level of the first rows, and the work table.
+    pub fn start_of_recursion(self) -> Option<(Self, Rel)> {
+        let union = self.parent().filter(|parent| parent.info().hasRecursion)?;
+        let work_table = self.base_rels().find(|&rel| matches!(self.input(rel), Input::WorkTable))?;
+        // SAFETY: a recursive level has a set operation, whose operands are nodes.
+        let is_one_query = |operand: *mut pg_sys::Node| unsafe { (*operand).type_ } == pg_sys::NodeTag::T_RangeTblRef;
+        // SAFETY: as above.
+        let operation = unsafe { list::cast::<pg_sys::SetOperationStmt>(union.query().setOperations) }?;
+        let [start] = union.set_operands()[..] else { return None };
+        (is_one_query(operation.larg) && is_one_query(operation.rarg)).then_some((start, work_table))
     }
 
     /// The rows of the join of all its relations, once it is planned.

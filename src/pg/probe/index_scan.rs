@@ -11,6 +11,8 @@ use std::time::Duration;
 
 /// The processor time for one search of an index that is no B-tree.
 const SEARCH_TIME: Duration = Duration::from_millis(3);
+/// Lets a search that is near its next row stop by itself, and keep what it has found.
+const SPARE_PAGES: i64 = 8;
 
 pub struct IndexScan {
     index: pg_sys::Relation,
@@ -83,7 +85,7 @@ impl IndexScan {
             return self.read_in_turn(most, last_page, tids);
         }
         // Any other kind may read many pages before it finds a row.
-        deadline::watch(last_page, SEARCH_TIME, || match self.info.is_gin() {
+        deadline::watch(last_page + SPARE_PAGES, SEARCH_TIME, || match self.info.is_gin() {
             // SAFETY: the scan was started, as a bitmap scan.
             true => unsafe {
                 gin::is_bounded(self.index, &self.keys, last_page - super::pages_read())

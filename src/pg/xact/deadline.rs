@@ -26,8 +26,9 @@ unsafe extern "C" {
 static TIMER: Timer = unsafe { Timer::new(on_timeout) };
 // SAFETY: as above.
 static TICKS: Timer = unsafe { Timer::new(on_tick) };
-static LAST_PAGE: AtomicI64 = AtomicI64::new(0);
-static LAST_CLOCK: AtomicI64 = AtomicI64::new(0);
+static LAST_PAGE: AtomicI64 = AtomicI64::new(i64::MAX);
+/// The greatest value unless something is watched.
+static LAST_CLOCK: AtomicI64 = AtomicI64::new(i64::MAX);
 static HAS_FIRED: AtomicBool = AtomicBool::new(false);
 static IS_CANCELLED: AtomicBool = AtomicBool::new(false);
 static mut EARLIER_ACTION: Action = [0; 32];
@@ -90,6 +91,7 @@ impl Deadline {
         unsafe {
             TIMER.stop();
             TICKS.stop();
+            [&LAST_PAGE, &LAST_CLOCK].iter().for_each(|last| last.store(i64::MAX, SeqCst));
             if !HAS_FIRED.swap(false, SeqCst) {
                 return Ending::InTime;
             }
@@ -108,11 +110,18 @@ impl Deadline {
 /// `work` has computed for `limit`. It is for a call that cannot be told where to stop. Unlike the
 /// time on a clock, neither depends on how busy the machine is.
 pub fn watch<T>(last_page: i64, limit: Duration, work: impl FnOnce() -> T) -> T {
-    LAST_PAGE.store(last_page, SeqCst);
     // SAFETY: reads a clock.
-    LAST_CLOCK.store(unsafe { clock() } + limit.as_micros() as i64, SeqCst);
-    TICKS.repeat(1);
+    let last_clock = unsafe { clock() } + limit.as_micros() as i64;
+    let outer = [LAST_PAGE.fetch_min(last_page, SeqCst), LAST_CLOCK.fetch_min(last_clock, SeqCst)];
+    let is_outermost = outer[1] == i64::MAX;
+    if is_outermost {
+        TICKS.repeat(1);
+    }
     let outcome = work();
-    TICKS.stop();
+    if is_outermost {
+        TICKS.stop();
+    }
+    LAST_PAGE.store(outer[0], SeqCst);
+    LAST_CLOCK.store(outer[1], SeqCst);
     outcome
 }

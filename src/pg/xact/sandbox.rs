@@ -1,6 +1,6 @@
 //! Work that must leave no trace: read-only, silent, rolled back, and stopped at a time limit.
 
-use super::deadline::{Deadline, Ending};
+use super::deadline::{self, Deadline, Ending};
 use super::subtransaction;
 use pgrx::pg_sys::panic::CaughtError;
 use pgrx::{PgSqlErrorCode, pg_sys};
@@ -73,4 +73,9 @@ pub fn run<T>(limit: Duration, body: impl FnOnce() -> T) -> Result<T, Stopped> {
             _ => Stopped::Failed,
         }
     })
+}
+
+/// Like [`run`], for work that may wait for the disk: it also ends once it has computed for `busy`.
+pub fn run_reading<T>(limit: Duration, busy: Duration, body: impl FnOnce() -> T) -> Result<T, Stopped> {
+    run(limit, || deadline::watch(i64::MAX, busy, body))
 }

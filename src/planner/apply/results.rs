@@ -1,7 +1,7 @@
 //! Gives rows to what comes after a level's joins.
 
 use crate::pg::optimizer::expression::Expression;
-use crate::pg::optimizer::query::{Rel, Root};
+use crate::pg::optimizer::query::Rel;
 use crate::pg::optimizer::{paths, subplans};
 use crate::planner::estimate::groups;
 use crate::planner::estimate::model::Model;
@@ -20,9 +20,9 @@ pub fn resize_groups(model: &mut Model, expressions: &[Expression], input: Rel, 
 }
 
 /// PostgreSQL takes any recursion to have ten steps, each from ten times its first rows. `model` is the step's.
-pub fn resize_recursion(model: &Model, (terms, keeps_duplicates): ([Root; 2], bool), result: Rel) -> Option<()> {
+pub fn resize_recursion(model: &Model, keeps_duplicates: bool, result: Rel) -> Option<()> {
     let (standing, prober) = (paths::result_rows(result)?, &model.sources.prober);
-    let walked = prober.recursion(terms)?;
+    let walked = prober.recursion()?;
     let rows = Range { low: if keeps_duplicates { walked.low } else { 0.0 }, ..walked }.overrule(standing);
     prober.rely_on(rows, standing);
     paths::resize_result(result, |_| rows);

@@ -106,9 +106,9 @@ fn of_table(model: &mut Model, relation: usize, expressions: &[Expression], rows
     let (tuples, changed) = (own.partitions.freshness.now, own.partitions.freshness.changed_rows());
     let coarse = |expression: &Expression| {
         let number = expression.column().filter(|_| expressions.len() > 1 && !own.is_blind())?.number;
-        Label::coarse(own.binding.column(number), own.key_on(number))
+        Some(Label::coarse(own.binding.column(number), own.key_on(number)))
     };
-    let coarse: Vec<Label> = others.iter().filter_map(coarse).collect();
+    let coarse: Vec<Label> = others.iter().filter_map(coarse).flatten().collect();
     let needs_sample = !labels.is_empty() || coarse.len() > 1;
     let contributions = if needs_sample { model.contributions(relation)? } else { Default::default() };
     let known =

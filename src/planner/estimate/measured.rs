@@ -20,6 +20,8 @@ const MOST_RELATIONS: u32 = 4;
 const SURPRISE: f64 = 3.0;
 /// With less at stake, a pass over a domain's slots would cost a notable part of the query.
 const LEAST_STAKE: f64 = 200.0;
+/// Fewer rows than this need not have keys that are anything like their shares.
+const LEAST_TYPICAL_ROWS: f64 = 16.0;
 
 pub struct Measurement {
     pub sets: [Set; 2],
@@ -188,11 +190,16 @@ fn trusted(pair: &Judged, sample: &Sample) -> Range {
     }
 }
 
-/// Whether it is what PostgreSQL's statistics are good at: one equality of two columns.
+/// Whether a probe would add little, as to one equality of two columns, which PostgreSQL's statistics are good at.
 fn is_plain(model: &Model, pair: &Judged) -> bool {
     let is_whole = |rel: &Rel| covered(model.query.set_of(*rel)) != 0 && rel.filters().is_empty();
     let is_equality = matches!(pair.step.clauses[..], [only] if only.equated_columns().is_some());
     match pair.step.kind {
+        // Where other tables join the two, a sample of their product is not one of the rows that meet.
+        Kind::Inner if pair.step.clauses.iter().all(|clause| clause.expression().equated().is_none()) => {
+            let first = covered(pair.sets[0]);
+            first != 0 && model.joined_with(first.trailing_zeros() as usize) & covered(pair.sets[1]) != 0
+        }
         Kind::Inner => is_equality && pair.step.members().iter().all(is_whole),
         // Its outer rows bound it from below.
         Kind::Left => is_equality && !pair.unknown.is_empty(),
@@ -217,7 +224,7 @@ fn by_slots(model: &Model, pair: &Judged, derived: Rel, operand: Expression, key
     matches!(model.root.input(derived), Input::Branches | Input::Level(_)).then_some(())?;
     let (domain, mut is_known) = (model.domain(key)?, false);
     let (table, rows) = (&model.tables[key.relation], model.estimator.selection(key.relation).rows());
-    (table.found.is_none() && model.sources.stake.work() >= LEAST_STAKE).then_some(())?;
+    (table.found.is_none() && !table.is_doubtful && model.sources.stake.work() >= LEAST_STAKE).then_some(())?;
     let (mut pending, mut matches) = (vec![(derived, operand.key_column())], 0.0);
     while let Some((rel, column)) = pending.pop() {
         if matches!(model.root.input(rel), Input::Branches) {
@@ -228,6 +235,7 @@ fn by_slots(model: &Model, pair: &Judged, derived: Rel, operand: Expression, key
         }
         let own = column.and_then(|column| model.key_of(column)).filter(|&own| model.have_same_domain(own, key));
         let of_subquery = || {
+            (rel.rows() >= LEAST_TYPICAL_ROWS).then_some(())?;
             let (address, shares) = (model.sources.ask_subquery)(model.root, rel, column?.number)?;
             (address == table.state.domain_address(key.key))
                 .then(|| model.estimator.matches_per_row(domain, key, &shares))

@@ -11,6 +11,7 @@ pub mod keys;
 pub mod links;
 pub mod measured;
 pub mod model;
+mod new_skew;
 mod null_rows;
 mod outer_joins;
 mod pairs;

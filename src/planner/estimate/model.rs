@@ -1,6 +1,7 @@
 //! A level's tables, joined by the keys that the synopsis knows.
 
 use super::keys::Keys;
+use super::new_skew;
 use crate::pg::optimizer::expression::{Clause, ColumnRef};
 use crate::pg::optimizer::query::{Rel, Root};
 use crate::planner::evidence::Sources;
@@ -10,7 +11,7 @@ use hashbrown::HashMap;
 use std::rc::Rc;
 use tkhist_core::bits::ones;
 use tkhist_core::estimate::position::Contributions;
-use tkhist_core::estimate::{Estimator, JoinKey, RelationSet};
+use tkhist_core::estimate::{Corrections, Estimator, JoinKey, RelationSet};
 use tkhist_core::synopsis::Domain;
 
 pub struct Model {
@@ -20,6 +21,7 @@ pub struct Model {
     pub tables: Vec<Table>,
     pub estimator: Estimator<'static>,
     pub keys: Keys,
+    new_skew: Corrections,
     /// What the estimator said of each set.
     answers: HashMap<RelationSet, [f64; 2]>,
     contributions: Vec<(usize, Option<Rc<Contributions>>)>,
@@ -31,7 +33,9 @@ impl Model {
     pub fn new(sources: Sources, tables: Vec<Table>, mut estimator: Estimator<'static>) -> Self {
         let query = Query::new(sources.root, tables.iter().map(|table| table.rel));
         let keys = Keys::find(&sources, &query, &tables, &mut estimator);
+        let new_skew = new_skew::corrections(&sources, &tables, &keys, &estimator);
         Self {
+            new_skew,
             root: sources.root,
             query,
             tables,
@@ -50,7 +54,10 @@ impl Model {
     }
 
     fn answer(&mut self, set: Set) -> [f64; 2] {
-        *self.answers.entry(covered(set)).or_insert_with(|| self.estimator.rows_and_floor(covered(set)))
+        *self.answers.entry(covered(set)).or_insert_with(|| {
+            let [computed, least] = self.estimator.rows_and_floor(covered(set));
+            [computed * self.new_skew.of(set), least]
+        })
     }
 
     /// The factor in the set's rows that is due to the estimator's floor.
@@ -61,7 +68,8 @@ impl Model {
 
     /// The relations that known keys connect with this one, and itself.
     pub fn joined_with(&self, relation: usize) -> RelationSet {
-        self.estimator.connected(covered(self.query.everything()), relation)
+        // A branch of a UNION ALL is in no set.
+        self.estimator.connected(covered(self.query.everything()) | 1 << relation, relation)
     }
 
     /// What each of its sampled rows contributes to the level's result. Ask only once all joins are formed.

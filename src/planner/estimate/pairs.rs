@@ -5,7 +5,7 @@ use super::links::Link;
 use super::model::Model;
 use crate::pg::optimizer::expression::{Clause, ColumnRef, Expression};
 use crate::pg::optimizer::query::Rel;
-use crate::planner::evidence::tables::Table;
+use crate::planner::evidence::tables::{LEAST_DOUBT, TOLERATED_NEW_SHARE, Table};
 use crate::planner::read::steps::{Kind, Step};
 use crate::planner::read::{Set, covered};
 
@@ -88,7 +88,38 @@ fn as_inner_if_listed(model: &Model, step: Step) -> Step {
 }
 
 fn is_doubtful(model: &Model, rels: [Rel; 2]) -> bool {
-    have_doubtful_keys(model, rels) || has_equality_beside_unique_key(model, rels)
+    may_meet_new_rows(model, rels)
+        || have_doubtful_keys(model, rels) && !is_mere_reference(model, rels)
+        || has_equality_beside_unique_key(model, rels)
+}
+
+/// Whether one side is a whole table that the other refers to, so that any key has its one match.
+fn is_mere_reference(model: &Model, rels: [Rel; 2]) -> bool {
+    let [a, b] = rels.map(|rel| model.query.set_of(rel));
+    let mut keys = model.keys.between(a, b).flat_map(|class| model.estimator.join_keys(class.number));
+    keys.any(|key| {
+        let table = &model.tables[key.relation];
+        rels.contains(&table.rel) && table.conditions.is_empty() && table.state.table().keys[key.key].is_unique
+    })
+}
+
+/// Whether one side has few rows, to whose keys the other's changes may have added much.
+fn may_meet_new_rows(model: &Model, rels: [Rel; 2]) -> bool {
+    const FEW_ROWS: f64 = 32.0;
+    let is_so = |[few, other]: [Rel; 2]| {
+        let table = &model.tables[model.query.number_of(other.index())?];
+        let changed = table.partitions.freshness.changed_rows();
+        (few.rows() <= FEW_ROWS && changed > LEAST_DOUBT && !few.filters().is_empty()).then_some(())?;
+        let class = model.keys.between(model.query.set_of(few), model.query.set_of(other)).next()?.number;
+        let key = |rel: Rel| model.estimator.join_keys(class).find(|key| model.tables[key.relation].rel == rel);
+        let keys = [key(few)?, key(other)?];
+        (!table.state.table().keys[keys[1].key].is_unique).then_some(())?;
+        let matches = few.rows()
+            * table.partitions.freshness.now
+            * model.estimator.pair_selectivity(model.domain(keys[0])?, keys);
+        Some(changed > TOLERATED_NEW_SHARE * matches)
+    };
+    [rels, [rels[1], rels[0]]].into_iter().any(|rels| is_so(rels) == Some(true))
 }
 
 /// What is compared between a row and the one it refers to mostly follows from the reference.

@@ -30,6 +30,17 @@ impl Clock {
         Duration::from_millis(settings::FILTER_TIME_LIMIT_MS.get() as u64).saturating_sub(self.spent.get())
     }
 
+    /// Like [`Self::run`], for a probe. Its waits do not count, up to `backstop`, and its meter bounds
+    /// the sum of those that end in time.
+    pub fn run_reading<T>(&self, backstop: Duration, work: impl FnOnce() -> T) -> Option<T> {
+        let left = Some(self.left()).filter(|left| !left.is_zero())?;
+        let outcome = sandbox::run_reading(backstop.max(left), left, work);
+        if outcome.as_ref().is_err_and(|&stopped| stopped == Stopped::Overrun) {
+            self.spent.set(self.spent.get() + left);
+        }
+        outcome.ok()
+    }
+
     /// Runs `work` in the sandbox, for no longer than the statement has left.
     pub fn run<T>(&self, work: impl FnOnce() -> Result<T, Reason>) -> Result<T, Reason> {
         if self.left().is_zero() {

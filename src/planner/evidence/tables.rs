@@ -15,12 +15,12 @@ use std::sync::Arc;
 use tkhist_core::estimate::{Filter, Range, Selection, Source};
 
 /// A difference of fewer rows than this changes no plan.
-const LEAST_DOUBT: f64 = 10.0;
+pub const LEAST_DOUBT: f64 = 10.0;
 const FEW_ROWS: f64 = 100.0;
 /// The share of a small table's rows that stands for none: estimates are divided by one another.
 const NEXT_TO_NONE: f64 = 1e-4;
 /// The share of a result that may be new rows before they are worth a look.
-const TOLERATED_NEW_SHARE: f64 = 0.3;
+pub const TOLERATED_NEW_SHARE: f64 = 0.3;
 
 /// A relation that the estimator knows.
 pub struct Table {
@@ -53,6 +53,7 @@ impl Table {
         let state = sources.in_use.table(address)?;
         let binding = lookup::binding(entry.relid, state).ok_or(Reason::NoState)?;
         let partitions = Partitions::new(root, rel, state, &binding)?;
+        sources.stake.allow_changes(rel, partitions.freshness.changed_rows());
         let written = if partitions.are_all_new() { Vec::new() } else { rel.filters() };
         let conditions = sources.prober.resolve(rel, &written);
         let mut table = Self {
@@ -98,7 +99,7 @@ impl Table {
         } else {
             // Only CREATE STATISTICS lets PostgreSQL know more of guesses together than apart.
             let range = if rel.info().statlist.is_null() { seen } else { with_guesses };
-            range.or_more(if notes.is_outdated { changed } else { 0.0 }).weigh(host)
+            range.or_more(if notes.is_outdated || selection.is_empty() { changed } else { 0.0 }).weigh(host)
         };
         selection.set_rows(rows.max(1.0));
         if (is_hosts || judged.is_hosts) && !is_resolved {

@@ -17,11 +17,19 @@ pub struct Stake {
     /// Until a demand changes.
     work: Cell<Option<f64>>,
     runs: Cell<f64>,
+    /// Relations with their changed rows, until those are in the demands.
+    changes: RefCell<Vec<(u64, f64)>>,
 }
 
 impl Stake {
     pub fn new(root: Root) -> Self {
-        Self { root, demands: OnceCell::new(), work: Cell::new(None), runs: Cell::new(1.0) }
+        Self {
+            root,
+            demands: OnceCell::new(),
+            work: Cell::new(None),
+            runs: Cell::new(1.0),
+            changes: RefCell::default(),
+        }
     }
 
     fn demands(&self) -> &RefCell<Vec<Demand>> {
@@ -38,12 +46,25 @@ impl Stake {
         self.work.set(None);
     }
 
+    /// Notes that this many of the relation's rows are new, and so may all have one key.
+    pub fn allow_changes(&self, rel: Rel, rows: f64) {
+        if rows > 0.0 {
+            self.changes.borrow_mut().push((bits(rel.base_indexes()), rows));
+            self.work.set(None);
+        }
+    }
+
     /// Notes that the level runs this many times.
     pub fn repeat(&self, runs: f64) {
         self.runs.set(runs);
     }
 
     pub fn work(&self) -> f64 {
+        for (bit, rows) in self.changes.take() {
+            let mut demands = self.demands().borrow_mut();
+            let indexes = demands.iter_mut().filter(|demand| demand.bit == bit).flat_map(|demand| &mut demand.by_join);
+            indexes.filter(|(_, found)| *found > 1.0).for_each(|(_, found)| *found = found.max(rows));
+        }
         let once = self.work.get().unwrap_or_else(|| stake::at_stake(&self.demands().borrow()));
         self.work.set(Some(once));
         let work = once * self.runs.get();
@@ -74,7 +95,8 @@ fn demand(root: Root, rel: Rel) -> Demand {
     let by_join = |index: Index| {
         let drivers = bits(root.joined_to(leaf, index.expression(0)));
         let is_unique = index.is_unique() && index.columns() == 1;
-        let found = || if is_unique { 1.0 } else { tuples * root.statistics(index.expression(0)).largest_share };
+        let found =
+            || if is_unique { 1.0 } else { (tuples * root.statistics(index.expression(0)).largest_share).max(2.0) };
         (drivers != 0).then(|| (drivers, found()))
     };
     let is_inside = |join: SpecialJoin| join.inner_indexes().any(|index| index == rel.index());

@@ -33,9 +33,9 @@ impl Label {
         column.filter(is_exact).map(Self::Column).or(key.filter(has_own_slots).map(Self::Key))
     }
 
-    /// A label that may give several values of a column one name.
-    pub fn coarse(column: Option<usize>, key: Option<usize>) -> Option<Self> {
-        key.map(Self::Key).or(column.map(Self::Column))
+    /// Labels that together tell most values of a column apart.
+    pub fn coarse(column: Option<usize>, key: Option<usize>) -> impl Iterator<Item = Self> {
+        key.map(Self::Key).into_iter().chain(column.map(Self::Column))
     }
 
     /// Whether an expression's values on a dictionary are all that it has: the dictionary holds

@@ -9,6 +9,14 @@ pub const DESCENT: f64 = 14.0;
 /// One call of a simple operator.
 pub const OPERATION: f64 = 0.5;
 
+/// What one run of an expression counts as when it is made for an estimate. A function that is
+/// declared to be costly takes the longer the larger its input, so it may be far dearer still.
+pub fn of_estimating(operations: f64) -> f64 {
+    const COSTLY: f64 = 50.0;
+    const MARGIN: f64 = 8.0;
+    operations * OPERATION * if operations >= COSTLY { MARGIN } else { 1.0 }
+}
+
 /// The ways to read one relation.
 #[derive(Clone, Debug)]
 pub struct Demand {

@@ -47,6 +47,12 @@ impl<'a> Table<'a> {
         self.arrays.get(self.keys[key].distinct)
     }
 
+    /// The chance that two rows have the same value of a key.
+    pub fn collisions(self, key: usize) -> f64 {
+        let slots = self.counts(key).iter().zip(self.distinct(key)).skip(1);
+        slots.map(|(&rows, &keys)| (f64::from(rows) / self.rows).powi(2) / f64::from(keys.max(1.0))).sum()
+    }
+
     pub fn sample(self) -> Option<&'a Sample> {
         if let Body::Sample(sample) = &self.description.body { Some(sample) } else { None }
     }

@@ -54,7 +54,7 @@ impl Target<'_> {
         let columns = inputs.iter().map(|input| self.stored_column(input.number)).collect::<Result<Vec<_>, _>>()?;
         self.require_visible(expression.is_leakproof(), &columns)?;
         let runs = columns.iter().map(|column| column.codes() as f64).product::<f64>().min(MOST_COMBINATIONS as f64);
-        let needed = runs * expression.operations(self.sources.root) * stake::OPERATION;
+        let needed = runs * stake::of_estimating(expression.operations(self.sources.root));
         if needed > TRIFLING_WORK && needed > self.sources.stake.work() {
             return Err(Reason::FilterTooCostly);
         }

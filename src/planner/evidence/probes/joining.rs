@@ -7,6 +7,7 @@ use super::search::{Plan, Search};
 use crate::pg::data::cells::KeyType;
 use crate::pg::executor::evaluate::Program;
 use crate::pg::optimizer::expression::Expression;
+use crate::pg::optimizer::query::Root;
 use crate::pg::probe::row::Row;
 use crate::planner::read::steps::Kind;
 use hashbrown::HashMap;
@@ -149,7 +150,14 @@ pub fn look_up(
     Some(if is_cut { sample.finish(1.0, Some(at_least)) } else { sample }.thinned(inner.untested))
 }
 
-pub fn pair_up(outer: &Sample, inner: &Sample, conditions: &[Expression], kind: Kind, meter: &Meter) -> Option<Sample> {
+pub fn pair_up(
+    root: Root,
+    outer: &Sample,
+    inner: &Sample,
+    conditions: &[Expression],
+    kind: Kind,
+    meter: &Meter,
+) -> Option<Sample> {
     (inner.is_complete || kind == Kind::Inner && inner.len() > 0).then_some(())?;
     let relation = inner.iter().next().map(|(rows, _)| rows[0].relation());
     let hashed: Vec<[(Program, KeyType); 2]> =
@@ -166,7 +174,7 @@ pub fn pair_up(outer: &Sample, inner: &Sample, conditions: &[Expression], kind: 
         hash(1, rows)?.inspect(|&hash| buckets.entry(hash).or_default().push(index));
     }
 
-    let (tests, mut joined) = (Tests::new(None, conditions.iter().copied())?, Joined::new(outer, kind));
+    let (tests, mut joined) = (Tests::new(root, conditions.iter().copied())?, Joined::new(outer, kind));
     let (mut both, mut matches) = (Vec::new(), Vec::new());
     for index in draw::shuffled(outer.len(), 1) {
         if meter.is_empty() || joined.is_telling(outer) {

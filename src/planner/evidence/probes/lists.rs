@@ -52,7 +52,7 @@ pub fn rows(relation: &Relation, wanted: usize, meter: &Meter) -> Option<Sample>
 }
 
 fn filtered(relation: &Relation, all: &Sample, meter: &Meter) -> Option<Sample> {
-    let (tests, mut passing) = (Tests::new(Some(relation.root), relation.conditions.iter().copied())?, Sample::new(1));
+    let (tests, mut passing) = (Tests::new(relation.root, relation.conditions.iter().copied())?, Sample::new(1));
     for (rows, weight) in all.iter() {
         if tests.pass(rows, meter)? {
             passing.push(rows, None, weight);
@@ -69,21 +69,24 @@ pub fn scalar(level: Root, meter: &Meter) -> Option<Constant> {
     result.get(0).0[0].constant(1)
 }
 
-/// The rows of a recursive CTE, by taking its steps. If the meter ends first, there may be any number more.
-pub fn recursion([start, step]: [Root; 2], meter: &Meter) -> Option<Range> {
+/// The rows of a recursive CTE, by taking its steps. If the meter ends first, there may be any number
+/// more. If all were seen, they come too, weighted as the work table's rows in an average step.
+pub fn recursion(start: Root, step: Root, work_table: Rel, meter: &Meter) -> Option<(Range, Option<Sample>)> {
     /// The work of opening a step's tables and compiling its expressions.
     const STEP: f64 = 100.0;
     [start, step].iter().all(|level| level.query().limitCount.is_null()).then_some(())?;
-    let index = step.base_rels().find(|&rel| matches!(step.input(rel), Input::WorkTable))?.index();
-    let mut rows = result_of(start, None, index, joining::FEW_ROWS, meter)?;
-    let mut total = rows.range;
+    let mut rows = result_of(start, None, work_table.index(), joining::FEW_ROWS, meter)?;
+    let (mut total, mut all, mut steps, mut is_complete) = (rows.range, Sample::new(1), 0.0, rows.is_complete);
     while rows.len() > 0 {
         meter.spend(STEP);
-        let next = (!meter.is_empty()).then(|| result_of(step, Some(&rows), index, 0, meter)).flatten();
-        let Some(next) = next else { return Some(total.or_more(f64::INFINITY)) };
-        (total, rows) = (total + next.range, next);
+        rows.iter().for_each(|(row, weight)| all.push(row, None, weight));
+        let next = (!meter.is_empty()).then(|| result_of(step, Some(&rows), work_table.index(), 0, meter)).flatten();
+        let Some(next) = next else { return Some((total.or_more(f64::INFINITY), None)) };
+        (total, steps, is_complete) = (total + next.range, steps + 1.0, is_complete && next.is_complete);
+        rows = next;
     }
-    Some(total)
+    let is_plain = is_complete && steps > 0.0 && work_table.filters().is_empty();
+    Some((total, is_plain.then(|| all.finish(1.0 / steps, None))))
 }
 
 /// The rows that a level returns before any LIMIT, as those of the relation `index`. A column that

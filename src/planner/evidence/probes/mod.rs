@@ -27,11 +27,12 @@ use crate::pg::xact::sandbox;
 use crate::planner::read::demands::Stake;
 use crate::planner::read::steps::{Kind, Step};
 use meter::Meter;
+use pgrx::pg_sys::JoinType;
 use relation::Relation;
 use std::cell::{Cell, OnceCell, RefCell};
 use std::rc::Rc;
 use std::time::Duration;
-use tkhist_core::estimate::Range;
+use tkhist_core::estimate::{Range, stake};
 use tkhist_core::key::Key;
 
 /// With less at stake, starting a probe would cost a notable part of the query.
@@ -43,6 +44,8 @@ const SHARE_OF_STAKE: f64 = 1.0 / 6.0;
 const BACKSTOP: Duration = Duration::from_millis(100);
 /// The rows that pass after which a count is known well enough.
 const TELLING_ROWS: usize = 48;
+/// A probe that cannot afford to test this many rows would tell little.
+const FEWEST_TESTED: f64 = 16.0;
 /// A table of up to this many rows is read whole where no index helps.
 const SMALL_TABLE: f64 = 600.0;
 
@@ -56,12 +59,13 @@ pub struct Prober {
     usage: Cell<Usage>,
     samples: RefCell<Vec<(Rel, Rc<Sample>)>>,
     scalars: RefCell<Vec<(Root, Option<Constant>)>>,
+    recursion: Cell<Option<Range>>,
 }
 
 impl Prober {
     pub fn new(root: Root, limits: Rc<Limits>, stake: Rc<Stake>) -> Self {
-        let (is_generic, work, usage, samples, scalars) = Default::default();
-        Self { root, limits, stake, is_generic, work, usage, samples, scalars }
+        let (is_generic, work, usage, samples, scalars, recursion) = Default::default();
+        Self { root, limits, stake, is_generic, work, usage, samples, scalars, recursion }
     }
 
     /// The work that probes may still do. A generic plan outlives any count, so it gets none.
@@ -80,7 +84,7 @@ impl Prober {
     fn run<T>(&self, share: f64, has_functions: bool, probe: impl FnOnce(&Meter) -> Option<T>) -> Option<T> {
         let meter = self.limits.budget.meter(self.allowance()? * share);
         let outcome = if has_functions {
-            self.limits.clock.run(|| Ok(probe(&meter))).ok()
+            self.limits.clock.run_reading(BACKSTOP, || probe(&meter))
         } else {
             sandbox::run(BACKSTOP.max(self.limits.clock.left()), || probe(&meter)).ok()
         };
@@ -101,8 +105,11 @@ impl Prober {
         }
     }
 
-    /// Notes that the plan takes a relation to be empty.
+    /// Notes that the plan takes a relation to be empty, which without outer joins leaves nothing at stake.
     pub fn rely_on_none(&self) {
+        if self.root.special_joins().all(|join| join.kind() == JoinType::JOIN_SEMI) {
+            self.stake.repeat(0.0);
+        }
         one_shot::mark(self.root);
     }
 
@@ -136,6 +143,10 @@ impl Prober {
         let is_indexed =
             |leaf: &Rel| leaf.indexes().any(|index| !index.bounds(&leaf.filters(), |_, _| true).is_empty());
         (is_small || self.root.leaves(rel).iter().any(is_indexed)).then_some(())?;
+        let is_key = |filter: &Expression| rel.indexes().any(|index| index.key(0, *filter).is_some());
+        let tests = rel.filters().into_iter().filter(|filter| !is_key(filter));
+        let per_row: f64 = tests.map(|test| stake::of_estimating(test.operations(self.root))).sum();
+        (per_row * FEWEST_TESTED < self.allowance()?).then_some(())?;
         // An index with more entries than can be read would only show that there are many.
         (doubt.low * search::ENTRY < self.allowance()? / 2.0).then_some(())?;
         let relation = self.relation(rel, expected)?;
@@ -242,16 +253,31 @@ impl Prober {
             (work < 2.0 * self.allowance()?).then_some(())?;
             let (left, right) = (self.rows(&a, wanted[0], 0.45)?, self.rows(&b, wanted[1], 0.75)?);
             let conditions = || conditions.iter().map(|&condition| self.root.fold(condition)).collect::<Vec<_>>();
-            self.run(1.0, has_functions, |meter| joining::pair_up(&left, &right, &conditions(), step.kind, meter))
+            self.run(1.0, has_functions, |meter| {
+                joining::pair_up(self.root, &left, &right, &conditions(), step.kind, meter)
+            })
         })
     }
 
-    /// The rows of the recursive CTE whose step this level is.
-    pub fn recursion(&self, terms: [Root; 2]) -> Option<Range> {
+    /// If this level is the step of a recursive CTE, takes its steps. If that comes to an end,
+    /// returns the work table with its rows in an average step.
+    pub fn recurse(&self) -> Option<(Rel, f64)> {
         /// The steps that PostgreSQL assumes.
         const STEPS: f64 = 10.0;
+        let (start, work_table) = self.root.start_of_recursion()?;
         self.stake.repeat(STEPS);
-        self.run(0.5, true, |meter| lists::recursion(terms, meter))
+        let walked = self.run(0.5, true, |meter| lists::recursion(start, self.root, work_table, meter));
+        self.stake.repeat(1.0);
+        let (total, per_step) = walked?;
+        self.recursion.set(Some(total));
+        let per_step = self.keep(work_table, per_step?);
+        self.rely_on(per_step.range.best, work_table.rows());
+        Some((work_table, per_step.range.best))
+    }
+
+    /// The rows of all steps, if [`Self::recurse`] could tell.
+    pub fn recursion(&self) -> Option<Range> {
+        self.recursion.get()
     }
 
     /// The sample of a join, joined through an index to one more relation.

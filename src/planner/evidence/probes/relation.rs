@@ -48,6 +48,7 @@ impl Relation {
                 let table = root.table(rel).filter(|_| root.entry(rel).tablesample.is_null())?;
                 let is_temporary = catalog::class(table)?.relpersistence as u8 == pg_sys::RELPERSISTENCE_TEMP;
                 (is_temporary || lookup::has_state(table)).then_some(())?;
+                (1..=rel.info().max_attr).any(|number| root.may_select(rel, number)).then_some(())?;
                 relation.leaves = root.leaves(rel);
                 (relation.leaves.len() <= MOST_PARTITIONS).then_some(())?;
                 relation.excluded = lookup::excluded_columns(table)?.to_vec();

@@ -88,10 +88,9 @@ impl Sample {
 pub(super) struct Tests(Vec<(Program, f64)>);
 
 impl Tests {
-    pub fn new(root: Option<Root>, conditions: impl IntoIterator<Item = Expression>) -> Option<Self> {
-        let compile = |condition: Expression| {
-            Some((Program::new(condition)?, root.map_or(2.0, |root| condition.operations(root)) * stake::OPERATION))
-        };
+    pub fn new(root: Root, conditions: impl IntoIterator<Item = Expression>) -> Option<Self> {
+        let compile =
+            |condition: Expression| Some((Program::new(condition)?, stake::of_estimating(condition.operations(root))));
         conditions.into_iter().map(compile).collect::<Option<_>>().map(Self)
     }
 

@@ -135,9 +135,9 @@ impl Search {
                 };
             let operands = keys.iter().map(value).collect::<Option<_>>()?;
             let others = (0..conditions.len()).filter(|position| keys.iter().all(|(used, _)| used != position));
-            let tests = Tests::new(Some(root), others.map(|position| root.fold(conditions[position])))?;
+            let tests = Tests::new(root, others.map(|position| root.fold(conditions[position])))?;
             let lossy = keys.iter().filter(|_| !index.is_btree());
-            let recheck = Tests::new(Some(root), lossy.map(|&(position, _)| root.fold(conditions[position])))?;
+            let recheck = Tests::new(root, lossy.map(|&(position, _)| root.fold(conditions[position])))?;
             let heap = Heap::open(root, relation.rel, leaf)?;
             let scan = IndexScan::open(&heap, index, &keys.iter().map(|&(_, key)| key).collect::<Vec<_>>());
             Some(Leaf { scan, heap, operands, tests, recheck })
