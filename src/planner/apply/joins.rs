@@ -114,17 +114,15 @@ impl Costs {
             }
         };
         let fetches = (on_keys.is_some() && inner.is_power_of_two()).then(|| {
-            let (fetches, average) =
-                model.estimator.unfiltered_matches(covered(outer), inner.trailing_zeros() as usize);
-            // Without a filter, what was measured is due to the keys that arrive.
-            let by_keys = if rels[1].filters().is_empty() && known.is_some_and(|known| known.host_selectivity == 1.0) {
-                correction
-            } else {
-                1.0
-            };
-            [fetches / model.rows(outer) * by_keys, average]
+            let relation = inner.trailing_zeros() as usize;
+            let average = model.estimator.average_matches(covered(outer), relation)?;
+            // Without a filter, the rows are those fetched, and what was measured is due to the keys that arrive.
+            if model.tables[relation].conditions.is_empty() && known.is_none_or(|known| known.host_selectivity == 1.0) {
+                return Some([rels[1].rows() * selectivity, average]);
+            }
+            Some([model.estimator.unfiltered_matches(covered(outer), relation)? / model.rows(outer), average])
         });
-        let fetches = fetches.filter(|&[_, average]| average > 0.0);
+        let fetches = fetches.flatten();
         Some(PerLoop { rows: rels[1].rows() * selectivity, fetches, clauses, may_lower: true })
     }
 

@@ -200,25 +200,26 @@ impl<'a> Estimator<'a> {
         if coarseness > 1.0 { members().map(Selection::rows).fold(coarseness.sqrt(), f64::min) } else { LEAST_ROWS }
     }
 
-    /// What index probes from `outer` into a relation fetch before its filter: the rows for all
-    /// probes together, and those of an average key. Zeros if no class joins them.
-    pub fn unfiltered_matches(&mut self, outer: RelationSet, relation: usize) -> (f64, f64) {
-        let Selection { table, growth, .. } = self.relations[relation];
+    /// The key and the class that index probes from `outer` into a relation go by, unless the key is unique.
+    fn repeating_key(&self, outer: RelationSet, relation: usize) -> Option<(usize, usize)> {
         let joining = self.graph.join_keys[relation].iter().find(|&&(_, class)| self.graph.members[class] & outer != 0);
-        let repeating =
-            joining.filter(|&&(key, class)| !table.keys[key].is_unique && self.classes[class].fixed_by.is_none());
-        let Some(&(key, class)) = repeating else { return (0.0, 0.0) };
-        let (forest, counts, held) = (self.graph.forest(outer | 1 << relation), table.counts(key), table.distinct(key));
-        if !forest.cut.is_empty() {
-            return (0.0, 0.0);
-        }
-        let average = growth * (table.rows - f64::from(counts[NULL_SLOT])) / kernels::sum(held).max(1.0);
-        (
-            self.walk(&forest)
-                .fan_out(class, relation)
-                .map_or(0.0, |fan_out| fan_out.dot(&Vector::stored(counts, growth))),
-            average,
-        )
+        let keys = &self.relations[relation].table.keys;
+        joining.copied().filter(|&(key, class)| !keys[key].is_unique && self.classes[class].fixed_by.is_none())
+    }
+
+    /// What such a probe fetches for an average key, before the relation's filter.
+    pub fn average_matches(&self, outer: RelationSet, relation: usize) -> Option<f64> {
+        let (Selection { table, growth, .. }, (key, class)) =
+            (&self.relations[relation], self.repeating_key(outer, relation)?);
+        Some(growth * (table.rows - f64::from(table.counts(key)[NULL_SLOT])) / self.keys_held(relation, class))
+    }
+
+    /// What all of them fetch together.
+    pub fn unfiltered_matches(&mut self, outer: RelationSet, relation: usize) -> Option<f64> {
+        let (Selection { table, growth, .. }, (key, class)) =
+            (&self.relations[relation], self.repeating_key(outer, relation)?);
+        let (counts, forest) = (Vector::stored(table.counts(key), *growth), self.graph.forest(outer | 1 << relation));
+        forest.cut.is_empty().then(|| Some(self.walk(&forest).fan_out(class, relation)?.dot(&counts)))?
     }
 
     /// The share of a member's rows, before its filter, that its most frequent key has.
