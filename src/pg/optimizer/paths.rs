@@ -6,7 +6,7 @@ use pgrx::pg_sys::{self, Path};
 
 /// A whole number of rows, at least one, as the planner needs it.
 pub fn clamp(rows: f64) -> f64 {
-    if rows.is_nan() { 1.0 } else { rows.round().clamp(1.0, 1e100) }
+    if rows.is_nan() { 1.0 } else { rows.round_ties_even().clamp(1.0, 1e100) }
 }
 
 /// Gives a relation a new size. Paths with the same parameters keep having the same rows, which

@@ -6,6 +6,7 @@ use crate::pg::executor::evaluate::Program;
 use crate::pg::optimizer::expression::{Constant, Expression};
 use crate::planner::evidence::{Sources, functions};
 use crate::reason::Reason;
+use crate::settings;
 use hashbrown::HashMap;
 use tkhist_core::bits::Bits;
 use tkhist_core::estimate::groups::Label;
@@ -54,7 +55,14 @@ impl Target<'_> {
         let columns = inputs.iter().map(|input| self.stored_column(input.number)).collect::<Result<Vec<_>, _>>()?;
         self.require_visible(expression.is_leakproof(), &columns)?;
         let runs = columns.iter().map(|column| column.codes() as f64).product::<f64>().min(MOST_COMBINATIONS as f64);
-        let needed = runs * stake::of_estimating(expression.operations(self.sources.root));
+        // Whoever turns users' functions on has chosen to pay their cost, which is high by default.
+        let operations = expression.operations(self.sources.root);
+        let needed = runs
+            * if settings::USER_FUNCTIONS.get() {
+                operations * stake::OPERATION
+            } else {
+                stake::of_estimating(operations)
+            };
         if needed > TRIFLING_WORK && needed > self.sources.stake.work() {
             return Err(Reason::FilterTooCostly);
         }
