@@ -1,5 +1,6 @@
 //! Reads the tables of one job, and replaces their state.
 
+use super::options::BuildOptions;
 use super::pace::{self, Pace};
 use super::plan::{Entry, Job};
 use super::progress::Progress;
@@ -13,7 +14,6 @@ use crate::store::exclusions::Exclusions;
 use crate::store::new_table::NewTable;
 use crate::store::{Kind, builds, clear, log, read, tables};
 use std::cell::RefCell;
-use tkhist_core::build::Options;
 
 /// With more builds than this in a job, one lock stands for all.
 const MOST_LOCKED_BUILDS: usize = 16;
@@ -24,7 +24,7 @@ impl Job {
     pub fn run(
         &self,
         pace: Pace,
-        options: &Options,
+        options: &BuildOptions,
         discovery: &Discovery,
         progress: &Progress,
         summary: &mut Summary,
@@ -36,7 +36,8 @@ impl Job {
         let finished =
             |own: Finished| if pace == Pace::Caller { self.store(own) } else { waiting.borrow_mut().push(own) };
         let source = Tables::open(self, pace, discovery, progress, &finished);
-        let outcome = tkhist_core::build::build(&source.schema(discovery), options, &source);
+        let options = self.budget.layout_options(source.readings.iter().map(|reading| &reading.shape), options);
+        let outcome = tkhist_core::build::build(&source.schema(discovery), &options, &source);
         pace.step(|| {
             if pace == Pace::Worker {
                 self.lock_and_check(&waiting.borrow());

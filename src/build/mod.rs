@@ -5,6 +5,7 @@
 //! blocks neither reads nor writes. Each table or partition is read under a snapshot of its own.
 //! Code that users define runs as the owner of the table whose values it sees.
 
+mod budget;
 mod domains;
 pub mod functions;
 mod job;
@@ -74,7 +75,7 @@ pub fn run(schema: &Schema, options: &BuildOptions, request: &Request, summary: 
     summary.notes.extend(discovery.notes.iter().chain(&plan.notes).cloned());
     progress.set_tables(&plan.jobs);
     for job in &plan.jobs {
-        Scratch::new().run(|| job.run(Pace::Caller, &options.core, &discovery, &progress, summary));
+        Scratch::new().run(|| job.run(Pace::Caller, options, &discovery, &progress, summary));
     }
     clear::roots(&[build], &plan.obsolete);
     clear::roots(&earlier.iter().copied().filter(|&other| other != build).collect::<Vec<_>>(), &tables);
@@ -117,7 +118,7 @@ pub fn run_all(options: &BuildOptions) -> Summary {
                 Planner { build, options, discovery: &discovery, occasion }.plan(tables, &guests(tables, &discovery));
             let progress = Progress::start(schema.id);
             progress.set_tables(&plan.jobs);
-            plan.jobs.iter().for_each(|job| job.run(Pace::Caller, &options.core, &discovery, &progress, &mut summary));
+            plan.jobs.iter().for_each(|job| job.run(Pace::Caller, options, &discovery, &progress, &mut summary));
         }
     }
     summary

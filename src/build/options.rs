@@ -55,6 +55,16 @@ impl BuildOptions {
             given: given.to_vec(),
         }
     }
+
+    /// Whether the size of the sample was left to tkhist.
+    pub fn may_thin_sample(&self) -> bool {
+        self.core.method == Method::Default && self.given[3].is_null()
+    }
+
+    /// Whether none of bins, top_k and epsilon was given.
+    pub fn may_thin_layouts(&self) -> bool {
+        self.core.method == Method::Default && [1, 2, 5].iter().all(|&option| self.given[option].is_null())
+    }
 }
 
 fn whole(value: &Value, name: &str, range: RangeInclusive<i64>) -> Option<usize> {

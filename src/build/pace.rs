@@ -54,7 +54,7 @@ impl Pace {
                 None if started.elapsed() < PATIENCE => None,
                 None => give_way(table, "is locked"),
             });
-            sleep(cost.map_or(RETRY_INTERVAL, pause));
+            sleep(|| cost.map_or(RETRY_INTERVAL, pause));
             if cost.is_some() {
                 return result;
             }
@@ -78,10 +78,11 @@ fn pause(cost: f64) -> Duration {
     Duration::from_secs_f64(delay * cost / limit / 1000.0)
 }
 
-fn sleep(time: Duration) {
-    let end = Instant::now() + time;
+/// Asks for the `time` again after each signal, so that a reload ends a long pause.
+fn sleep(time: impl Fn() -> Duration) {
+    let started = Instant::now();
     loop {
-        let left = end.saturating_duration_since(Instant::now());
+        let left = time().saturating_sub(started.elapsed());
         worker::wait(left);
         if left < Duration::from_millis(1) {
             return;

@@ -1,6 +1,6 @@
 //! Spares the partitions that have not changed since a table was last read.
 
-use super::plan::{Domain, Entry};
+use super::plan::{Entry, Job};
 use super::shape::Shape;
 use crate::cache::health::Health;
 use crate::pg::schema::catalog;
@@ -28,10 +28,10 @@ pub struct Partial {
 
 impl Partial {
     /// `None` if the whole table must be read.
-    pub fn new(entry: &Entry, shape: &Shape, domains: &[Domain]) -> Option<Self> {
+    pub fn new(entry: &Entry, shape: &Shape, job: &Job) -> Option<Self> {
         let (address, described) = entry.stored.as_ref()?;
         let (then, now) = (&described.origin, shape.origin(Vec::new()));
-        let layouts = entry.keys.iter().map(|&(_, domain)| domains[domain].layout);
+        let layouts = entry.keys.iter().map(|&(_, domain)| job.domains[domain].layout);
         let is_alike = then.columns.last() == Some(&PART_COLUMN)
             && (&then.columns, &then.keys, &then.attributes) == (&now.columns, &now.keys, &now.attributes)
             && then.domains.iter().map(|key| key.layout).eq(layouts)
@@ -52,7 +52,7 @@ impl Partial {
         let removed_rows = then.parts.iter().map(|part| part.rows).sum::<f64>() - kept_rows;
 
         let earlier = Whole::read(address.build, entry.table)?.ok()?;
-        let (sampled, wanted) = (earlier.table().sample()?.rows(), entry.options.core.sample_rows);
+        let (sampled, wanted) = (earlier.table().sample()?.rows(), job.budget.sample_rows(shape, &entry.options));
         let density = sampled as f64 / earlier.table().rows;
         let sample_rows = if density < 1.0 { (density * (health.freshness.now - kept_rows)) as usize } else { wanted };
         let sample_rows = sample_rows.max(LEAST_SAMPLE_ROWS).min(wanted);

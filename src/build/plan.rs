@@ -3,6 +3,7 @@
 //! A table is counted against the layouts that stand, alone. A new layout needs all tables of its
 //! domain, whichever builds they belong to. So the tables that new layouts connect are one job.
 
+use super::budget::Budget;
 use super::domains::{self, key_types};
 use super::options::BuildOptions;
 use crate::cache::health::Health;
@@ -16,6 +17,7 @@ use crate::store::origin::{Described, KeyOrigin};
 use crate::store::{Address, builds, read};
 use hashbrown::{HashMap, HashSet};
 use pgrx::pg_sys::Oid;
+use std::cell::LazyCell;
 use std::cmp::Reverse;
 use tkhist_core::synopsis::{Body, Method};
 
@@ -70,6 +72,7 @@ pub struct Job {
     pub tables: Vec<Entry>,
     /// By id, which is the order that pairs of keys are hashed in.
     pub domains: Vec<Domain>,
+    pub budget: Budget,
 }
 
 pub struct Plan {
@@ -364,7 +367,7 @@ fn jobs(entries: Vec<Entry>, domains: &[Domain]) -> Vec<Job> {
     }
     let mut entries: Vec<Option<Entry>> =
         entries.into_iter().map(|entry| entry.reason.is_some().then_some(entry)).collect();
-    let mut jobs = Vec::new();
+    let (mut jobs, budget) = (Vec::new(), LazyCell::new(Budget::of_database));
     for first in 0..entries.len() {
         let (mut tables, mut next): (Vec<Entry>, _) = (entries[first].take().into_iter().collect(), 0);
         while let Some(entry) = tables.get(next) {
@@ -379,7 +382,8 @@ fn jobs(entries: Vec<Entry>, domains: &[Domain]) -> Vec<Job> {
         let position: HashMap<usize, usize> = used.iter().copied().zip(0..).collect();
         tables.iter_mut().flat_map(|entry| &mut entry.keys).for_each(|(_, domain)| *domain = position[&*domain]);
         if !tables.is_empty() {
-            jobs.push(Job { tables, domains: used.into_iter().map(|domain| domains[domain].clone()).collect() });
+            let domains = used.into_iter().map(|domain| domains[domain].clone()).collect();
+            jobs.push(Job { tables, domains, budget: *budget });
         }
     }
     jobs

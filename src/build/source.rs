@@ -86,7 +86,7 @@ impl<'b> Tables<'b> {
         for (index, entry) in job.tables.iter().enumerate() {
             let reading = pace.with_table(entry.table, |relation| {
                 let shape = Shape::new(relation, entry, &job.domains, discovery)?;
-                let partial = (pace == Pace::Worker).then(|| Partial::new(entry, &shape, &job.domains)).flatten();
+                let partial = (pace == Pace::Worker).then(|| Partial::new(entry, &shape, job)).flatten();
                 Some(Reading { entry: index, shape, partial, is_void: false.into(), rows: 0.0.into() })
             });
             readings.extend(reading.flatten());
@@ -205,8 +205,14 @@ impl Source for Tables<'_> {
     }
 
     fn sample_rows(&self, table: usize) -> Option<usize> {
-        let Reading { entry, partial, .. } = &self.readings[table];
-        Some(partial.as_ref().map_or(self.job.tables[*entry].options.core.sample_rows, |partial| partial.sample_rows))
+        let Reading { entry, shape, partial, .. } = &self.readings[table];
+        let whole = self.job.budget.sample_rows(shape, &self.job.tables[*entry].options);
+        Some(partial.as_ref().map_or(whole, |partial| partial.sample_rows))
+    }
+
+    fn dictionary_bytes(&self, table: usize) -> usize {
+        let Reading { entry, shape, .. } = &self.readings[table];
+        self.job.budget.dictionary_bytes(shape, &self.job.tables[*entry].options)
     }
 
     fn origin(&self, table: usize, misfits: &[f32]) -> Vec<u8> {

@@ -13,15 +13,21 @@ pub struct Health {
     pub parts: Vec<(Oid, Freshness)>,
     /// Whether a column that the state describes was dropped or changed.
     pub has_changed_columns: bool,
+    /// Whether a part was locked, and so counts as unchanged.
+    pub is_locked: bool,
 }
 
 impl Health {
-    /// `None` if the table is gone. Never waits: a part that is locked counts as unchanged.
+    /// `None` if the table is gone. Never waits.
     pub fn of(table: Oid, described: &Described) -> Option<Self> {
         let binding = lookup::bind(table, table, described)?;
         let origin = &described.origin;
-        let of_member =
-            |member: Oid| (member, of_part(member, origin.part_index(member).map(|index| &origin.parts[index])));
+        let mut is_locked = false;
+        let of_member = |member: Oid| {
+            let relation = Relation::open_briefly(member);
+            is_locked |= relation.is_none();
+            (member, of_part(relation, origin.part_index(member).map(|index| &origin.parts[index])))
+        };
         let parts: Vec<_> = inheritance::family(table).into_iter().map(of_member).collect();
         // Rows that left with their partition count as changed, whatever others arrived.
         let gone =
@@ -30,14 +36,16 @@ impl Health {
         let mut freshness: Freshness = parts.iter().map(|&(_, freshness)| freshness).sum();
         freshness.replaced += gone.min((freshness.now - freshness.built).max(0.0));
         freshness.built += gone;
-        Some(Self { freshness, parts, has_changed_columns: !binding.is_whole })
+        Some(Self { freshness, parts, has_changed_columns: !binding.is_whole, is_locked })
     }
 }
 
-fn of_part(member: Oid, part: Option<&Part>) -> Freshness {
-    let relation = Relation::open_briefly(member)
-        .filter(|relation| relation.kind() != pg_sys::RELKIND_PARTITIONED_TABLE && relation.is_readable());
-    let Some((relation, activity)) = relation.zip(Activity::current(member)) else {
+fn of_part(relation: Option<Relation>, part: Option<&Part>) -> Freshness {
+    let relation =
+        relation.filter(|relation| relation.kind() != pg_sys::RELKIND_PARTITIONED_TABLE && relation.is_readable());
+    let Some((relation, activity)) =
+        relation.and_then(|relation| Activity::current(relation.id()).map(|activity| (relation, activity)))
+    else {
         return part.map_or_else(Freshness::default, |part| Freshness {
             built: part.rows,
             now: part.rows,

@@ -25,7 +25,7 @@ pub enum Kind {
     Filtered,
     Excluded,
     Categorical,
-    /// About a whole table, so its key has the one column 0.
+    /// About a whole table, so its key has the one column 0. Its names are those of schema and table.
     Tracked,
 }
 
@@ -64,11 +64,16 @@ impl Choice {
         let columns =
             self.keys.iter().enumerate().flat_map(|(i, key)| key.columns.iter().map(move |&c| (i + 1, key.table, c)));
         let tables: Value = columns.clone().map(|(_, table, _)| table).collect();
+        let name = |(_, table, column)| catalog::column_name(table, column).unwrap_or_default();
+        let names = match self.kind {
+            Kind::Tracked => catalog::names(self.keys[0].table).unwrap_or_default().into_iter().collect(),
+            _ => columns.clone().map(name).collect(),
+        };
         vec![
             Kind::NAMES.iter().find(|(kind, _)| *kind == self.kind).map(|(_, name)| *name).into(),
             columns.clone().map(|(key, _, _)| key).collect(),
             tables.clone(),
-            columns.clone().map(|(_, table, column)| catalog::column_name(table, column).unwrap_or_default()).collect(),
+            names,
             tables,
             columns.map(|(_, _, column)| column).collect(),
             catalog::cluster_id().into(),
@@ -96,6 +101,11 @@ pub struct Stored {
 }
 
 impl Stored {
+    /// As they were when the row was written.
+    pub fn names(&self) -> Vec<&str> {
+        self.row[3].list().iter().filter_map(Value::text).collect()
+    }
+
     pub fn at_root(&self) -> Option<Choice> {
         if let Meaning::Valid(choice) = &self.meaning { choice.at_root() } else { None }
     }

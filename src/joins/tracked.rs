@@ -2,11 +2,19 @@
 
 use super::Key;
 use super::choices::{self, Choice, Kind, Meaning, Stored};
+use crate::pg::schema::catalog;
 use hashbrown::HashSet;
 use pgrx::pg_sys::Oid;
 
 fn table_of(stored: &Stored) -> Option<Oid> {
     if let Meaning::Valid(choice) = &stored.meaning { Some(choice.keys[0].table) } else { None }
+}
+
+/// The table that now has the name that was stored.
+fn namesake(stored: &Stored) -> Option<Oid> {
+    let [schema, table] = stored.names()[..] else { return None };
+    let is_table = |&table: &Oid| catalog::class(table).is_some_and(|class| b"rp".contains(&(class.relkind as u8)));
+    catalog::find_table(schema, table).filter(is_table)
 }
 
 pub fn all() -> HashSet<Oid> {
@@ -22,14 +30,17 @@ pub fn add(tables: &[Oid]) {
 
 pub fn remove(tables: &[Oid]) {
     let tables: HashSet<Oid> = tables.iter().copied().collect();
-    choices::delete(
-        choices::load_tracked().iter().filter(|stored| table_of(stored).is_some_and(|own| tables.contains(&own))),
-    );
+    // The choice about a table that a swap has just replaced would pass to its namesake.
+    let is_meant =
+        |stored: &&Stored| [table_of(stored), namesake(stored)].iter().flatten().any(|own| tables.contains(own));
+    choices::delete(choices::load_tracked().iter().filter(is_meant));
 }
 
-/// Forgets the tables that were dropped.
+/// Forgets the tables that were dropped, and tracks those that a swap has put in their place.
 pub fn reconcile() {
-    choices::reconcile(choices::load_tracked(), |_| true);
+    let stored = choices::load_tracked();
+    add(&stored.iter().filter_map(namesake).collect::<Vec<_>>());
+    choices::reconcile(stored, |_| true);
 }
 
 pub fn has_any(tables: Vec<Oid>) -> bool {

@@ -39,6 +39,7 @@ struct Work {
     jobs: Vec<Job>,
     /// Whether the joins were looked for anew.
     is_thorough: bool,
+    locked: Vec<Oid>,
 }
 
 /// Returns whether there should be another look soon: a refresh can show that hot keys have shifted.
@@ -75,9 +76,11 @@ pub fn if_due(count: &Count) -> bool {
         if outcomes.is_empty() {
             obstacles
                 .iter()
-                .filter(|own| !own.reason.is_empty())
+                .filter(|own| !own.reason.is_empty() && !work.locked.contains(&own.table))
                 .for_each(|own| Obstacle::clear(build, Some(own.table)));
-            attempts::put_mark(build, Mark::Activity, count.activity.value);
+            if work.locked.is_empty() {
+                attempts::put_mark(build, Mark::Activity, count.activity.value);
+            }
             if work.is_thorough {
                 attempts::put_mark(build, Mark::Structure, count.structure.value);
             }
@@ -97,7 +100,14 @@ fn plan(count: &Count) -> Option<Work> {
     }
     let (options, is_thorough) = (BuildOptions::new(&record.options), count.structure.is_new || stale.needs_discovery);
     if !is_thorough && stale.due.is_empty() && !stale.has_shifted_keys {
-        return Some(Work { schema, options, discovery: Discovery::default(), jobs: Vec::new(), is_thorough });
+        return Some(Work {
+            schema,
+            options,
+            discovery: Discovery::default(),
+            jobs: Vec::new(),
+            is_thorough,
+            locked: stale.locked,
+        });
     }
     let may_maintain = |table: &Oid| catalog::class(*table).is_some() && role::may_maintain(record.role, *table);
     let is_free = |&table: &Oid| {
@@ -123,7 +133,7 @@ fn plan(count: &Count) -> Option<Work> {
     let occasion = Occasion::Upkeep { due: &stale.due, keeps_keys: !is_thorough };
     let plan = Planner { build, options: &options, discovery: &discovery, occasion }.plan(&homes, &guests);
     clear::roots(&[build], &plan.obsolete);
-    Some(Work { schema, options, discovery, jobs: plan.jobs, is_thorough })
+    Some(Work { schema, options, discovery, jobs: plan.jobs, is_thorough, locked: stale.locked })
 }
 
 fn rest_after(failure: &Failure, failures: i64, took: Duration) -> Duration {
@@ -164,7 +174,7 @@ fn run(build: i64, job: &Job, work: &Work, progress: &Progress) -> Option<bool> 
     let (started, activity) = (Instant::now(), format!("refreshing {name}"));
     worker::report_activity(&format!("tkhist: {activity}"));
     let outcome = transaction::recover(|| {
-        job.run(Pace::Worker, &work.options.core, &work.discovery, progress, &mut Summary::default())
+        job.run(Pace::Worker, &work.options, &work.discovery, progress, &mut Summary::default())
     });
     let took = started.elapsed();
     match &outcome {

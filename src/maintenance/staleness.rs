@@ -16,6 +16,8 @@ pub struct Staleness {
     /// Whether stored keys may no longer tell a table's joins.
     pub needs_discovery: bool,
     pub has_shifted_keys: bool,
+    /// Tables that may be due, but could not be looked at.
+    pub locked: Vec<Oid>,
 }
 
 impl Staleness {
@@ -45,6 +47,7 @@ impl Staleness {
             return self.rediscover("was replaced");
         };
         self.has_shifted_keys |= origin.domains.iter().any(|key| key.has_shifted);
+        self.locked.extend(health.is_locked.then_some(table));
         let is_set_aside = health.freshness.is_too_stale();
         if is_set_aside {
             // Sessions read a table's counters of changes again only when they are told to.

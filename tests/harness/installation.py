@@ -12,6 +12,14 @@ from harness.process import run, scratch_folder
 REPOSITORY = Path(__file__).resolve().parents[2]
 
 
+def reuse_dependencies(checkout: Path) -> None:
+    """Lets another checkout compile its own crates, but not all their dependencies again."""
+    compiled = REPOSITORY / os.environ.get("CARGO_TARGET_DIR", "target") / "release"
+    (checkout / "target/release").mkdir(parents=True)
+    for folder in filter(Path.exists, (compiled / name for name in (".fingerprint", "build", "deps"))):
+        run("cp", "--archive", "--reflink=auto", folder, checkout / "target/release")
+
+
 class Installation:
     """The server of `pg_config` (default: $PG_CONFIG), copied under `root` without tkhist.
 

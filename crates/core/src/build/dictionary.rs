@@ -39,6 +39,7 @@ impl<'a> Dictionary<'a> {
         extra: &[Cell<'a>],
         pulls: &[f32],
         detail: Detail,
+        most_bytes: usize,
         compare: Option<Compare<'_>>,
     ) -> Option<Self> {
         let count = |wanted: Presence| sampled.presence.iter().filter(|&&presence| presence == wanted).count();
@@ -58,7 +59,7 @@ impl<'a> Dictionary<'a> {
             distinct.sort_by(|a, b| compare(a.cell, b.cell));
         }
 
-        let runs = cut_into_runs(&distinct, detail);
+        let runs = cut_into_runs(&distinct, detail, most_bytes);
         let mut codes = vec![NULL_CODE as u16; pulls.len()];
         for (code, run) in (1..=u16::MAX).zip(&runs) {
             run.iter().flat_map(|value| &known[value.rows.clone()]).for_each(|&row| codes[row as usize] = code);
@@ -172,15 +173,17 @@ fn distinct_values<'a>(sampled: &'a SampledValues, sorted: &[u32], pulls: &[f32]
     distinct
 }
 
-fn cut_into_runs<'d, 'a>(distinct: &'d [Distinct<'a>], detail: Detail) -> Vec<&'d [Distinct<'a>]> {
+fn cut_into_runs<'d, 'a>(distinct: &'d [Distinct<'a>], detail: Detail, most_bytes: usize) -> Vec<&'d [Distinct<'a>]> {
     let (most_entries, most_bytes) = match detail {
-        Detail::Coarse => (255, DICTIONARY_BYTES),
-        Detail::Normal => (1023, DICTIONARY_BYTES),
+        Detail::Coarse => (255, most_bytes),
+        Detail::Normal => (1023, most_bytes),
         Detail::Categorical => (usize::from(u16::MAX), CATEGORICAL_BYTES),
     };
+    let most_entries = most_entries.min(most_bytes / ALIGNMENT);
     let width = |cell| if let Cell::Bytes(bytes) = cell { <[u8]>::len(bytes).next_multiple_of(ALIGNMENT) } else { 8 };
     let fits = |runs: &[&[Distinct<'a>]]| {
-        runs.len() <= most_entries && runs.iter().map(|run| width(median(run))).sum::<usize>() <= most_bytes
+        runs.len() <= 1
+            || runs.len() <= most_entries && runs.iter().map(|run| width(median(run))).sum::<usize>() <= most_bytes
     };
     let mut runs: Vec<_> = distinct.chunks(1).collect();
     let total: f64 = distinct.iter().map(|value| value.pull).sum();

@@ -151,6 +151,11 @@ pub trait Source {
         None
     }
 
+    /// The most bytes of values that each of the table's columns keeps, unless it is categorical.
+    fn dictionary_bytes(&self, _table: usize) -> usize {
+        super::DICTIONARY_BYTES
+    }
+
     /// What to keep as the table's origin, once it has been scanned. `misfits` tells for each key
     /// how badly the layout suits it: 1 at best, and infinite if much of the table has new keys.
     fn origin(&self, table: usize, misfits: &[f32]) -> Vec<u8>;

@@ -107,7 +107,9 @@ impl<'a> Splice<'a> {
             for (column, own) in spec.columns.iter().enumerate() {
                 let compare = |a: Cell<'_>, b: Cell<'_>| source.compare(table, column, a, b);
                 let compare = own.host_ordered.then_some(&compare as Compare<'_>);
-                if let Some((column, own_codes)) = self.column(column, own.detail, compare, &mut arrays) {
+                if let Some((column, own_codes)) =
+                    self.column(column, own.detail, source.dictionary_bytes(table), compare, &mut arrays)
+                {
                     columns.push(column);
                     codes.push(own_codes);
                 }
@@ -168,6 +170,7 @@ impl<'a> Splice<'a> {
         &self,
         source: usize,
         detail: super::Detail,
+        most_bytes: usize,
         compare: Option<Compare<'_>>,
         arrays: &mut Writer,
     ) -> Option<(Column, Codes)> {
@@ -184,7 +187,7 @@ impl<'a> Splice<'a> {
         let mut values = SampledValues::default();
         entries.iter().for_each(|(cell, _)| values.push(cell.map_or(Field::Null, Field::Value), 1.0));
 
-        let mut dictionary = Dictionary::new(&values, &[], &pulls, detail, compare)?;
+        let mut dictionary = Dictionary::new(&values, &[], &pulls, detail, most_bytes, compare)?;
         let runs = [0, 1].map(|side| own[side].runs(self.sides[side].table.arrays));
         let were_runs = runs.iter().flat_map(|runs| (0..runs.universe()).map(|code| runs.contains(code)));
         let mut rows = vec![0.0; dictionary.values.len() + 1];

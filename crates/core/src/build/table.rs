@@ -112,7 +112,7 @@ impl Job<'_> {
 
     fn dictionaries<'s>(&self, source: &dyn Source, scan: &'s Scan, weights: &[f32]) -> Dictionaries<'s> {
         let pulls = pulls(weights, &scan.sampler.importance);
-        let mut dictionaries = Vec::new();
+        let (mut dictionaries, most_bytes) = (Vec::new(), source.dictionary_bytes(self.table));
         source.with_table(self.table, &mut || {
             for (column, spec) in self.spec.columns.iter().enumerate() {
                 source.check_cancel();
@@ -121,7 +121,8 @@ impl Job<'_> {
                     categories.map_or((Vec::new(), spec.detail), |all| (all.values(), Detail::Categorical));
                 let compare = |a: Cell<'_>, b: Cell<'_>| source.compare(self.table, column, a, b);
                 let compare = spec.host_ordered.then_some(&compare as Compare<'_>);
-                let dictionary = Dictionary::new(&scan.sampler.values[column], &extra, &pulls, detail, compare);
+                let dictionary =
+                    Dictionary::new(&scan.sampler.values[column], &extra, &pulls, detail, most_bytes, compare);
                 dictionaries.extend(dictionary.map(|dictionary| (column, dictionary)));
             }
         });
