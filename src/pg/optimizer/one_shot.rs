@@ -6,6 +6,7 @@
 
 use super::query::Root;
 use crate::pg::nodes::list;
+use crate::pg::process::memory;
 use crate::pg::xact::subtransaction::guard;
 use pgrx::pg_sys;
 
@@ -21,13 +22,16 @@ pub fn install() {
 }
 
 pub fn mark(root: Root) {
-    // SAFETY: adds a node to the statement's list, in the planner's context.
+    // SAFETY: adds a node to the statement's list. The current context may be one that GEQO deletes
+    // after each join order, so the planner's own is used.
     unsafe {
         let items = &raw mut (*root.info().glob).invalItems;
         if !is_marked(*items) {
-            let item = pg_sys::palloc0(size_of::<pg_sys::PlanInvalItem>()).cast::<pg_sys::PlanInvalItem>();
-            ((*item).type_, (*item).cacheId, (*item).hashValue) = (pg_sys::NodeTag::T_PlanInvalItem, CACHE, MARK);
-            *items = pg_sys::lappend(*items, item.cast());
+            memory::in_context(root.info().planner_cxt, || {
+                let item = pg_sys::palloc0(size_of::<pg_sys::PlanInvalItem>()).cast::<pg_sys::PlanInvalItem>();
+                ((*item).type_, (*item).cacheId, (*item).hashValue) = (pg_sys::NodeTag::T_PlanInvalItem, CACHE, MARK);
+                *items = pg_sys::lappend(*items, item.cast());
+            });
         }
     }
 }
