@@ -163,6 +163,17 @@ def test_a_cached_plan_keeps_no_count_of_one_moment(grown):
     assert q_error(grown.estimate("EXECUTE arrived"), 5 * NEW_ROWS) < 1.5
 
 
+def test_a_cached_plan_from_geqo_keeps_no_count(grown):
+    # The anti join is weighed in memory that GEQO frees, and that the search of the outer level uses again.
+    anti_join = "SELECT 1 FROM items a WHERE NOT EXISTS (SELECT FROM items b WHERE b.code = a.id % 1000)"
+    grown.execute(f"""
+        SET geqo_threshold = 2;
+        PREPARE searched AS SELECT FROM shops s JOIN shops t USING (id) JOIN items i ON i.shop_id = s.id
+        WHERE s.id > 3 OR EXISTS ({anti_join});
+        EXECUTE searched""")
+    assert usage(grown, "EXECUTE searched") > (0, 0)
+
+
 def test_a_plan_that_no_probe_moved_stays_cached(grown):
     grown.execute("PREPARE old AS SELECT id FROM items WHERE price < 30")
     grown.execute("EXECUTE old")
