@@ -15,7 +15,7 @@ SELECT * FROM beats_stock(2, '%s', $$
     SELECT FROM writings w JOIN users u ON u.id = w.user_id WHERE is_staff
     WITH t AS MATERIALIZED (TABLE totals) SELECT FROM t WHERE kind = 'post'
     WITH t AS MATERIALIZED (TABLE totals) SELECT DISTINCT user_id FROM t
-    WITH staff AS MATERIALIZED (SELECT id FROM users WHERE id <= 20) SELECT FROM staff s JOIN comments c ON c.user_id = s.id
+    WITH staff AS MATERIALIZED (SELECT id FROM users WHERE is_staff) SELECT FROM staff s JOIN comments c ON c.user_id = s.id
     SELECT FROM comments c JOIN (SELECT user_id, max(id) AS id FROM comments GROUP BY 1) latest USING (user_id, id)
 $$);
 

@@ -32,13 +32,18 @@ CALL build();
 SELECT * FROM beats_stock(1.5, 'SELECT FROM flights f JOIN planes p ON p.id = plane_id %s', $$
     WHERE maker = 2 GROUP BY gate
     WHERE maker = 2 GROUP BY plane_id
+    GROUP BY model, gate
+$$);
+
+SELECT * FROM beats_stock(2, 'SELECT FROM flights GROUP BY %s', $$
+    plane_id HAVING count(*) > 100
+    plane_id HAVING count(*) > 10
 $$);
 
 SELECT * FROM no_worse('SELECT FROM flights GROUP BY %s', $$
     id
     gate, leaves
     ROLLUP (pier, gate)
-    plane_id HAVING count(*) > 10
 $$);
 
 \set ECHO none

@@ -15,7 +15,9 @@ def create(session: Session) -> None:
         INSERT INTO items SELECT i, 1 + i % 40, i % 1000, 1 + i % 90 FROM generate_series(1, 20000) i;
         ALTER TABLE items ADD FOREIGN KEY (shop_id) REFERENCES shops;
         CREATE INDEX ON items (shop_id);
-        CREATE INDEX ON items (code)""")
+        CREATE INDEX ON items (code);
+        CREATE INDEX ON items USING gin ((ARRAY[code]));
+        CREATE INDEX ON items USING gist (int4range(code, code + 1))""")
     session.execute("VACUUM ANALYZE shops, items")
     session.build()
 

@@ -10,6 +10,8 @@ PRYING = [
     "SELECT id FROM items WHERE code = 5000",
     "SELECT id FROM items WHERE code + 0 = 5000",
     "SELECT id FROM items WHERE code BETWEEN 4990 AND 5010 AND price < 50",
+    "SELECT id FROM items WHERE ARRAY[code] @> '{5000}'",
+    "SELECT id FROM items WHERE int4range(code, code + 1) @> 5000",
     "SELECT id FROM items WHERE shop_id = 42",
     "SELECT id FROM items WHERE shop_id IN (41, 42)",
     "SELECT id FROM items WHERE code = 5000 ORDER BY id LIMIT 3",
@@ -19,6 +21,8 @@ PRYING = [
     "SELECT 1 FROM items a JOIN items b ON b.code = a.code + 2000 WHERE a.shop_id = 41",
     "SELECT id FROM items WHERE shop_id = (SELECT shop_id FROM items WHERE id = 21000)",
     "WITH c AS MATERIALIZED (SELECT shop_id FROM items WHERE id = 21000) SELECT 1 FROM c JOIN items USING (shop_id)",
+    """WITH RECURSIVE r (n) AS (SELECT 21000 UNION ALL SELECT id - 1 FROM items JOIN r ON id = n WHERE code = 5000)
+       TABLE r""",
     "SELECT id FROM everything WHERE code = 5000",
     "SELECT id FROM barrier WHERE code = 5000",
     "UPDATE items SET price = 0 WHERE code = 5000",
@@ -63,7 +67,7 @@ def test_only_columns_that_the_role_may_select(db, connect, new_role):
     role = new_role("clerk")
     db.execute(f"CREATE VIEW coded AS SELECT id FROM items WHERE code = 5000; GRANT SELECT ON coded TO {role}")
     clerk = connect(user=role)
-    assert clerk.estimate("TABLE coded") < NEW_ROWS / 10
+    assert usage(clerk, "TABLE coded") == (0, 0)
 
     db.execute(f"GRANT SELECT (id, shop_id) ON items TO {role}")
     assert_probed(clerk)

@@ -7,6 +7,11 @@ from harness.arrivals import NEW, NEW_ROWS, assert_probed, usage
 
 JOINED = "SELECT 1 FROM items a JOIN items b ON b.id = a.id + 0 AND b.code = a.code WHERE a.shop_id = 41"
 BY_PAGES = "SELECT id FROM items WHERE code + 0 = 5000"
+NAMED = "SELECT 1 FROM shops s JOIN items i ON i.shop_id = s.id WHERE s.name = 'shop 41'"
+LISTED = "SELECT 1 FROM items JOIN (VALUES (5000), (5001)) v (code) USING (code)"
+BY_GIN = "SELECT id FROM items WHERE ARRAY[code] @> '{5000}'"
+BY_GIST = "SELECT id FROM items WHERE int4range(code, code + 1) @> 5000"
+QUERIES = [NEW, JOINED, BY_PAGES, NAMED, LISTED, BY_GIN, BY_GIST]
 
 
 @pytest.fixture
@@ -32,12 +37,13 @@ def test_explain_and_the_counters_show_probes(grown):
     assert 0 < probes < pages == planning_pages(grown, NEW)
 
 
-@pytest.mark.parametrize("query", [NEW, JOINED, BY_PAGES])
-def test_a_budget_of_0_turns_probes_off(grown, query):
-    assert usage(grown, query) > (0, 0)
-    grown.set("tkhist.probe_pages", 0)
-    assert usage(grown, query) == (0, 0)
-    assert planning_pages(grown, query) == 0
+def test_a_budget_of_0_turns_probes_off(grown):
+    for query in QUERIES:
+        assert usage(grown, query) > (0, 0), query
+        with grown.setting("tkhist.probe_pages", 0):
+            assert usage(grown, query) == (0, 0), query
+            # To cost a GIN index, PostgreSQL reads its first page itself.
+            assert planning_pages(grown, query) == (query == BY_GIN), query
 
 
 def test_a_look_up_by_a_unique_key_makes_none(grown):
@@ -88,7 +94,7 @@ def test_an_error_leaves_the_other_evidence(grown):
 def test_no_predicate_lock_is_taken(grown):
     held = "SELECT count(*) FROM pg_locks WHERE mode = 'SIReadLock' AND pid = pg_backend_pid()"
     grown.execute("BEGIN ISOLATION LEVEL SERIALIZABLE")
-    for query in (NEW, JOINED, BY_PAGES):
+    for query in QUERIES:
         assert_probed(grown, query)
     assert grown.value(held) == 0
     grown.execute(NEW)
@@ -99,11 +105,11 @@ def test_it_waits_for_no_writer_and_counts_only_what_is_committed(grown, connect
     writer = connect()
     writer.execute("BEGIN; LOCK items, shops IN EXCLUSIVE MODE; SELECT FROM shops FOR UPDATE")
     writer.execute("DELETE FROM items WHERE shop_id = 41")
-    arrivals.add(writer, shop=42)
+    arrivals.add(writer, shop=42, code=6000)
     # A probe that waited would fail, and leave a wrong estimate.
     grown.set("lock_timeout", "1ms")
-    assert_probed(grown)
-    assert_probed(grown, JOINED)
+    for query in QUERIES:
+        assert_probed(grown, query)
     assert grown.estimate(NEW.replace("41", "42")) < NEW_ROWS / 10
 
 
@@ -131,7 +137,7 @@ def test_on_a_standby(cluster, new_cluster):
         arrivals.add(primary)
     standby.wait_for_replay(cluster)
     with standby.connect() as replica:
-        for query in (NEW, JOINED, BY_PAGES):
+        for query in QUERIES:
             assert_probed(replica, query)
 
 
