@@ -80,6 +80,18 @@ fn shares_of_table(level: Root, column: ColumnRef, joined: f64, result: Option<f
     })?
 }
 
+/// The most rows that a UNION can have, by the values of its columns. PostgreSQL takes it to remove none.
+pub fn most_united_rows(level: Root) -> Option<f64> {
+    let operands = level.set_operands();
+    (level.is_distinct_union() && operands.len() > 1).then_some(())?;
+    let of_operand = |operand: Root| {
+        let (outputs, rows) = (operand.outputs(), operand.final_rows()?);
+        let distinct = operand.is_projection().then(|| of_expressions(operand, &outputs, rows, 0)).flatten();
+        Some(distinct.unwrap_or(rows))
+    };
+    operands.into_iter().map(of_operand).sum()
+}
+
 fn output(level: Root, column: i16) -> Option<Expression> {
     level.outputs().get(usize::try_from(column - 1).ok()?).copied()
 }

@@ -10,7 +10,7 @@ use super::level::Level;
 use super::{levels, switch, trace};
 use crate::pg::optimizer::expression::Clause;
 use crate::pg::optimizer::query::{Rel, Root, SpecialJoin};
-use crate::pg::optimizer::{join_search, one_shot, statistics, subplans};
+use crate::pg::optimizer::{join_search, one_shot, paths, statistics, subplans};
 use crate::pg::xact::sandbox;
 use crate::pg::xact::subtransaction::{contain_panic, guard};
 use pgrx::pg_sys::{self, PlannerInfo, RelOptInfo, UpperRelationKind as Stage};
@@ -144,6 +144,9 @@ unsafe extern "C-unwind" fn after_upper_paths(
             Stage::UPPERREL_FINAL => {
                 if let Some((step, keeps_duplicates)) = root.recursion() {
                     levels::with(step, |level| level.on_recursion(keeps_duplicates, output));
+                }
+                if let Some(most) = contain_panic(|| derived::most_united_rows(root)).flatten() {
+                    paths::resize_result(output, |rows| rows.min(most));
                 }
                 levels::with(root, |level| level.on_result(output));
                 if root.parent().is_none() {

@@ -46,7 +46,8 @@ impl Level {
 
     /// Returns whether any join has something to be told.
     pub fn before_search(&mut self) -> bool {
-        let is_useful = self.model.tables.len() > 1 || !self.joins.measured.measurements.is_empty();
+        let is_useful =
+            self.model.tables.len() > 1 || self.scans.any_has_moved() || !self.joins.measured.measurements.is_empty();
         if is_useful && self.costs.is_none() && !self.model.query.has_too_many_tables {
             self.costs = Some(Costs::new(&mut self.model, &self.joins.measured));
         }

@@ -27,7 +27,10 @@ pub fn is_worth_starting(root: Root, rel: Rel) -> bool {
         return !is_alone && levels::any_beside(root) && is_subquery();
     };
     let query = root.query();
-    let has_groups = !query.groupClause.is_null() || !query.distinctClause.is_null() || query.hasWindowFuncs;
+    let has_groups = root.parent().is_some_and(Root::is_distinct_union)
+        || !query.groupClause.is_null()
+        || !query.distinctClause.is_null()
+        || query.hasWindowFuncs;
     let is_plain = base.info().baserestrictinfo.is_null() && !(has_groups && base.rows() >= LEAST_GROUPED_ROWS);
     let is_whole_plan = || !has_groups && root.parent().is_none() && query.limitCount.is_null();
     if is_alone && (is_plain || root.is_unique_lookup(base) || is_whole_plan() && is_broad_range(root, base)) {

@@ -25,7 +25,8 @@ pub struct LoopPaths {
 
 impl LoopPaths {
     /// `None` if no path of `inner` that takes its parameters from `outer` needs correcting.
-    pub fn new(outer: Rel, inner: Rel, per_loop: impl FnOnce() -> Option<PerLoop>) -> Option<Self> {
+    /// `figures` also gives the share of a look-up's page reads that is to be charged.
+    pub fn new(outer: Rel, inner: Rel, figures: impl FnOnce() -> (Option<PerLoop>, f64)) -> Option<Self> {
         let original = inner.info().cheapest_parameterized_paths;
         // SAFETY: the list holds paths. Each copy has its node's whole size, and like the original
         // only points to data that does not change.
@@ -37,36 +38,18 @@ impl LoopPaths {
                     .is_some_and(|info| pg_sys::bms_is_subset(info.ppi_req_outer, outer.relids()))
             };
             list::pointers(original).any(is_driven).then_some(())?;
-            let per_loop = per_loop()?;
-            let (rows, [fetches, average]) = (clamp(per_loop.rows), per_loop.fetches.unwrap_or_default());
-            let per_fetch = 2.0 * pg_sys::cpu_tuple_cost
-                + pg_sys::cpu_index_tuple_cost
-                + pg_sys::cpu_operator_cost
-                + inner.info().baserestrictcost.per_tuple;
-            // At worst each row lies on a page of its own, in each table, and so does its index entry.
-            let is_unfiltered = inner.index() > 0 && inner.info().baserestrictinfo.is_null();
-            let fetched = per_loop.fetches.map(|_| fetches.max(rows)).or(is_unfiltered.then_some(rows));
-            let ceiling = fetched.map(|fetched| (fetched + 1.0) * (pg_sys::random_page_cost + per_fetch));
+            let (per_loop, charged) = figures();
             let corrected = |path: *mut Path| {
                 let size = node_size((*path).type_).filter(|_| is_driven(path))?;
-                let applied = list::cells((*(*path).param_info).ppi_clauses).len().max(1);
-                (applied == per_loop.clauses && (rows != (*path).rows || fetches > average)).then_some(())?;
-                (per_loop.may_lower || rows > (*path).rows).then_some(())?;
+                let cached = (charged < 1.0).then(|| cached_cost(path)).flatten();
+                let cost = (*path).total_cost;
+                let cost = cached.map_or(cost, |cached| cost.min(cached + charged * (cost - cached)));
+                let figures = per_loop.as_ref().and_then(|per_loop| per_loop.apply(path, cost));
+                let (rows, cost) = figures.or(cached.map(|_| ((*path).rows, cost)))?;
                 let copy = pg_sys::palloc(size).cast::<Path>();
                 copy.cast::<u8>().copy_from_nonoverlapping(path.cast(), size);
-                (*copy).total_cost += per_fetch * (fetches - average).max(rows - (*path).rows).max(0.0);
-                if rows < (*path).rows {
-                    let run = (*copy).total_cost - (*copy).startup_cost;
-                    let least = run * rows / (*path).rows;
-                    let lowered = match (*path).type_ {
-                        NodeTag::T_IndexPath | NodeTag::T_BitmapHeapPath if is_searched_by_all(path) => ceiling,
-                        // A join that is driven from its first table on does all its work for each row.
-                        NodeTag::T_NestPath => Some(least + 2.0 * pg_sys::random_page_cost),
-                        _ => None,
-                    };
-                    (*copy).total_cost = (*copy).startup_cost + lowered.map_or(run, |cost| cost.max(least).min(run));
-                }
-                (*copy).rows = rows;
+                ((*copy).rows, (*copy).total_cost) = (rows, cost);
+                (*copy).startup_cost = (*copy).startup_cost.min(cost);
                 Some(copy)
             };
             let paths: Vec<*mut Path> = list::pointers(original).map(|path| corrected(path).unwrap_or(path)).collect();
@@ -75,6 +58,74 @@ impl LoopPaths {
                 paths.into_iter().fold(std::ptr::null_mut(), |list, path| pg_sys::lappend(list, path.cast()));
         }
         Some(Self { inner, original })
+    }
+}
+
+impl PerLoop {
+    /// The rows and the total cost of a path that so far costs `cost`. `None` if they stay.
+    ///
+    /// # Safety
+    /// `path` is parameterized.
+    unsafe fn apply(&self, path: *mut Path, cost: f64) -> Option<(f64, f64)> {
+        let (rows, [fetches, average]) = (clamp(self.rows), self.fetches.unwrap_or_default());
+        // SAFETY: a valid path of a valid relation, and settings.
+        unsafe {
+            let (own, inner) = (&*path, &*(*path).parent);
+            let applied = list::cells((*own.param_info).ppi_clauses).len().max(1);
+            (applied == self.clauses && (rows != own.rows || fetches > average)).then_some(())?;
+            (self.may_lower || rows > own.rows).then_some(())?;
+            let cost = cost + cost_per_fetch(inner) * (fetches - average).max(rows - own.rows).max(0.0);
+            if rows >= own.rows {
+                return Some((rows, cost));
+            }
+            // At worst each row lies on a page of its own, in each table, and so does its index entry.
+            let is_unfiltered = inner.relid > 0 && inner.baserestrictinfo.is_null();
+            let fetched = self.fetches.map(|_| fetches.max(rows)).or(is_unfiltered.then_some(rows));
+            let ceiling = fetched.map(|fetched| (fetched + 1.0) * (pg_sys::random_page_cost + cost_per_fetch(inner)));
+            let run = (cost - own.startup_cost).max(0.0);
+            let least = run * rows / own.rows;
+            let lowered = match own.type_ {
+                NodeTag::T_IndexPath | NodeTag::T_BitmapHeapPath if is_searched_by_all(path) => ceiling,
+                // A join that is driven from its first table on does all its work for each row.
+                NodeTag::T_NestPath => Some(least + 2.0 * pg_sys::random_page_cost),
+                _ => None,
+            };
+            Some((rows, cost - run + lowered.map_or(run, |cost| cost.max(least).min(run))))
+        }
+    }
+}
+
+fn cost_per_fetch(table: &pg_sys::RelOptInfo) -> f64 {
+    // SAFETY: reads settings.
+    let plain = unsafe { 2.0 * pg_sys::cpu_tuple_cost + pg_sys::cpu_index_tuple_cost + pg_sys::cpu_operator_cost };
+    plain + table.baserestrictcost.per_tuple
+}
+
+/// What a look-up in B-trees costs if it finds every page in the cache. `None` for other paths, and
+/// for a table that would take much of the cache.
+///
+/// # Safety
+/// `path` is valid.
+unsafe fn cached_cost(path: *mut Path) -> Option<f64> {
+    const SHARE_OF_CACHE: f64 = 0.25;
+    // SAFETY: the tag tells the type of each path, whose lists hold paths.
+    unsafe {
+        let scan = match (*path).type_ {
+            NodeTag::T_AppendPath => {
+                return list::pointers((*path.cast::<pg_sys::AppendPath>()).subpaths)
+                    .map(|part| cached_cost(part))
+                    .sum();
+            }
+            NodeTag::T_BitmapHeapPath => (*path.cast::<pg_sys::BitmapHeapPath>()).bitmapqual,
+            _ => path,
+        };
+        ((*scan).type_ == NodeTag::T_IndexPath).then_some(())?;
+        let (index, table) = (&*scan.cast::<pg_sys::IndexPath>(), &*(*path).parent);
+        let fits = f64::from(table.pages) <= SHARE_OF_CACHE * f64::from(pg_sys::effective_cache_size);
+        let is_bounded = list::refs::<pg_sys::IndexClause>(index.indexclauses).any(|clause| clause.indexcol == 0);
+        let fetches = (index.indexselectivity * table.tuples).max(1.0);
+        (fits && is_bounded && (*index.indexinfo).relam == pg_sys::BTREE_AM_OID)
+            .then(|| (*scan).startup_cost + fetches * (cost_per_fetch(table) + (*(*path).pathtarget).cost.per_tuple))
     }
 }
 

@@ -214,6 +214,15 @@ impl Root {
         rels.filter_map(|rel| if let Input::Level(level) = self.input(rel) { Some(level) } else { None }).collect()
     }
 
+    /// Whether its last step is a UNION that removes duplicates, with no recursion and no LIMIT.
+    pub fn is_distinct_union(self) -> bool {
+        // SAFETY: a node, or null.
+        let last = unsafe { list::cast::<pg_sys::SetOperationStmt>(self.query().setOperations) };
+        last.is_some_and(|last| last.op == pg_sys::SetOperation::SETOP_UNION && !last.all)
+            && !self.info().hasRecursion
+            && self.query().limitCount.is_null()
+    }
+
     /// For a recursive CTE: the level of its step, and whether it keeps duplicates.
     pub fn recursion(self) -> Option<(Self, bool)> {
         self.info().hasRecursion.then_some(())?;

@@ -76,11 +76,10 @@ impl Costs {
     /// Called just before the pair's paths are made. Keep the result until they are.
     pub fn before_pair(&self, model: &mut Model, measured: &Measured, left: Rel, right: Rel) -> [Option<LoopPaths>; 2] {
         let on_keys = self.set_selectivity(model, measured, [left, right]);
-        if on_keys.is_none() && self.links.is_empty() && measured.measurements.is_empty() {
-            return [None, None];
-        }
         [[left, right], [right, left]].map(|[outer, inner]| {
-            LoopPaths::new(outer, inner, || self.per_loop(model, measured, [outer, inner], on_keys))
+            LoopPaths::new(outer, inner, || {
+                (self.per_loop(model, measured, [outer, inner], on_keys), charged_reads(model, measured, outer))
+            })
         })
     }
 
@@ -186,6 +185,19 @@ impl Costs {
         }
         Some(())
     }
+}
+
+/// The share of its page reads that an index look-up from `outer` is charged.
+///
+/// The cost model takes no page to be in the cache. That makes a few thousand look-ups seem dearer
+/// than a scan of the table, which mostly they are not, and PostgreSQL alone is spared that mistake
+/// whenever it expects too few of them. So those that it did not expect are charged less.
+fn charged_reads(model: &mut Model, measured: &Measured, outer: Rel) -> f64 {
+    const LEAST: f64 = 0.1;
+    const NOTABLE: f64 = 0.5;
+    let set = model.query.set_of(outer);
+    let expected = model.lowering(set) / measured.corrections.of(set);
+    if expected < NOTABLE { (expected / NOTABLE).max(LEAST) } else { 1.0 }
 }
 
 /// The clauses that the planner may join two sets by. Of many, it takes those between the first

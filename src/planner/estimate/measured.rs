@@ -2,7 +2,7 @@
 //! keys of a subquery or of the branches of a UNION ALL, the values of a list, or a probe.
 
 use super::model::Model;
-use super::pairs::{Judged, MOST_VALUES};
+use super::pairs::{self, Judged, MOST_VALUES};
 use super::shared_values;
 use crate::pg::data::cells::KeyType;
 use crate::pg::optimizer::expression::Expression;
@@ -52,8 +52,8 @@ impl Measured {
             let expected = model.base_rows(pair.step.outer[0]) * pair.fan_out(model);
             let Some((range, source, sample)) = measure(model, pair, expected) else { continue };
             let factor = measured.add(model, pair, expected, (range, source), sample.clone());
-            let is_surprise = pair.step.kind == Kind::Inner && !(1.0 / SURPRISE..SURPRISE).contains(&factor);
-            surprises.extend(sample.filter(|_| is_surprise).map(|sample| (pair.step.members(), expected, sample)));
+            let is_unusual = |sample: &Rc<Sample>| pair.step.kind == Kind::Inner && is_unusual(sample, factor);
+            surprises.extend(sample.filter(is_unusual).map(|sample| (pair.step.members(), expected, sample)));
         }
         for (members, expected, sample) in surprises {
             measured.carry_on(model, &members, expected, &sample);
@@ -141,14 +141,23 @@ impl Measured {
             }
             let Some(step) = Step::new(root, members, rel).filter(|step| step.kind == Kind::Inner) else { continue };
             let pair = Judged::new(model, step);
+            if pair.unknown.is_empty() && pairs::is_mere_reference(model, pair.sets) {
+                continue;
+            }
             let unmeasured = unmeasured * pair.fan_out(model);
             let Some(next) = model.sources.prober.extend(sample, &pair.step).map(Rc::new) else { continue };
             let factor = self.add(model, &pair, unmeasured, (trusted(&pair, &next), Source::Probe), Some(next.clone()));
-            if !(1.0 / SURPRISE..SURPRISE).contains(&factor) {
+            if is_unusual(&next, factor) {
                 self.carry_on(model, &pair.step.members(), unmeasured, &next);
             }
         }
     }
+}
+
+/// Whether the next join of these rows may be far from an average one: they moved the estimate by
+/// `factor`, or are too few to be average.
+fn is_unusual(sample: &Sample, factor: f64) -> bool {
+    !(1.0 / SURPRISE..SURPRISE).contains(&factor) || sample.is_complete && sample.range.best < 4.0 * LEAST_TYPICAL_ROWS
 }
 
 /// The relations that a correction speaks for. One clause joins a relation to all members of a

@@ -24,6 +24,7 @@ pub struct Model {
     new_skew: Corrections,
     /// What the estimator said of each set.
     answers: HashMap<RelationSet, [f64; 2]>,
+    lowerings: HashMap<RelationSet, f64>,
     contributions: Vec<(usize, Option<Rc<Contributions>>)>,
     /// Last, so that the state is released after all that borrows from it.
     pub sources: Sources,
@@ -42,6 +43,7 @@ impl Model {
             estimator,
             keys,
             answers: HashMap::new(),
+            lowerings: HashMap::new(),
             contributions: Vec::new(),
             sources,
         }
@@ -98,13 +100,18 @@ impl Model {
 
     /// About how many times higher PostgreSQL alone would have estimated the set's tables.
     pub fn lowering(&mut self, set: Set) -> f64 {
+        if let Some(&known) = self.lowerings.get(&covered(set)) {
+            return known;
+        }
         let required = covered(set) & !self.estimator.optional_relations(covered(set));
         let product: f64 = ones(required).map(|relation| self.tables[relation].host_rows).product();
-        product * self.estimator.uniform_selectivity(required) / self.rows(required.into())
+        let lowering = product * self.estimator.uniform_selectivity(required) / self.rows(required.into());
+        *self.lowerings.entry(covered(set)).or_insert(lowering)
     }
 
     /// Drops the answers for sets that a newly declared join of `inner`, by `relation`, changes.
     pub fn forget(&mut self, relation: usize, inner: Set) {
+        self.lowerings.clear();
         self.answers.retain(|set, _| set & 1 << relation == 0 || set & !covered(inner) == 0);
     }
 

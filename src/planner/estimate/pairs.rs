@@ -89,17 +89,18 @@ fn as_inner_if_listed(model: &Model, step: Step) -> Step {
 
 fn is_doubtful(model: &Model, rels: [Rel; 2]) -> bool {
     may_meet_new_rows(model, rels)
-        || have_doubtful_keys(model, rels) && !is_mere_reference(model, rels)
+        || have_doubtful_keys(model, rels) && !is_mere_reference(model, rels.map(|rel| model.query.set_of(rel)))
         || has_equality_beside_unique_key(model, rels)
 }
 
 /// Whether one side is a whole table that the other refers to, so that any key has its one match.
-fn is_mere_reference(model: &Model, rels: [Rel; 2]) -> bool {
-    let [a, b] = rels.map(|rel| model.query.set_of(rel));
+pub fn is_mere_reference(model: &Model, [a, b]: [Set; 2]) -> bool {
     let mut keys = model.keys.between(a, b).flat_map(|class| model.estimator.join_keys(class.number));
     keys.any(|key| {
         let table = &model.tables[key.relation];
-        rels.contains(&table.rel) && table.conditions.is_empty() && table.state.table().keys[key.key].is_unique
+        [a, b].contains(&(1 << key.relation))
+            && table.conditions.is_empty()
+            && table.state.table().keys[key.key].is_unique
     })
 }
 

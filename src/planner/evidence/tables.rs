@@ -109,8 +109,8 @@ impl Table {
 
         let doubt =
             Range { best: rows, high: (with_guesses.high.max(rows) + changed).min(freshness.now), ..with_guesses };
-        self.is_doubtful =
-            !self.conditions.is_empty() && Range { high: with_guesses.high.max(rows), ..doubt }.is_wide();
+        self.is_doubtful = !self.conditions.is_empty()
+            && (selection.is_empty() || Range { high: with_guesses.high.max(rows), ..doubt }.is_wide());
         let is_worth_a_look = self.is_doubtful || !self.conditions.is_empty() && changed > TOLERATED_NEW_SHARE * rows;
         // In a table of a few rows, one row more or less is a large share of all that refers to it.
         let may_be_empty = selection.is_empty() && freshness.now < FEW_ROWS && root.base_rels().nth(1).is_some();

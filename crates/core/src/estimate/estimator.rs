@@ -11,6 +11,8 @@ use super::{Filter, JoinKey, MAX_RELATIONS, Optional, Range, RelationSet, Select
 use crate::bits::ones;
 use crate::key::Key;
 use crate::synopsis::{Domain, NULL_SLOT};
+use hashbrown::HashMap;
+use std::cell::RefCell;
 
 /// Below this, a join is as good as empty. It keeps ratios of estimates finite.
 const LEAST_ROWS: f64 = 1e-9;
@@ -24,12 +26,20 @@ pub struct Estimator<'a> {
     relations: Vec<Selection<'a>>,
     classes: Vec<KeyClass<'a>>,
     messages: Messages<'a>,
+    /// By relation and key.
+    keys_held: RefCell<HashMap<(usize, usize), f64>>,
 }
 
 impl<'a> Estimator<'a> {
     /// Without `djpcd`, filters are taken to be independent of the dominant keys.
     pub fn new(djpcd: bool) -> Self {
-        Self { graph: Graph::default(), relations: Vec::new(), classes: Vec::new(), messages: Messages::new(djpcd) }
+        Self {
+            graph: Graph::default(),
+            relations: Vec::new(),
+            classes: Vec::new(),
+            messages: Messages::new(djpcd),
+            keys_held: RefCell::default(),
+        }
     }
 
     /// Returns the relation's number, or `None` if there are too many.
@@ -236,7 +246,10 @@ impl<'a> Estimator<'a> {
     }
 
     fn keys_held(&self, relation: usize, class: usize) -> f64 {
-        kernels::sum(self.relations[relation].table.distinct(self.graph.key_in(relation, class))).max(1.0)
+        let (key, mut known) = (self.graph.key_in(relation, class), self.keys_held.borrow_mut());
+        *known
+            .entry((relation, key))
+            .or_insert_with(|| kernels::sum(self.relations[relation].table.distinct(key)).max(1.0))
     }
 
     /// Where a merge join of two of the class's members starts and stops in each, as shares of its

@@ -74,6 +74,8 @@ pub fn scalar(level: Root, meter: &Meter) -> Option<Constant> {
 pub fn recursion(start: Root, step: Root, work_table: Rel, meter: &Meter) -> Option<(Range, Option<Sample>)> {
     /// The work of opening a step's tables and compiling its expressions.
     const STEP: f64 = 100.0;
+    /// A step goes on from no more rows than this, so that the last steps are reached too.
+    const MOST_ROWS: usize = 64;
     [start, step].iter().all(|level| level.query().limitCount.is_null()).then_some(())?;
     let mut rows = result_of(start, None, work_table.index(), joining::FEW_ROWS, meter)?;
     let (mut total, mut all, mut steps, mut is_complete) = (rows.range, Sample::new(1), 0.0, rows.is_complete);
@@ -83,7 +85,8 @@ pub fn recursion(start: Root, step: Root, work_table: Rel, meter: &Meter) -> Opt
         let next = (!meter.is_empty()).then(|| result_of(step, Some(&rows), work_table.index(), 0, meter)).flatten();
         let Some(next) = next else { return Some((total.or_more(f64::INFINITY), None)) };
         (total, steps, is_complete) = (total + next.range, steps + 1.0, is_complete && next.is_complete);
-        rows = next;
+        rows = next.at_most(MOST_ROWS);
+        is_complete &= rows.is_complete;
     }
     let is_plain = is_complete && steps > 0.0 && work_table.filters().is_empty();
     Some((total, is_plain.then(|| all.finish(1.0 / steps, None))))

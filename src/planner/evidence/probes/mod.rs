@@ -231,11 +231,11 @@ impl Prober {
         orders.extend((step.kind == Kind::Inner).then_some([&b, &a]));
         let mut ways: Vec<_> =
             orders.into_iter().filter_map(|[from, to]| Some((from, to, to.matches_per_row(&conditions)?))).collect();
-        // All of a few rows give the count. Else the rows that each find one match vary least.
+        // All of a few rows give the count. Else the fewer entries each row finds, the less they vary.
         let rank = |&(from, _, found): &(&Relation, &Relation, f64)| match from.expected {
             few if few <= joining::FEW_ROWS as f64 => (0, few as u64),
             many if found <= 1.0 && expected >= many / 16.0 => (1, 0),
-            many => (2, many as u64),
+            many => (2, (many * found.max(1.0).powf(1.25)) as u64),
         };
         ways.sort_by_key(rank);
         let looked_up = ways.into_iter().find_map(|(from, to, _)| {
@@ -262,8 +262,8 @@ impl Prober {
     /// If this level is the step of a recursive CTE, takes its steps. If that comes to an end,
     /// returns the work table with its rows in an average step.
     pub fn recurse(&self) -> Option<(Rel, f64)> {
-        /// The steps that PostgreSQL assumes.
-        const STEPS: f64 = 10.0;
+        /// Nothing bounds the steps, and a walk that ends early has cost little.
+        const STEPS: f64 = 400.0;
         let (start, work_table) = self.root.start_of_recursion()?;
         self.stake.repeat(STEPS);
         let walked = self.run(0.5, true, |meter| lists::recursion(start, self.root, work_table, meter));

@@ -5,7 +5,7 @@ use crate::pg::executor::evaluate::Program;
 use crate::pg::optimizer::expression::Expression;
 use crate::pg::optimizer::query::Root;
 use crate::pg::probe::row::Row;
-use tkhist_core::estimate::{Range, stake};
+use tkhist_core::estimate::{Range, draw, stake};
 
 /// Some rows of a relation or a join. Each is a row of every member, and has a weight: how many it
 /// stands for.
@@ -67,6 +67,19 @@ impl Sample {
         self.is_complete = range.is_none();
         self.range = range.unwrap_or_else(|| Range::exactly(self.weights.iter().sum()));
         self
+    }
+
+    /// Some of its rows, which stand for all.
+    pub(super) fn at_most(self, rows: usize) -> Self {
+        if self.len() <= rows {
+            return self;
+        }
+        let mut fewer = Self::new(self.width);
+        draw::shuffled(self.len(), 0)
+            .take(rows)
+            .map(|i| self.get(i))
+            .for_each(|(row, weight)| fewer.push(row, None, weight));
+        fewer.finish(self.len() as f64 / rows as f64, Some(self.range))
     }
 
     /// Stands for `expected` rows, unless it shows that figure to be far off. Rows that lie together
