@@ -8,19 +8,33 @@ use crate::pg::optimizer::expression::Clause;
 use pgrx::pg_sys;
 use std::ops::Range;
 
-/// `shares` are where the join starts and stops in the clause's left and right input, in ascending
-/// order with NULLs last. PostgreSQL still works out any other order itself.
-pub fn remember(clause: Clause, [left, right]: [Range<f64>; 2]) {
-    let info = clause.expression().pointer().cast::<pg_sys::RestrictInfo>();
-    // SAFETY: a clause's node is a `RestrictInfo`, and its cache lives in the planner's context.
-    unsafe {
-        let Some(class) = (*info).parent_ec.as_ref().filter(|_| (*info).scansel_cache.is_null()) else { return };
-        let Some(family) = list::oids(class.ec_opfamilies).next() else { return };
-        let entry = pg_sys::palloc0(size_of::<pg_sys::MergeScanSelCache>()).cast::<pg_sys::MergeScanSelCache>();
-        ((*entry).opfamily, (*entry).collation) = (family, class.ec_collation);
-        crate::pg::version::set_ascending(&mut *entry);
-        ((*entry).leftstartsel, (*entry).leftendsel) = (left.start, left.end);
-        ((*entry).rightstartsel, (*entry).rightendsel) = (right.start, right.end);
-        (*info).scansel_cache = pg_sys::lappend(std::ptr::null_mut(), entry.cast());
+/// A clause's answer for ascending order with NULLs last. PostgreSQL works out any other order itself.
+#[derive(Clone, Copy)]
+pub struct MergeRange(*mut pg_sys::MergeScanSelCache);
+
+impl MergeRange {
+    /// `None` if the clause has an answer already.
+    pub fn new(clause: Clause, shares: [Range<f64>; 2]) -> Option<Self> {
+        let info = clause.expression().pointer().cast::<pg_sys::RestrictInfo>();
+        // SAFETY: a clause's node is a `RestrictInfo`, and its cache lives in the planner's context.
+        let range = unsafe {
+            let class = (*info).parent_ec.as_ref().filter(|_| (*info).scansel_cache.is_null())?;
+            let family = list::oids(class.ec_opfamilies).next()?;
+            let entry = pg_sys::palloc0(size_of::<pg_sys::MergeScanSelCache>()).cast::<pg_sys::MergeScanSelCache>();
+            ((*entry).opfamily, (*entry).collation) = (family, class.ec_collation);
+            crate::pg::version::set_ascending(&mut *entry);
+            (*info).scansel_cache = pg_sys::lappend(std::ptr::null_mut(), entry.cast());
+            Self(entry)
+        };
+        range.set(shares);
+        Some(range)
+    }
+
+    /// `shares` are where the join starts and stops in the clause's left and right input.
+    pub fn set(self, [left, right]: [Range<f64>; 2]) {
+        // SAFETY: the entry lasts as long as its clause.
+        let entry = unsafe { &mut *self.0 };
+        (entry.leftstartsel, entry.leftendsel) = (left.start, left.end);
+        (entry.rightstartsel, entry.rightendsel) = (right.start, right.end);
     }
 }

@@ -4,29 +4,16 @@
 //! bucket sizes that each clause remembers, and nested loops from the rows of the inner path, which
 //! are those of an average key.
 
-use crate::pg::data::cells::{KeyFamily, KeyType};
-use crate::pg::optimizer::expression::Clause;
+use super::key_clauses::{KeyClause, clauses_for};
+use crate::pg::optimizer::expression::{Clause, EqualityId};
 use crate::pg::optimizer::loop_paths::{LoopPaths, PerLoop};
+use crate::pg::optimizer::paths;
 use crate::pg::optimizer::query::{Rel, Root};
-use crate::pg::optimizer::{merge_range, paths};
-use crate::planner::estimate::keys::KeyClass;
 use crate::planner::estimate::links::Link;
 use crate::planner::estimate::measured::Measured;
 use crate::planner::estimate::model::Model;
 use crate::planner::read::steps::Kind;
 use crate::planner::read::{Set, covered};
-
-/// With fewer of the other side's keys, a merge join may stop early enough to matter.
-const LEAST_COVERAGE: f64 = 0.4;
-
-#[derive(Clone, Copy)]
-struct KeyClause {
-    clause: Clause,
-    /// The relations of its left and right operand.
-    sides: [usize; 2],
-    /// The share of each one's rows that its most frequent key has.
-    most_frequent: [f64; 2],
-}
 
 pub struct Costs {
     /// For each class, the clauses of each pair of members, by the pair's higher and then lower number.
@@ -146,18 +133,32 @@ impl Costs {
         let matched =
             unique.map(|(_, rel)| (selectivity * rel.rows()).powf(1.0 / equalities.len() as f64)).reduce(f64::min);
         let classes = model.keys.classes.iter().zip(&self.clauses).filter(|(class, _)| class.joins(left, right));
-        for &KeyClause { clause, sides: [a, b], most_frequent } in
-            classes.flat_map(|(class, all)| clauses_for(class, all, [left, right]))
-        {
-            let spans = |first: Set, second: Set| first & 1 << a != 0 && second & 1 << b != 0;
-            if spans(left, right) || spans(right, left) {
-                clause.set_selectivity(each);
-                matched.inspect(|&share| clause.set_matched_share(share));
-                clause.set_hash_buckets(
-                    if spans(left, right) { [in_left, in_right] } else { [in_right, in_left] },
-                    most_frequent,
-                );
-            }
+        let clauses =
+            classes.flat_map(|(class, all)| clauses_for(class, all, [left, right]).iter().map(move |own| (class, own)));
+        let spans = |own: &KeyClause, [first, second]: [Set; 2]| {
+            first & 1 << own.sides[0] != 0 && second & 1 << own.sides[1] != 0
+        };
+        let clauses = clauses.filter(|(_, own)| spans(own, [left, right]) || spans(own, [right, left]));
+        // A merge join may use one of several keys alone, so each keeps its own part of the product.
+        let has_several =
+            equalities.len() > 1 && model.keys.between(left, right).all(|class| class.equalities.len() == 1);
+        let of_equality =
+            |id: &EqualityId| clauses.clone().find(|(class, _)| has_several && class.equalities[0] == *id);
+        let logs = equalities.iter().map(|id| of_equality(id).map(|(class, own)| own.selectivity(model, class).ln()));
+        let mean = logs.sum::<Option<f64>>().map(|sum| (sum / equalities.len() as f64).exp());
+        for (class, own) in clauses.clone() {
+            let first = || mean.zip(of_equality(&class.equalities[0]));
+            own.clause.set_selectivity(
+                each * first().map_or(1.0, |(mean, (class, first))| first.selectivity(model, class) / mean),
+            );
+            matched.inspect(|&share| own.clause.set_matched_share(share));
+            let (inputs, buckets) = if spans(own, [left, right]) {
+                ([left, right], [in_left, in_right])
+            } else {
+                ([right, left], [in_right, in_left])
+            };
+            own.clause.set_hash_buckets(buckets, own.most_frequent);
+            own.set_merge_range(class, inputs);
         }
         Some((selectivity, equalities.len()))
     }
@@ -167,20 +168,7 @@ impl Costs {
         let (sides, equality) = ([left?, right?], clause.equality()?);
         for (class, clauses) in model.keys.classes.iter().zip(&mut self.clauses) {
             if class.equalities.contains(&equality) && sides.iter().all(|side| class.members & 1 << side != 0) {
-                let most_frequent = sides.map(|side| model.estimator.largest_key_share(class.number, side));
-                clauses.push(KeyClause { clause, sides, most_frequent });
-                // Hashes have no order, so only a side that has most keys is sure to span them.
-                let is_ordered = || {
-                    clause
-                        .expression()
-                        .equated()
-                        .and_then(|[left, _]| KeyType::new(left.type_id(), left.collation()))
-                        .is_some_and(|key| !matches!(key.family, KeyFamily::Text | KeyFamily::Hashed(..)))
-                };
-                let is_known = model.estimator.key_coverage(class.number, sides) > LEAST_COVERAGE || is_ordered();
-                if let Some(shares) = model.estimator.overlap(class.number, sides).filter(|_| is_known) {
-                    merge_range::remember(clause, shares);
-                }
+                clauses.push(KeyClause::new(model, class, clause, sides));
             }
         }
         Some(())
@@ -198,17 +186,6 @@ fn charged_reads(model: &mut Model, measured: &Measured, outer: Rel) -> f64 {
     let set = model.query.set_of(outer);
     let expected = model.lowering(set) / measured.corrections.of(set);
     if expected < NOTABLE { (expected / NOTABLE).max(LEAST) } else { 1.0 }
-}
-
-/// The clauses that the planner may join two sets by. Of many, it takes those between the first
-/// member on each side; if it takes others, they keep the figures of an earlier pair.
-fn clauses_for<'c>(class: &KeyClass, all: &'c [KeyClause], sets: [Set; 2]) -> &'c [KeyClause] {
-    const FEW: usize = 24;
-    let first = |set: Set| class.order.iter().copied().find(|member| set & 1 << member != 0);
-    let Some((a, b)) = first(sets[0]).zip(first(sets[1])).filter(|_| all.len() > FEW) else { return all };
-    let pair = |[a, b]: [usize; 2]| (a.max(b), a.min(b));
-    let from = &all[all.partition_point(|clause| pair(clause.sides) < pair([a, b]))..];
-    &from[..from.iter().take_while(|clause| pair(clause.sides) == pair([a, b])).count()]
 }
 
 /// Scales the joins of partitions so that they add up to their parent, and tells `on_child` of each.

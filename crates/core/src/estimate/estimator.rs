@@ -239,6 +239,12 @@ impl<'a> Estimator<'a> {
         f64::from(kernels::peak(counts)) / table.rows
     }
 
+    /// The share of a member's rows, before its filter, whose key is not NULL.
+    pub fn keyed_share(&self, class: usize, relation: usize) -> f64 {
+        let table = self.relations[relation].table;
+        1.0 - f64::from(table.counts(self.graph.key_in(relation, class))[NULL_SLOT]) / table.rows
+    }
+
     /// The keys of one member over those of another that has more.
     pub fn key_coverage(&self, class: usize, relations: [usize; 2]) -> f64 {
         let [a, b] = relations.map(|relation| self.keys_held(relation, class));
