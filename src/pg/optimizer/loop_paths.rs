@@ -86,8 +86,8 @@ impl PerLoop {
             let least = run * rows / own.rows;
             let lowered = match own.type_ {
                 NodeTag::T_IndexPath | NodeTag::T_BitmapHeapPath if is_searched_by_all(path) => ceiling,
-                // A join that is driven from its first table on does all its work for each row.
-                NodeTag::T_NestPath => Some(least + 2.0 * pg_sys::random_page_cost),
+                // Fewer rows spare a join at most the work of its inner side.
+                NodeTag::T_NestPath => Some(least + (*(*path.cast::<pg_sys::JoinPath>()).outerjoinpath).total_cost),
                 _ => None,
             };
             Some((rows, cost - run + lowered.map_or(run, |cost| cost.max(least).min(run))))
