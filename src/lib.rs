@@ -3,12 +3,15 @@
 //! Data flows one way: `joins` -> `build` -> `store` -> `cache` -> `planner`. Beside that,
 //! `maintenance` keeps the state current and `inspect` shows it. `pg` wraps PostgreSQL's C.
 
+#![deny(unsafe_code)]
+
 mod adoption;
 mod build;
 mod cache;
 mod inspect;
 mod joins;
 mod maintenance;
+#[expect(unsafe_code, reason = "the wrappers over PostgreSQL's C")]
 mod pg;
 mod planner;
 mod reason;

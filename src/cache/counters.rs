@@ -1,9 +1,9 @@
 //! How many estimates were served and declined, over the whole server.
 
 use crate::pg::process::server;
-use crate::pg::process::shared::Segment;
+use crate::pg::process::shared::Integers;
 use crate::reason::Reason;
-use std::sync::atomic::{AtomicU64, Ordering::Relaxed};
+use std::sync::atomic::{AtomicI64, Ordering::Relaxed};
 
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
 pub enum Counter {
@@ -18,19 +18,15 @@ pub enum Counter {
 const COUNTERS: usize = 64;
 /// Backends count in different copies, so that they seldom share a cache line.
 const COPIES: usize = 16;
-type Counters = [[AtomicU64; COUNTERS]; COPIES];
 
-static SEGMENT: Segment = Segment::new(c"tkhist counters");
-/// Stands in where the library is not preloaded.
-static PRIVATE: Counters = [const { [const { AtomicU64::new(0) }; COUNTERS] }; COPIES];
+static ALL: Integers<{ COUNTERS * COPIES }> = Integers::new(c"tkhist counters");
 
 pub fn request() {
-    SEGMENT.request(size_of::<Counters>(), size_of::<Counters>());
+    ALL.request();
 }
 
-fn copies() -> &'static Counters {
-    // SAFETY: the segment holds the atomics, which start as zeros.
-    SEGMENT.base().map_or(&PRIVATE, |base| unsafe { &*base.cast() })
+fn copies() -> &'static [[AtomicI64; COUNTERS]] {
+    ALL.all().as_chunks().0
 }
 
 impl Counter {
@@ -46,11 +42,11 @@ impl Counter {
 
     pub fn add(self, count: u64) {
         let process = server::process_id() as usize;
-        copies()[process % COPIES][self.index()].fetch_add(count, Relaxed);
+        copies()[process % COPIES][self.index()].fetch_add(count as i64, Relaxed);
     }
 
     pub fn read(self) -> u64 {
-        copies().iter().map(|copy| copy[self.index()].load(Relaxed)).sum()
+        copies().iter().map(|copy| copy[self.index()].load(Relaxed) as u64).sum()
     }
 
     pub fn reset(self) {

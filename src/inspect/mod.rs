@@ -3,8 +3,10 @@
 mod counters;
 mod dominant_paths;
 mod explain;
+#[expect(unsafe_code, reason = "the C entry points")]
 mod explain_hook;
 #[cfg(feature = "pg18")]
+#[expect(unsafe_code, reason = "the C entry points")]
 mod explain_option;
 mod histogram;
 mod keys;

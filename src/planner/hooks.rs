@@ -8,7 +8,7 @@ use super::derived::{self, Description};
 use super::estimate::joins::Pair;
 use super::level::Level;
 use super::{levels, switch, trace};
-use crate::pg::optimizer::expression::Clause;
+use crate::pg::optimizer::clause::Clause;
 use crate::pg::optimizer::query::{Rel, Root, SpecialJoin};
 use crate::pg::optimizer::{join_search, one_shot, paths, statistics, subplans};
 use crate::pg::xact::sandbox;

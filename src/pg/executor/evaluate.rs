@@ -4,7 +4,7 @@ use crate::pg::data::cells::ColumnType;
 use crate::pg::nodes::list;
 use crate::pg::optimizer::expression::{ColumnRef, Constant, Expression, Operation};
 use crate::pg::optimizer::functions;
-use crate::pg::probe::row::Row;
+use crate::pg::probe::row::{Row, Unreadable};
 use crate::pg::process::memory;
 use pgrx::pg_sys::{self, Datum, Oid};
 use std::cmp::Ordering;
@@ -82,10 +82,6 @@ pub struct Program {
     /// The column that each of the values of a run stands for, and its type.
     inputs: Vec<(ColumnRef, ColumnType)>,
 }
-
-/// A value is withheld, or lies in a TOAST table, where reading has no bound and takes another lock.
-#[derive(Clone, Copy, Debug)]
-pub struct Unreadable;
 
 impl Program {
     /// `None` if it needs more than columns to be evaluated.

@@ -4,7 +4,7 @@
 //! which is a large part of its planning time. A clause that has the answer cached is spared it.
 
 use crate::pg::nodes::list;
-use crate::pg::optimizer::expression::Clause;
+use crate::pg::optimizer::clause::Clause;
 use pgrx::pg_sys;
 use std::ops::Range;
 

@@ -1,6 +1,7 @@
 //! The planner's relations, clauses and paths.
 
 pub mod callbacks;
+pub mod clause;
 mod constant;
 pub mod expression;
 pub mod functions;
@@ -14,7 +15,9 @@ mod partitions;
 pub mod paths;
 mod privileges;
 pub mod query;
+mod results;
 pub mod scan_paths;
+mod selectivity;
 pub mod statistics;
 pub mod subplans;
 pub mod subquery;

@@ -3,7 +3,8 @@
 //! These handles are valid for as long as the planner's own data is, which the hooks guarantee.
 
 use crate::pg::nodes::list;
-use crate::pg::optimizer::expression::{Clause, ColumnRef, EqualityId, Expression};
+use crate::pg::optimizer::clause::{Clause, EqualityId};
+use crate::pg::optimizer::expression::{ColumnRef, Expression};
 use crate::pg::version;
 use pgrx::pg_sys::{self, Oid};
 use std::ptr::null_mut;
@@ -168,53 +169,6 @@ impl Root {
         }
     }
 
-    /// PostgreSQL's selectivity for conditions on a relation, for one row of any others in them.
-    pub fn selectivity_on(self, rel: Rel, conditions: &[Expression]) -> f64 {
-        self.selectivity(conditions, rel.index(), null_mut())
-    }
-
-    /// PostgreSQL's selectivity for conditions on one base relation.
-    pub fn filter_selectivity(self, conditions: &[Expression]) -> f64 {
-        self.selectivity(conditions, 0, null_mut())
-    }
-
-    /// PostgreSQL's selectivity for conditions in an inner join of two relations.
-    pub fn join_selectivity(self, conditions: &[Expression], outer: Rel, inner: Rel) -> f64 {
-        self.selectivity_between(conditions, outer.relids(), inner)
-    }
-
-    /// Like [`Self::join_selectivity`], from several base relations.
-    pub fn join_selectivity_from(self, conditions: &[Expression], outer: &[Rel], inner: Rel) -> f64 {
-        // SAFETY: valid relations of this query.
-        let outer = outer.iter().fold(null_mut(), |set, rel| unsafe { pg_sys::bms_add_members(set, rel.relids()) });
-        self.selectivity_between(conditions, outer, inner)
-    }
-
-    fn selectivity_between(self, conditions: &[Expression], outer: pg_sys::Relids, inner: Rel) -> f64 {
-        let mut join = pg_sys::SpecialJoinInfo {
-            type_: pg_sys::NodeTag::T_SpecialJoinInfo,
-            jointype: pg_sys::JoinType::JOIN_INNER,
-            min_lefthand: outer,
-            syn_lefthand: outer,
-            min_righthand: inner.relids(),
-            syn_righthand: inner.relids(),
-            ..Default::default()
-        };
-        self.selectivity(conditions, 0, &raw mut join)
-    }
-
-    fn selectivity(self, conditions: &[Expression], relation: usize, join: *mut pg_sys::SpecialJoinInfo) -> f64 {
-        if conditions.is_empty() {
-            return 1.0;
-        }
-        // SAFETY: a list of this query's conditions.
-        unsafe {
-            let list =
-                conditions.iter().fold(null_mut(), |list, condition| pg_sys::lappend(list, condition.pointer().cast()));
-            pg_sys::clauselist_selectivity(self.0, list, relation as i32, pg_sys::JoinType::JOIN_INNER, join)
-        }
-    }
-
     /// The expression with bound parameters and stable functions replaced by their values.
     pub fn fold(self, expression: Expression) -> Expression {
         // SAFETY: returns a new expression of this query.
@@ -334,6 +288,14 @@ impl Rel {
     pub fn join_clause_versions(self) -> Vec<Clause> {
         // SAFETY: a list of clauses.
         unsafe { Clause::list(self.info().joininfo) }
+    }
+}
+
+impl Expression {
+    /// The range table indexes of what it reads.
+    pub fn relations(self, root: Root) -> impl Iterator<Item = usize> {
+        // SAFETY: a valid node of this query; the set is new.
+        unsafe { list::members(pg_sys::pull_varnos(root.pointer(), self.bare())) }
     }
 }
 

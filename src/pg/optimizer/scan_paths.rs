@@ -3,7 +3,8 @@
 //! The hook for a table fires after its paths were costed and pruned, so the one that the true rows
 //! favour may be gone by then.
 
-use super::expression::{Clause, Expression};
+use super::clause::Clause;
+use super::expression::Expression;
 use super::index::Index;
 use super::query::{Rel, Root};
 use crate::pg::nodes::list;

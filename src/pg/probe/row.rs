@@ -1,6 +1,5 @@
 //! One row of a relation of the query.
 
-use crate::pg::executor::evaluate::Unreadable;
 use crate::pg::optimizer::expression::Constant;
 use pgrx::pg_sys::{self, Datum};
 
@@ -20,6 +19,10 @@ pub(super) enum Field {
     Typed(Constant),
     Unreadable,
 }
+
+/// A value is withheld, or lies in a TOAST table, where reading has no bound and takes another lock.
+#[derive(Clone, Copy, Debug)]
+pub struct Unreadable;
 
 impl Row {
     /// The values are those of the relation's columns, in order, with `None` for one not to be read.

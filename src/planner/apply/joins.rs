@@ -5,7 +5,7 @@
 //! are those of an average key.
 
 use super::key_clauses::{KeyClause, clauses_for};
-use crate::pg::optimizer::expression::{Clause, EqualityId};
+use crate::pg::optimizer::clause::{Clause, EqualityId};
 use crate::pg::optimizer::loop_paths::{LoopPaths, PerLoop};
 use crate::pg::optimizer::paths;
 use crate::pg::optimizer::query::{Rel, Root};

@@ -1,7 +1,7 @@
 //! The clauses between two known keys, with what the cost model asks of each.
 
 use crate::pg::data::cells::{KeyFamily, KeyType};
-use crate::pg::optimizer::expression::Clause;
+use crate::pg::optimizer::clause::Clause;
 use crate::pg::optimizer::merge_range::MergeRange;
 use crate::planner::estimate::keys::KeyClass;
 use crate::planner::estimate::model::Model;

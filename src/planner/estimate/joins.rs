@@ -10,7 +10,7 @@ use super::model::Model;
 use super::outer_joins::{OuterJoins, Side};
 use super::pairs;
 use super::verdict::Verdict;
-use crate::pg::optimizer::expression::Clause;
+use crate::pg::optimizer::clause::Clause;
 use crate::pg::optimizer::query::{Rel, SpecialJoin};
 use crate::planner::read::{Set, covered};
 use crate::reason::Reason;

@@ -3,7 +3,8 @@
 //! Classes rather than clauses, because they also show the equalities that a constant has made
 //! redundant, and those that hold only through a third table.
 
-use crate::pg::optimizer::expression::{ColumnRef, EqualityId};
+use crate::pg::optimizer::clause::EqualityId;
+use crate::pg::optimizer::expression::ColumnRef;
 use crate::pg::optimizer::query::SpecialJoin;
 use crate::planner::evidence::Sources;
 use crate::planner::evidence::tables::Table;

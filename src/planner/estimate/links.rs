@@ -1,7 +1,8 @@
 //! Finds the known key in the condition of an outer, semi or anti join.
 
 use super::model::Model;
-use crate::pg::optimizer::expression::{Clause, ColumnRef};
+use crate::pg::optimizer::clause::Clause;
+use crate::pg::optimizer::expression::ColumnRef;
 use crate::planner::read::{Set, covered};
 use pgrx::pg_sys::JoinType;
 use tkhist_core::bits::ones;

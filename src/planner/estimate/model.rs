@@ -2,7 +2,8 @@
 
 use super::keys::Keys;
 use super::new_skew;
-use crate::pg::optimizer::expression::{Clause, ColumnRef};
+use crate::pg::optimizer::clause::Clause;
+use crate::pg::optimizer::expression::ColumnRef;
 use crate::pg::optimizer::query::{Rel, Root};
 use crate::planner::evidence::Sources;
 use crate::planner::evidence::tables::Table;

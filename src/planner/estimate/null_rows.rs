@@ -2,7 +2,8 @@
 //! misses the rows of NULLs that the joins add, which are often just what such a filter is for.
 
 use super::model::Model;
-use crate::pg::optimizer::expression::{Clause, Expression, Form};
+use crate::pg::optimizer::clause::Clause;
+use crate::pg::optimizer::expression::{Expression, Form};
 use crate::pg::optimizer::query::Rel;
 use crate::planner::evidence::filters;
 use crate::planner::read::Set;

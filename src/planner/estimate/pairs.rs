@@ -3,7 +3,8 @@
 use super::keys::KeyClass;
 use super::links::Link;
 use super::model::Model;
-use crate::pg::optimizer::expression::{Clause, ColumnRef, Expression};
+use crate::pg::optimizer::clause::Clause;
+use crate::pg::optimizer::expression::{ColumnRef, Expression};
 use crate::pg::optimizer::query::Rel;
 use crate::planner::evidence::tables::{LEAST_DOUBT, TOLERATED_NEW_SHARE, Table};
 use crate::planner::read::steps::{Kind, Step};

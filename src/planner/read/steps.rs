@@ -1,6 +1,7 @@
 //! The join of some base relations to one more, before the planner forms it.
 
-use crate::pg::optimizer::expression::{Clause, Expression};
+use crate::pg::optimizer::clause::Clause;
+use crate::pg::optimizer::expression::Expression;
 use crate::pg::optimizer::query::{Rel, Root};
 use pgrx::pg_sys::JoinType;
 

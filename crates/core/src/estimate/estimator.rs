@@ -1,5 +1,8 @@
 //! The rows of any join among a query's relations.
 
+mod costs;
+mod cycles;
+
 use super::fixed_keys::{self, FixedBy};
 use super::graph::{Attachment, Forest, Graph};
 use super::key_groups::KeyGroups;
@@ -16,10 +19,6 @@ use std::cell::RefCell;
 
 /// Below this, a join is as good as empty. It keeps ratios of estimates finite.
 const LEAST_ROWS: f64 = 1e-9;
-
-/// Rows that the other joins of a cycle relate are likelier than chance to pass the last one too,
-/// so its selectivity is taken to this power.
-const CYCLE_DAMPING: f64 = 0.8;
 
 pub struct Estimator<'a> {
     graph: Graph,
@@ -210,66 +209,6 @@ impl<'a> Estimator<'a> {
         if coarseness > 1.0 { members().map(Selection::rows).fold(coarseness.sqrt(), f64::min) } else { LEAST_ROWS }
     }
 
-    /// The key and the class that index probes from `outer` into a relation go by, unless the key is unique.
-    fn repeating_key(&self, outer: RelationSet, relation: usize) -> Option<(usize, usize)> {
-        let joining = self.graph.join_keys[relation].iter().find(|&&(_, class)| self.graph.members[class] & outer != 0);
-        let keys = &self.relations[relation].table.keys;
-        joining.copied().filter(|&(key, class)| !keys[key].is_unique && self.classes[class].fixed_by.is_none())
-    }
-
-    /// What such a probe fetches for an average key, before the relation's filter.
-    pub fn average_matches(&self, outer: RelationSet, relation: usize) -> Option<f64> {
-        let (Selection { table, growth, .. }, (key, class)) =
-            (&self.relations[relation], self.repeating_key(outer, relation)?);
-        Some(growth * (table.rows - f64::from(table.counts(key)[NULL_SLOT])) / self.keys_held(relation, class))
-    }
-
-    /// What all of them fetch together.
-    pub fn unfiltered_matches(&mut self, outer: RelationSet, relation: usize) -> Option<f64> {
-        let (Selection { table, growth, .. }, (key, class)) =
-            (&self.relations[relation], self.repeating_key(outer, relation)?);
-        let (counts, forest) = (Vector::stored(table.counts(key), *growth), self.graph.forest(outer | 1 << relation));
-        forest.cut.is_empty().then(|| Some(self.walk(&forest).fan_out(class, relation)?.dot(&counts)))?
-    }
-
-    /// The share of a member's rows, before its filter, that its most frequent key has.
-    pub fn largest_key_share(&self, class: usize, relation: usize) -> f64 {
-        let table = self.relations[relation].table;
-        let counts = &table.counts(self.graph.key_in(relation, class))[self.classes[class].domain.dominant_slots()];
-        f64::from(kernels::peak(counts)) / table.rows
-    }
-
-    /// The share of a member's rows, before its filter, whose key is not NULL.
-    pub fn keyed_share(&self, class: usize, relation: usize) -> f64 {
-        let table = self.relations[relation].table;
-        1.0 - f64::from(table.counts(self.graph.key_in(relation, class))[NULL_SLOT]) / table.rows
-    }
-
-    /// The keys of one member over those of another that has more.
-    pub fn key_coverage(&self, class: usize, relations: [usize; 2]) -> f64 {
-        let [a, b] = relations.map(|relation| self.keys_held(relation, class));
-        a.min(b) / a.max(b)
-    }
-
-    fn keys_held(&self, relation: usize, class: usize) -> f64 {
-        let (key, mut known) = (self.graph.key_in(relation, class), self.keys_held.borrow_mut());
-        *known
-            .entry((relation, key))
-            .or_insert_with(|| kernels::sum(self.relations[relation].table.distinct(key)).max(1.0))
-    }
-
-    /// Where a merge join of two of the class's members starts and stops in each, as shares of its
-    /// rows. `None` if a table has grown, since its new keys lie anywhere.
-    pub fn overlap(&self, class: usize, relations: [usize; 2]) -> Option<[std::ops::Range<f64>; 2]> {
-        let is_known =
-            |relation: usize| self.graph.members[class] & 1 << relation != 0 && self.relations[relation].growth < 1.1;
-        let column = |relation: usize| (self.relations[relation].table, self.graph.key_in(relation, class));
-        relations
-            .into_iter()
-            .all(is_known)
-            .then(|| super::overlap::overlap(self.classes[class].domain, relations.map(column)))
-    }
-
     /// The rows of a relation that have each of some keys, added up. A key that is not
     /// dominant may be in any slot of the background.
     pub fn rows_of_keys(&self, domain: Domain<'a>, join_key: JoinKey, keys: &[(Key, f64)]) -> Range {
@@ -396,43 +335,6 @@ impl<'a> Estimator<'a> {
         if self.graph.bridges.count_ones() > 1 {
             self.graph.by_precedence.sort_by_cached_key(rank);
         }
-    }
-
-    /// The share of rows that pass an equality that the spanning tree left out. Where two tables
-    /// are joined on both keys, their sketches tell; otherwise its own selectivity does.
-    fn share_closing_cycle(&self, forest: &Forest, relation: usize, class: usize) -> f64 {
-        let table = |relation: usize| self.relations[relation].table;
-        let joined = forest.exits(&self.graph, relation, class).filter(|&(_, kept)| forest.kept[kept].count_ones() > 1);
-        let column_bits = self.classes[class].column_bits;
-        if column_bits != 0 && joined.fold(column_bits, |open, (_, kept)| open & !self.classes[kept].column_bits) == 0 {
-            return 1.0;
-        }
-        let pair_rows = |other: usize, class: usize| {
-            let [own, others] =
-                [relation, other].map(|relation| table(relation).counts(self.graph.key_in(relation, class)));
-            join_rows(own, others, self.classes[class].domain).max(1.0)
-        };
-        let on_both_keys = |other: usize, shared: usize| {
-            let sketch = |relation: usize, classes: [usize; 2]| {
-                let keys = classes.map(|class| self.graph.key_in(relation, class) as u8);
-                table(relation).description.pair_sketches.iter().find(move |sketch| sketch.keys == keys)
-            };
-            let (own, others) = [[class, shared], [shared, class]]
-                .into_iter()
-                .find_map(|order| sketch(relation, order).zip(sketch(other, order)))?;
-            Some(own.join_rows(table(relation).arrays, others, table(other).arrays) / pair_rows(other, shared))
-        };
-        let sketched = ones(forest.kept[class]).flat_map(|other| {
-            let shared = forest
-                .exits(&self.graph, relation, class)
-                .filter(move |&(_, shared)| forest.kept[shared] & 1 << other != 0);
-            shared.filter_map(move |(_, shared)| on_both_keys(other, shared))
-        });
-        let independent = || {
-            let other = forest.kept[class].trailing_zeros() as usize;
-            (pair_rows(other, class) / (table(relation).rows * table(other).rows)).powf(CYCLE_DAMPING)
-        };
-        sketched.reduce(f64::min).unwrap_or_else(independent).min(1.0)
     }
 }
 

@@ -2,8 +2,9 @@
 //! range and the plan has enough at stake.
 //!
 //! `relation` tells what may be read. `search` reads through an index, `pages` reads blocks, and
-//! `lists` makes the rows of what is no table. `joining` joins such samples. Each probe runs in the
-//! sandbox under a `meter`, and one that fails leaves the other evidence in force.
+//! `lists` makes the rows of what is no table; `sampling` chooses among them. `joining` joins such
+//! samples. Each probe runs in the sandbox under a `meter`, and one that fails leaves the other
+//! evidence in force.
 
 mod joining;
 mod lists;
@@ -11,6 +12,7 @@ mod meter;
 mod pages;
 mod relation;
 mod sample;
+mod sampling;
 mod search;
 
 pub use meter::{Budget, Usage};
