@@ -1,7 +1,7 @@
 //! What ANALYZE has stored about a column or an expression.
 
 use super::expression::{Constant, Expression};
-use super::query::Root;
+use super::query::{Rel, Root};
 use crate::pg::schema::relation::Writer;
 use pgrx::pg_sys;
 use std::ptr::null_mut;
@@ -20,7 +20,7 @@ pub struct Statistics {
 }
 
 impl Root {
-    pub fn column(self, rel: super::query::Rel, number: i16) -> Expression {
+    pub fn column(self, rel: Rel, number: i16) -> Expression {
         let (mut type_id, mut modifier, mut collation) = (pg_sys::InvalidOid, 0, pg_sys::InvalidOid);
         // SAFETY: a catalog lookup, which makes a valid node or an error.
         unsafe {
@@ -93,7 +93,25 @@ impl Root {
                 collation,
             ))
         };
+        let _hidden = HiddenIndexes::new(self.rel(expression.column()?.relation)?);
         Some(self.filter_selectivity(&[comparison]))
+    }
+}
+
+/// While this lives, PostgreSQL's estimators do not read the ends of the table's indexes.
+struct HiddenIndexes(Rel, *mut pg_sys::List);
+
+impl HiddenIndexes {
+    fn new(rel: Rel) -> Self {
+        // SAFETY: a relation without indexes is valid.
+        Self(rel, unsafe { std::mem::replace(&mut (*rel.pointer()).indexlist, null_mut()) })
+    }
+}
+
+impl Drop for HiddenIndexes {
+    fn drop(&mut self) {
+        // SAFETY: puts the relation's own list back.
+        unsafe { (*self.0.pointer()).indexlist = self.1 };
     }
 }
 
