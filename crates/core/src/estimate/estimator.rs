@@ -194,10 +194,23 @@ impl<'a> Estimator<'a> {
                 None => self.relations[relation].rows(),
             };
         }
+        let rows = rows.min(self.most_rows_of_pair(set, &forest).unwrap_or(rows));
         [
             (rows * forest.share_closing_cycles(set & !optional)).clamp(LEAST_ROWS, 1e100),
             self.least_credible_rows(set, &forest),
         ]
+    }
+
+    /// A row has at most one match on a unique key, whatever a few sampled rows make of its slots.
+    fn most_rows_of_pair(&self, set: RelationSet, forest: &Forest) -> Option<f64> {
+        (set.count_ones() == 2).then_some(())?;
+        let class = forest.kept.iter().take(self.classes.len()).position(|&kept| kept == set)?;
+        let is_unique =
+            |&relation: &usize| self.relations[relation].table.keys[self.graph.key_in(relation, class)].is_unique;
+        ones(set)
+            .filter(is_unique)
+            .map(|unique| self.relations[(set ^ 1 << unique).trailing_zeros() as usize].rows())
+            .reduce(f64::min)
     }
 
     /// A join that the samples find empty may well have a few rows, and a false "one row" is what

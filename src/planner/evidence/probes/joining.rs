@@ -87,8 +87,8 @@ impl Joined {
         self.by_outer.hits() >= TELLING_HITS && !(outer.is_complete && outer.len() <= 2 * FEW_ROWS)
     }
 
-    /// `inner_weight` is what a match would have stood for, and `unseen` the rows that one outer row
-    /// which was not visited could add. `is_exact` says that no match of a visited row was missed.
+    /// `inner_weight` is what a match would have stood for, and `unseen` the rows that the outer rows
+    /// which were not visited could add. `is_exact` says that no match of a visited row was missed.
     fn finish(self, outer: &Sample, inner_weight: f64, unseen: f64, is_exact: bool) -> Option<Sample> {
         if outer.len() == 0 {
             return outer.is_complete.then_some(self.sample);
@@ -119,7 +119,7 @@ pub fn look_up(
 ) -> Option<Sample> {
     (inner.untested == 1.0 || kind == Kind::Inner).then_some(())?;
     let plan = Plan::new(inner, conditions)?;
-    let unseen = plan.most_entries(inner) * inner.expected / inner.tuples();
+    let (most_entries, mut tested) = (plan.most_entries(inner), [0.0; 2]);
     let (mut search, mut joined) = (Search::open(inner, plan)?, Joined::new(outer, kind));
     let is_counting = matches!(kind, Kind::Inner | Kind::Left);
     let wanted = if is_counting { (KEPT_ROWS / outer.len().max(1)).max(2) } else { 1 };
@@ -139,12 +139,16 @@ pub fn look_up(
         if !is_whole && found.rows.is_empty() && (!is_counting || meter.is_empty()) {
             break;
         }
+        tested = [tested[0] + found.rows.len() as f64, tested[1] + found.fetched as f64];
         is_exact &= is_whole || !is_counting;
         is_cut |= found.is_cut && is_counting;
         weights += found.weight().max(1.0);
         joined.add(row, &found.rows.iter().map(|&row| (row, found.weight())).collect::<Vec<_>>());
     }
     let weight = if is_counting { weights / joined.visited.max(1) as f64 } else { 1.0 };
+    // The inner side's most frequent key may be that of as many outer rows as a sample can miss.
+    let missed = Range::sampled(0.0, outer.range.best / joined.visited.max(1) as f64).high;
+    let unseen = missed * most_entries * (tested[0] + 0.5) / (tested[1] + 0.5);
     let sample = joined.finish(outer, weight, unseen, is_exact)?;
     let at_least = Range { high: f64::INFINITY, ..sample.range };
     Some(if is_cut { sample.finish(1.0, Some(at_least)) } else { sample }.thinned(inner.untested))

@@ -66,7 +66,7 @@ impl Plan {
         let of_leaf = |(_, index, keys): &(Rel, Index, Vec<(usize, IndexKey)>)| {
             let equal = keys.iter().filter(|(_, key)| key.is_equality);
             let shares = equal.map(|(_, key)| relation.root.statistics(index.expression(key.column)).largest_share);
-            index.tuples() * shares.fold(1.0, f64::min)
+            shares.reduce(f64::min).map_or(0.0, |share| index.tuples() * share)
         };
         self.leaves.iter().map(of_leaf).sum()
     }
