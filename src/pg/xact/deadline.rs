@@ -3,6 +3,7 @@
 //! The only interrupt that any code answers with an error is a cancel, so the timer raises one.
 //! From then on SIGINT, which also carries `statement_timeout`, is noted apart so that none is lost.
 
+use crate::pg::probe::pages_read;
 use crate::pg::process::timer::Timer;
 use pgrx::pg_sys;
 use std::ffi::c_int;
@@ -33,9 +34,16 @@ static HAS_FIRED: AtomicBool = AtomicBool::new(false);
 static IS_CANCELLED: AtomicBool = AtomicBool::new(false);
 static mut EARLIER_ACTION: Action = [0; 32];
 
-extern "C" fn on_tick() {
+/// Microseconds of computing, less what it may take to bring the pages that were read into memory.
+fn computed() -> i64 {
+    const PER_PAGE: i64 = 25;
     // SAFETY: reads a clock.
-    if crate::pg::probe::pages_read() > LAST_PAGE.load(SeqCst) || unsafe { clock() } > LAST_CLOCK.load(SeqCst) {
+    let all = unsafe { clock() };
+    all - PER_PAGE * pages_read()
+}
+
+extern "C" fn on_tick() {
+    if pages_read() > LAST_PAGE.load(SeqCst) || computed() > LAST_CLOCK.load(SeqCst) {
         on_timeout();
     }
 }
@@ -110,8 +118,7 @@ impl Deadline {
 /// `work` has computed for `limit`. It is for a call that cannot be told where to stop. Unlike the
 /// time on a clock, neither depends on how busy the machine is.
 pub fn watch<T>(last_page: i64, limit: Duration, work: impl FnOnce() -> T) -> T {
-    // SAFETY: reads a clock.
-    let last_clock = unsafe { clock() } + limit.as_micros() as i64;
+    let last_clock = computed() + limit.as_micros() as i64;
     let outer = [LAST_PAGE.fetch_min(last_page, SeqCst), LAST_CLOCK.fetch_min(last_clock, SeqCst)];
     let is_outermost = outer[1] == i64::MAX;
     if is_outermost {

@@ -178,7 +178,10 @@ fn measure(model: &Model, pair: &Judged, expected: f64) -> Option<(Range, Source
     }
     let listed = on_key.and_then(|(rel, operand, key)| by_values(model, rel, operand, key));
     let is_worth_a_probe = listed.is_none_or(Range::is_wide) && !is_plain(model, pair);
-    let sample = is_worth_a_probe.then(|| model.sources.prober.join(&pair.step, expected)).flatten().map(Rc::new);
+    let sample = is_worth_a_probe
+        .then(|| model.sources.prober.join(&pair.step, expected, pair.needs_every_key))
+        .flatten()
+        .map(Rc::new);
     match (sample, listed) {
         (Some(sample), _) => Some((trusted(pair, &sample), Source::Probe, Some(sample))),
         (None, Some(range)) => Some((range, Source::Probe, None)),

@@ -22,6 +22,8 @@ pub struct Judged {
     /// The conditions that no known key stands for, and PostgreSQL's selectivity for them.
     pub unknown: Vec<Expression>,
     pub host_selectivity: f64,
+    /// Whether all that is in doubt is which keys a few rows have, so that only all of them would tell.
+    pub needs_every_key: bool,
 }
 
 impl Judged {
@@ -38,7 +40,7 @@ impl Judged {
         let unknown: Vec<_> =
             step.clauses.iter().filter(|&&clause| !is_known(clause)).map(|clause| clause.expression()).collect();
         let host_selectivity = model.root.join_selectivity_from(&unknown, &step.outer, step.inner);
-        Self { step, sets: [outer, inner], unknown, host_selectivity }
+        Self { step, sets: [outer, inner], unknown, host_selectivity, needs_every_key: false }
     }
 
     pub fn set(&self) -> Set {
@@ -65,7 +67,7 @@ pub fn doubtful(model: &Model) -> Vec<Judged> {
         let members = || equality.relations.iter().copied().filter_map(base);
         for (a, b) in members().enumerate().flat_map(|(i, a)| members().take(i).map(move |b| (b, a))) {
             let mut classes = model.keys.between(query.set_of(a), query.set_of(b));
-            if !classes.any(|class| class.equalities.contains(&equality.id)) || is_doubtful(model, [a, b]) {
+            if !classes.any(|class| class.equalities.contains(&equality.id)) || doubt(model, [a, b]).is_some() {
                 add(a, b);
             }
         }
@@ -77,9 +79,12 @@ pub fn doubtful(model: &Model) -> Vec<Judged> {
     }
     let step = |[a, b]: [Rel; 2]| Step::new(model.root, &[a], b).or_else(|| Step::new(model.root, &[b], a));
     let judged = pairs.into_iter().filter_map(step).map(|step| Judged::new(model, as_inner_if_listed(model, step)));
-    judged
-        .filter(|pair| !pair.unknown.is_empty() || is_doubtful(model, [pair.step.outer[0], pair.step.inner]))
-        .collect()
+    let with_doubt = |pair: Judged| {
+        let doubt =
+            if pair.unknown.is_empty() { doubt(model, [pair.step.outer[0], pair.step.inner])? } else { Doubt::Matches };
+        Some(Judged { needs_every_key: doubt == Doubt::FewKeys, ..pair })
+    };
+    judged.filter_map(with_doubt).collect()
 }
 
 /// A semi join to a short list is off by as much as the inner join is, which can be measured from the list.
@@ -88,10 +93,28 @@ fn as_inner_if_listed(model: &Model, step: Step) -> Step {
     if step.kind == Kind::Semi && is_listed { Step { kind: Kind::Inner, ..step } } else { step }
 }
 
-fn is_doubtful(model: &Model, rels: [Rel; 2]) -> bool {
-    may_meet_new_rows(model, rels)
-        || have_doubtful_keys(model, rels) && !is_mere_reference(model, rels.map(|rel| model.query.set_of(rel)))
-        || has_equality_beside_unique_key(model, rels)
+/// What the synopsis cannot tell of a join on a known key.
+#[derive(Clone, Copy, PartialEq, Eq)]
+enum Doubt {
+    FewKeys,
+    Matches,
+}
+
+fn doubt(model: &Model, rels: [Rel; 2]) -> Option<Doubt> {
+    let table = |rel: Rel| Some(&model.tables[model.query.number_of(rel.index())?]);
+    let tables = [table(rels[0])?, table(rels[1])?];
+    let has_keys = || !is_mere_reference(model, rels.map(|rel| model.query.set_of(rel)));
+    // A probe knows no more than the synopsis of a parameter or a sub-select.
+    let has_value = |condition: &Expression| !condition.has_sub_select() && model.root.has_values(*condition);
+    let is_unsampled = |table: &&Table| table.is_doubtful && table.conditions.iter().all(has_value);
+    if has_equality_beside_unique_key(model, rels)
+        || fix_a_name(model, tables)
+        || tables.iter().any(|table| table.found.is_some()) && has_keys()
+    {
+        Some(Doubt::Matches)
+    } else {
+        (tables.iter().any(is_unsampled) && has_keys() || may_meet_new_rows(model, rels)).then_some(Doubt::FewKeys)
+    }
 }
 
 /// Whether one side is a whole table that the other refers to, so that any key has its one match.
@@ -137,15 +160,8 @@ fn has_equality_beside_unique_key(model: &Model, rels: [Rel; 2]) -> bool {
     model.keys.between(a, b).nth(1).is_some() && model.keys.between(a, b).filter(is_unique).any(has_more)
 }
 
-/// Whether the synopsis cannot tell which keys the filters of two joined tables leave: one leaves too
-/// few to be sampled, or both fix a column of one name, as for a tenant, and so leave the same keys.
-fn have_doubtful_keys(model: &Model, rels: [Rel; 2]) -> bool {
-    let table = |rel: Rel| {
-        Some(covered(model.query.set_of(rel)))
-            .filter(|&bit| bit != 0)
-            .map(|bit| &model.tables[bit.trailing_zeros() as usize])
-    };
-    let (Some(a), Some(b)) = (table(rels[0]), table(rels[1])) else { return false };
+/// Whether both tables fix a column of one name, as for a tenant, and so likely leave the same keys.
+fn fix_a_name(model: &Model, [a, b]: [&Table; 2]) -> bool {
     let names = |table: &Table| {
         // The estimator allows for a constant in a part of a composite key.
         let is_part = |number: &i16| {
@@ -167,8 +183,5 @@ fn have_doubtful_keys(model: &Model, rels: [Rel; 2]) -> bool {
         let (ours, theirs) = (names(a), names(b));
         ours.iter().any(|name| theirs.contains(name))
     };
-    // A probe knows no more than the synopsis of a parameter or a sub-select.
-    let has_value = |condition: &Expression| !condition.has_sub_select() && model.root.has_values(*condition);
-    [a, b].iter().any(|table| table.is_doubtful && table.conditions.iter().all(has_value) || table.found.is_some())
-        || !a.notes.equated.is_empty() && !b.notes.equated.is_empty() && share_a_name()
+    !a.notes.equated.is_empty() && !b.notes.equated.is_empty() && share_a_name()
 }

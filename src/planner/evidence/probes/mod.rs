@@ -42,6 +42,8 @@ const LEAST_STAKE: f64 = 1000.0;
 /// A level's probes may do this much work, and this share of what it has at stake.
 const BASE_WORK: f64 = 800.0;
 const SHARE_OF_STAKE: f64 = 1.0 / 6.0;
+/// The share of that which the outer rows of a join may take.
+const OUTER_SHARE: f64 = 0.4;
 /// Ends a probe that waits for a slow disk.
 const BACKSTOP: Duration = Duration::from_millis(100);
 /// The rows that pass after which a count is known well enough.
@@ -222,7 +224,7 @@ impl Prober {
     }
 
     /// A sample of a join of two base relations. `expected` is the other evidence's estimate.
-    pub fn join(&self, step: &Step, expected: f64) -> Option<Sample> {
+    pub fn join(&self, step: &Step, expected: f64, needs_every_key: bool) -> Option<Sample> {
         self.allowance()?;
         let [a, b] = [step.outer[0], step.inner].map(|rel| self.relation(rel, rel.rows()));
         let (a, b, conditions) = (a?, b?, step.conditions());
@@ -240,16 +242,18 @@ impl Prober {
             many => (2, (many * found.max(1.0).powf(1.25)) as u64),
         };
         ways.sort_by_key(rank);
+        ways.retain(|(from, ..)| !needs_every_key || self.can_read_whole(from));
         let looked_up = ways.into_iter().find_map(|(from, to, _)| {
             let wanted = match step.kind {
                 Kind::Inner | Kind::Left => joining::rows_to_look_up(from.expected, expected, self.allowance()?),
                 // The inner join's size does not tell how rare the rows with a match, or without, are.
                 Kind::Semi | Kind::Anti => joining::FEW_ROWS,
             };
-            let outer = self.rows(from, wanted, 0.4)?;
+            let outer = self.rows(from, wanted, OUTER_SHARE)?;
             self.run(0.8, has_functions, |meter| joining::look_up(&outer, &to.folded(), &conditions, step.kind, meter))
         });
         looked_up.or_else(|| {
+            (!needs_every_key).then_some(())?;
             let wanted = joining::rows_to_pair([a.expected, b.expected], step.kind);
             let work = a.work_to_sample(wanted[0])? + b.work_to_sample(wanted[1])?;
             (work < 2.0 * self.allowance()?).then_some(())?;
@@ -280,6 +284,14 @@ impl Prober {
     /// The rows of all steps, if [`Self::recurse`] could tell.
     pub fn recursion(&self) -> Option<Range> {
         self.recursion.get()
+    }
+
+    fn can_read_whole(&self, relation: &Relation) -> bool {
+        let is_read = self.samples.borrow().iter().any(|(rel, sample)| *rel == relation.rel && sample.is_complete);
+        let work = || relation.work_to_sample(joining::FEW_ROWS).zip(self.allowance());
+        is_read
+            || relation.expected <= joining::FEW_ROWS as f64
+                && work().is_some_and(|(work, left)| work < left * OUTER_SHARE)
     }
 
     /// The sample of a join, joined through an index to one more relation.
