@@ -16,10 +16,10 @@ LANGUAGE sql AS $$
            CASE i % 499 WHEN 0 THEN repeat('v', 9000) WHEN 1 THEN (SELECT string_agg(md5(i || '.' || j), '') FROM generate_series(1, 200) j)
                         ELSE 'v' || k END,
            nullif('v' || i % 700, 'v3'), 'v' || i % 9, 'v' || k, nullif(i % 50, 1) = 0, date '2024-01-01' + i / 10,
-           timestamptz '2024-01-01 00:00+00' + i * interval '1 hour', k * interval '1 day', (enum_range(NULL::mood))[1 + k % 4],
+           timestamptz '2024-01-01 00:00+00' + i * interval '1 hour', k * interval '1 day', (enum_range(NULL::public.mood))[1 + k % 4],
            md5(k::text)::uuid, CASE WHEN i % 31 > 0 THEN ARRAY[k, i % 300, nullif(i % 5, 0)] ELSE '{}' END,
            jsonb_build_object('k', k, 's', 'v' || i % 200), int4range(i, i + i % 4), ('v' || k || ' w' || i % 400)::tsvector,
-           '10.0.0.0'::inet + k, point(i % 100, k), (k, 'v')::pair, int4send(k)
+           '10.0.0.0'::inet + k, point(i % 100, k), (k, 'v')::public.pair, int4send(k)
     FROM generate_series(first, last) i, LATERAL (SELECT 1 + floor(1500 * ((hashint4(i) & 65535) / 65536.0) ^ 4)::int) _ (k)
 $$;
 

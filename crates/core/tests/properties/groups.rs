@@ -2,7 +2,7 @@ use crate::support::q_error;
 use crate::{for_seeds, magnitude, table_of};
 use std::collections::BTreeSet;
 use tkhist_core::estimate::Selection;
-use tkhist_core::estimate::groups::{Label, among_some, occupied, of_sample, of_slots};
+use tkhist_core::estimate::groups::{Label, among_some, occupied, of_sample};
 
 #[test]
 fn there_are_no_more_groups_than_rows_or_values_and_more_rows_find_more() {
@@ -32,16 +32,6 @@ fn groups_among_some_rows_agree_with_choosing_them() {
         let some = random.usize(200..=rows.len());
         let found = rows[..some].iter().collect::<BTreeSet<_>>().len();
         assert!(q_error(among_some(groups as f64, rows.len() as f64, some as f64), found as f64) < 1.1);
-    });
-}
-
-#[test]
-fn a_slot_adds_no_more_keys_than_it_has_and_null_is_one_group() {
-    for_seeds(200, |random| {
-        let keys: Vec<f32> = (0..50).map(|_| magnitude(random, 1.0, 100.0).floor() as f32).collect();
-        let all: f64 = 1.0 + keys[1..].iter().map(|&keys| f64::from(keys)).sum::<f64>();
-        assert!(q_error(of_slots(&[1e6; 50], &keys), all) < 1.000_001);
-        assert!((0.49..=0.500_001).contains(&of_slots(&[0.01; 50], &keys)));
     });
 }
 
