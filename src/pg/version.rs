@@ -324,3 +324,23 @@ pub unsafe fn each_bitmap_page(
         }
     }
 }
+
+/// The operator and the other operand of each comparison that stops a window function early, where
+/// the function is the left operand.
+pub fn run_conditions(_call: &pg_sys::WindowFunc, _window: &pg_sys::WindowClause) -> Vec<(Oid, *mut pg_sys::Node)> {
+    use crate::pg::nodes::list;
+    // SAFETY: a list of comparisons of two operands.
+    unsafe {
+        #[cfg(any(feature = "pg15", feature = "pg16"))]
+        return list::refs::<pg_sys::OpExpr>(_window.runCondition)
+            .filter_map(|comparison| Some((comparison.opno, crate::pg::nodes::node::operands(comparison.args)?)))
+            .filter(|(_, [left, _])| pg_sys::equal(left.cast(), std::ptr::from_ref(_call).cast()))
+            .map(|(operator, [_, right])| (operator, right))
+            .collect();
+        #[cfg(not(any(feature = "pg15", feature = "pg16")))]
+        return list::refs::<pg_sys::WindowFuncRunCondition>(_call.runCondition)
+            .filter(|comparison| comparison.wfunc_left)
+            .map(|comparison| (comparison.opno, comparison.arg.cast()))
+            .collect();
+    }
+}

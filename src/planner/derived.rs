@@ -80,8 +80,17 @@ fn shares_of_table(level: Root, column: ColumnRef, joined: f64, result: Option<f
     })?
 }
 
-/// The most rows that a UNION can have, by the values of its columns. PostgreSQL takes it to remove none.
-pub fn most_united_rows(level: Root) -> Option<f64> {
+/// The most rows of a level that removes some where PostgreSQL takes it to remove none.
+pub fn most_rows(level: Root) -> Option<f64> {
+    if level.query().hasWindowFuncs { most_ranked_rows(level) } else { most_united_rows(level) }
+}
+
+fn most_ranked_rows(level: Root) -> Option<f64> {
+    let (last, partition) = level.last_rank()?;
+    Some(last * of_expressions(level, &partition, level.joined_rows()?, 0)?)
+}
+
+fn most_united_rows(level: Root) -> Option<f64> {
     let operands = level.set_operands();
     (level.is_distinct_union() && operands.len() > 1).then_some(())?;
     let of_operand = |operand: Root| {

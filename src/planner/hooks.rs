@@ -145,7 +145,7 @@ unsafe extern "C-unwind" fn after_upper_paths(
                 if let Some((step, keeps_duplicates)) = root.recursion() {
                     levels::with(step, |level| level.on_recursion(keeps_duplicates, output));
                 }
-                if let Some(most) = contain_panic(|| derived::most_united_rows(root)).flatten() {
+                if let Some(most) = contain_panic(|| derived::most_rows(root)).flatten() {
                     paths::resize_result(output, |rows| rows.min(most));
                 }
                 levels::with(root, |level| level.on_result(output));

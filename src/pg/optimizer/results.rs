@@ -4,6 +4,7 @@ use super::expression::Expression;
 use super::query::Root;
 use super::subquery::Input;
 use crate::pg::nodes::list;
+use crate::pg::version;
 use pgrx::pg_sys;
 
 impl Root {
@@ -50,6 +51,28 @@ impl Root {
             let mut windows = list::refs::<pg_sys::WindowClause>(self.query().windowClause);
             Some(self.expressions_of(windows.find(|window| window.winref == call.winref)?.partitionClause))
         }
+    }
+
+    /// If its one window stops at a row number or a rank: the last that passes, and the expressions
+    /// that the window is partitioned by.
+    pub fn last_rank(self) -> Option<(f64, Vec<Expression>)> {
+        // SAFETY: a list of window clauses.
+        let [window] = unsafe { list::refs::<pg_sys::WindowClause>(self.query().windowClause) }.collect::<Vec<_>>()[..]
+        else {
+            return None;
+        };
+        let of_output = |output: Expression| {
+            // SAFETY: a valid node.
+            let call = unsafe { list::cast::<pg_sys::WindowFunc>(output.bare()) }?;
+            // Any number of rows may share a dense rank.
+            (call.winfnoid.to_u32() != pg_sys::F_DENSE_RANK_).then_some(())?;
+            let &(operator, bound) = version::run_conditions(call, window).first()?;
+            // SAFETY: a catalog lookup, and an expression of this query.
+            let (estimator, bound) = unsafe { (pg_sys::get_oprrest(operator).to_u32(), Expression::new(bound)) };
+            let last = bound.constant()?.integer()? as f64 - f64::from(estimator == pg_sys::F_SCALARLTSEL);
+            Some((last, self.ranked_within(output)?))
+        };
+        self.outputs().into_iter().find_map(of_output)
     }
 
     /// Whether it merges rows of its join into fewer.

@@ -120,12 +120,22 @@ impl Root {
 
     /// The function that a level with no FROM returns the rows of, if that is all it does.
     pub fn as_function(self) -> Option<Input> {
+        self.only_output().filter(|_| self.query().hasTargetSRFs).map(Expression::as_input)
+    }
+
+    /// The expression that a level with no FROM returns the value of, if that is all it does.
+    pub fn as_value(self) -> Option<Expression> {
+        self.only_output().filter(|_| self.is_projection())
+    }
+
+    fn only_output(self) -> Option<Expression> {
         let (query, outputs) = (self.query(), self.outputs());
-        let is_bare = self.base_rels().all(|rel| self.entry(rel).rtekind == RTEKind::RTE_RESULT)
-            && query.setOperations.is_null()
-            && query.limitCount.is_null()
-            && !self.info().hasPseudoConstantQuals;
-        (is_bare && query.hasTargetSRFs && outputs.len() == 1).then(|| outputs[0].as_input())
+        // SAFETY: a list of range table entries, and a query has a join tree.
+        let is_bare = unsafe {
+            list::refs::<pg_sys::RangeTblEntry>(query.rtable).all(|entry| entry.rtekind == RTEKind::RTE_RESULT)
+                && (*query.jointree).quals.is_null()
+        };
+        (is_bare && query.limitCount.is_null() && outputs.len() == 1).then(|| outputs[0])
     }
 
     /// Whether all that the expression needs but columns is known while planning.

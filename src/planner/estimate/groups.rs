@@ -108,6 +108,11 @@ fn of_table(model: &mut Model, relation: usize, expressions: &[Expression], rows
         let number = expression.column().filter(|_| expressions.len() > 1 && !own.is_blind())?.number;
         Some(Label::coarse(own.binding.column(number), own.key_on(number)))
     };
+    let values_per_code = |expression: &Expression| {
+        let codes = table.columns[own.binding.column(expression.column()?.number)?].codes();
+        Some((model.root.statistics(*expression).distinct? / codes as f64).max(1.0))
+    };
+    let refinement = others.iter().map(values_per_code).product::<Option<f64>>();
     let coarse: Vec<Label> = others.iter().filter_map(coarse).flatten().collect();
     let needs_sample = !labels.is_empty() || coarse.len() > 1;
     let contributions = if needs_sample { model.contributions(relation)? } else { Default::default() };
@@ -128,8 +133,15 @@ fn of_table(model: &mut Model, relation: usize, expressions: &[Expression], rows
     let has_coarse = needs_sample && !coarse.is_empty() && high > 2.0 * known.low.max(least);
     labels.extend(coarse);
     let seen = has_coarse.then(|| groups::of_sample(table, &labels, &contributions, rows)).flatten();
+    // Each group that it does tell apart stands for only so many.
+    let most_seen = seen.zip(refinement).map(|(seen, refinement)| 2.0 * seen.best * refinement + changed);
+    let high = most_seen.map_or(high, |most| high.min(most.max(least)));
     let low = known.low.max(least).max(seen.map_or(0.0, |seen| seen.low)).min(high);
-    Some(Range { low, best: (known.best * most).clamp(low, high), high })
+    Some(Range {
+        low,
+        best: (known.best * most).min(most_seen.map_or(high, |most| (most * low).sqrt())).clamp(low, high),
+        high,
+    })
 }
 
 /// The groups that a key forms among the level's `rows`, and whether those are all of its table's.

@@ -1,27 +1,20 @@
-//! Corrects the joins that the model knows too little of, by the best evidence that there is: the
-//! keys of a subquery or of the branches of a UNION ALL, the values of a list, or a probe.
+//! The joins of a level that were measured, and what that changes in the joins that contain them.
 
+use super::measuring::{LEAST_TYPICAL_ROWS, measure, trusted};
 use super::model::Model;
-use super::pairs::{self, Judged, MOST_VALUES};
+use super::pairs::{self, Judged};
 use super::shared_values;
-use crate::pg::data::cells::KeyType;
-use crate::pg::optimizer::expression::Expression;
 use crate::pg::optimizer::query::Rel;
-use crate::pg::optimizer::subquery::Input;
 use crate::planner::evidence::probes::{Sample, Usage};
 use crate::planner::read::steps::{Kind, Step};
 use crate::planner::read::{Set, covered};
 use std::rc::Rc;
-use tkhist_core::estimate::{Corrections, JoinKey, Range, Source};
+use tkhist_core::estimate::{Corrections, Range, Source};
 
 /// A probe is carried on to joins of up to this many relations.
 const MOST_RELATIONS: u32 = 4;
 /// A join that is this many times off likely has unusual rows, whose next join is off too.
 const SURPRISE: f64 = 3.0;
-/// With less at stake, a pass over a domain's slots would cost a notable part of the query.
-const LEAST_STAKE: f64 = 200.0;
-/// Fewer rows than this need not have keys that are anything like their shares.
-const LEAST_TYPICAL_ROWS: f64 = 16.0;
 
 pub struct Measurement {
     pub sets: [Set; 2],
@@ -169,113 +162,4 @@ fn reach(model: &Model, pair: &Judged) -> Set {
         class.members & covered(pair.set()) != 0 && class.equalities.iter().any(|id| equalities.contains(id))
     });
     classes.fold(pair.set(), |set, class| set | Set::from(class.members))
-}
-
-fn measure(model: &Model, pair: &Judged, expected: f64) -> Option<(Range, Source, Option<Rc<Sample>>)> {
-    let on_key = one_sided_key(model, pair);
-    if let Some(range) = on_key.and_then(|(rel, operand, key)| by_slots(model, pair, rel, operand, key)) {
-        return Some((range, Source::Synopsis, None));
-    }
-    let listed = on_key.and_then(|(rel, operand, key)| by_values(model, rel, operand, key));
-    let is_worth_a_probe = listed.is_none_or(Range::is_wide) && !is_plain(model, pair);
-    let sample = is_worth_a_probe
-        .then(|| model.sources.prober.join(&pair.step, expected, pair.needs_every_key))
-        .flatten()
-        .map(Rc::new);
-    match (sample, listed) {
-        (Some(sample), _) => Some((trusted(pair, &sample), Source::Probe, Some(sample))),
-        (None, Some(range)) => Some((range, Source::Probe, None)),
-        (None, None) => by_containment(model, pair, expected).map(|range| (range, Source::Statistics, None)),
-    }
-}
-
-/// A sample of a skewed join mostly misses the keys that make it large, which the synopsis has. So
-/// where that knows the whole condition, a sample can only show that it is far too low.
-fn trusted(pair: &Judged, sample: &Sample) -> Range {
-    let Range { low, best, high } = sample.range;
-    match (sample.has_every_key, pair.unknown.is_empty()) {
-        (true, _) => sample.range,
-        (false, true) => Range { low: low / 2.0, best, high: f64::INFINITY },
-        // No outer row counts more than once.
-        (false, false) if matches!(pair.step.kind, Kind::Semi | Kind::Anti) => sample.range,
-        (false, false) => Range { low, best, high: 2.0 * high },
-    }
-}
-
-/// Whether a probe would add little, as to one equality of two columns, which PostgreSQL's statistics are good at.
-fn is_plain(model: &Model, pair: &Judged) -> bool {
-    let is_whole = |rel: &Rel| covered(model.query.set_of(*rel)) != 0 && rel.filters().is_empty();
-    let is_equality = matches!(pair.step.clauses[..], [only] if only.equated_columns().is_some());
-    match pair.step.kind {
-        // Where other tables join the two, a sample of their product is not one of the rows that meet.
-        Kind::Inner if pair.step.clauses.iter().all(|clause| clause.expression().equated().is_none()) => {
-            let first = covered(pair.sets[0]);
-            first != 0 && model.joined_with(first.trailing_zeros() as usize) & covered(pair.sets[1]) != 0
-        }
-        Kind::Inner => is_equality && pair.step.members().iter().all(is_whole),
-        // Its outer rows bound it from below.
-        Kind::Left => is_equality && !pair.unknown.is_empty(),
-        Kind::Semi | Kind::Anti => false,
-    }
-}
-
-/// For an inner join on one equality of a known key with a relation that has no state: that
-/// relation, its operand, and the key.
-fn one_sided_key(model: &Model, pair: &Judged) -> Option<(Rel, Expression, JoinKey)> {
-    let ([clause], Kind::Inner) = (&pair.step.clauses[..], pair.step.kind) else { return None };
-    let operands = clause.expression().equated()?;
-    let other = *pair.step.members().iter().find(|&&rel| covered(model.query.set_of(rel)) == 0)?;
-    (0..2).find_map(|side| {
-        let key = model.key_of(operands[side].key_column()?)?;
-        let [ours, theirs] = operands.map(|operand| KeyType::new(operand.type_id(), operand.collation()));
-        (ours?.family == theirs?.family).then_some((other, operands[1 - side], key))
-    })
-}
-
-fn by_slots(model: &Model, pair: &Judged, derived: Rel, operand: Expression, key: JoinKey) -> Option<Range> {
-    matches!(model.root.input(derived), Input::Branches | Input::Level(_)).then_some(())?;
-    let (domain, mut is_known) = (model.domain(key)?, false);
-    let (table, rows) = (&model.tables[key.relation], model.estimator.selection(key.relation).rows());
-    (table.found.is_none() && !table.is_doubtful && model.sources.stake.work() >= LEAST_STAKE).then_some(())?;
-    let (mut pending, mut matches) = (vec![(derived, operand.key_column())], 0.0);
-    while let Some((rel, column)) = pending.pop() {
-        if matches!(model.root.input(rel), Input::Branches) {
-            let in_branch =
-                |branch| column.and_then(|column| model.root.column_in_child(branch, column.number)?.key_column());
-            pending.extend(model.root.children(rel).into_iter().map(|branch| (branch, in_branch(branch))));
-            continue;
-        }
-        let own = column.and_then(|column| model.key_of(column)).filter(|&own| model.have_same_domain(own, key));
-        let of_subquery = || {
-            (rel.rows() >= LEAST_TYPICAL_ROWS).then_some(())?;
-            let (address, shares) = (model.sources.ask_subquery)(model.root, rel, column?.number)?;
-            (address == table.state.domain_address(key.key))
-                .then(|| model.estimator.matches_per_row(domain, key, &shares))
-        };
-        let per_row = own.map(|own| rows * model.estimator.pair_selectivity(domain, [own, key])).or_else(of_subquery);
-        is_known |= per_row.is_some();
-        matches += rel.rows() * per_row.unwrap_or(rows * pair.host_selectivity);
-    }
-    is_known.then(|| Range::exactly(matches))
-}
-
-fn by_values(model: &Model, list: Rel, operand: Expression, key: JoinKey) -> Option<Range> {
-    (list.rows() <= MOST_VALUES as f64).then_some(())?;
-    let key_type = KeyType::new(operand.type_id(), operand.collation())?;
-    let values = model.sources.prober.keys(list, operand, &key_type, MOST_VALUES)?;
-    let changed = model.tables[key.relation].partitions.freshness.changed_rows();
-    Some(model.estimator.rows_of_keys(model.domain(key)?, key, &values).or_more(changed))
-}
-
-/// A subquery's columns are not independent, as PostgreSQL takes them to be: together they have no
-/// more values than it has rows, and those of the smaller side are among those of the larger.
-fn by_containment(model: &Model, pair: &Judged, expected: f64) -> Option<Range> {
-    let members = pair.step.members();
-    let has_subquery = members.iter().any(|&rel| matches!(model.root.input(rel), Input::Level(_) | Input::Branches));
-    let equalities: Vec<Expression> =
-        pair.unknown.iter().copied().filter(|clause| clause.equated().is_some()).collect();
-    (has_subquery && equalities.len() > 1 && pair.step.kind == Kind::Inner).then_some(())?;
-    let largest = members.iter().map(|rel| rel.info().tuples.max(rel.rows())).fold(1.0, f64::max);
-    let host = model.root.join_selectivity(&equalities, members[0], members[1]);
-    (host * largest < 1.0).then(|| Range::exactly(expected / (host * largest)))
 }

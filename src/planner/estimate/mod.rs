@@ -10,6 +10,7 @@ pub mod joins;
 pub mod keys;
 pub mod links;
 pub mod measured;
+mod measuring;
 pub mod model;
 mod new_skew;
 mod null_rows;

@@ -163,19 +163,11 @@ fn has_equality_beside_unique_key(model: &Model, rels: [Rel; 2]) -> bool {
 /// Whether both tables fix a column of one name, as for a tenant, and so likely leave the same keys.
 fn fix_a_name(model: &Model, [a, b]: [&Table; 2]) -> bool {
     let names = |table: &Table| {
-        // The estimator allows for a constant in a part of a composite key.
-        let is_part = |number: &i16| {
-            table.binding.keys.iter().flatten().any(|key| {
-                let is_joined =
-                    |&number: &i16| model.query.class_of(ColumnRef { relation: table.rel.index(), number }).is_some();
-                key.len() > 1 && key.contains(number) && key.iter().all(is_joined)
-            })
-        };
         table
             .notes
             .equated
             .iter()
-            .filter(|number| !is_part(number))
+            .filter(|&&number| !is_in_joined_key(model, table, number))
             .filter_map(|&number| model.root.column_name(table.rel, number))
             .collect::<Vec<_>>()
     };
@@ -184,4 +176,10 @@ fn fix_a_name(model: &Model, [a, b]: [&Table; 2]) -> bool {
         ours.iter().any(|name| theirs.contains(name))
     };
     !a.notes.equated.is_empty() && !b.notes.equated.is_empty() && share_a_name()
+}
+
+/// Whether the column is a part of a composite key that is joined, where the estimator allows for a constant.
+pub fn is_in_joined_key(model: &Model, table: &Table, number: i16) -> bool {
+    let is_joined = |&number: &i16| model.query.class_of(ColumnRef { relation: table.rel.index(), number }).is_some();
+    table.binding.keys.iter().flatten().any(|key| key.len() > 1 && key.contains(&number) && key.iter().all(is_joined))
 }

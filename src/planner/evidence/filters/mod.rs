@@ -44,6 +44,8 @@ pub struct Notes {
     pub fixed: Vec<(i16, Filter)>,
     /// The columns that must equal one constant, or one of a few.
     pub equated: Vec<i16>,
+    /// Those of them that are part of a key and equal one constant: that as a key, and their conditions.
+    pub equated_keys: Vec<(i16, Key, Vec<Expression>)>,
     /// Why some condition was not understood.
     pub reason: Option<Reason>,
     /// Whether PostgreSQL's selectivity had a say.
@@ -95,6 +97,11 @@ impl Target<'_> {
         }
         let fixed_before = notes.fixed.len();
         notes.equated.extend(tests.iter().filter(|test| depth == 0 && test.equals > 0).map(|test| test.number));
+        for test in tests.iter().filter(|_| depth == 0) {
+            if let Some(&[key]) = test.keys.as_deref() {
+                notes.equated_keys.push((test.number, key, test.conditions.clone()));
+            }
+        }
         judged.extend((0..self.binding.keys.len()).filter_map(|key| self.take_dominant_keys(key, &mut tests, notes)));
         for test in tests {
             let (fresher, test_is_comparison) = (self.fresher(&test, notes), test.found.is_comparison);

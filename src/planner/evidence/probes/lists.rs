@@ -2,7 +2,7 @@
 
 use super::joining;
 use super::meter::Meter;
-use super::relation::Relation;
+use super::relation::{self, Relation};
 use super::sample::{Sample, Tests};
 use crate::pg::executor::evaluate::Program;
 use crate::pg::optimizer::expression::{Constant, Expression};
@@ -65,6 +65,9 @@ fn filtered(relation: &Relation, all: &Sample, meter: &Meter) -> Option<Sample> 
 
 /// The value of a sub-select that has exactly one row.
 pub fn scalar(level: Root, meter: &Meter) -> Option<Constant> {
+    if let Some(value) = level.as_value() {
+        return relation::is_runnable(level, value).then(|| level.fold(value).constant())?;
+    }
     let result = result_of(level, None, 0, 2, meter).filter(|result| result.is_complete && result.len() == 1)?;
     result.get(0).0[0].constant(1)
 }

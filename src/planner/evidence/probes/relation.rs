@@ -76,11 +76,7 @@ impl Relation {
                 && (self.leaves.is_empty()
                     || !self.excluded.contains(&number) && self.root.may_select(self.rel, number))
         };
-        !expression.has_sub_select()
-            && !expression.is_volatile()
-            && expression.is_native()
-            && self.root.has_values(expression)
-            && expression.columns_of(self.rel.index()).iter().all(may_read)
+        is_runnable(self.root, expression) && expression.columns_of(self.rel.index()).iter().all(may_read)
     }
 
     /// Whether it may call a function that is not known to be quick.
@@ -102,4 +98,9 @@ impl Relation {
     pub fn work_per_row(&self) -> f64 {
         1.0 + f64::from(self.rel.info().max_attr) / 5.0
     }
+}
+
+/// Whether it needs nothing but columns, and runs no code of users.
+pub fn is_runnable(root: Root, expression: Expression) -> bool {
+    !expression.has_sub_select() && !expression.is_volatile() && expression.is_native() && root.has_values(expression)
 }
