@@ -18,7 +18,7 @@ use tkhist_core::estimate::{Filter, Range, Selection, Source};
 pub const LEAST_DOUBT: f64 = 10.0;
 const FEW_ROWS: f64 = 100.0;
 /// The share of a small table's rows that stands for none: estimates are divided by one another.
-const NEXT_TO_NONE: f64 = 1e-4;
+const NEXT_TO_NONE: f64 = 1e-6;
 /// The share of a result that may be new rows before they are worth a look.
 pub const TOLERATED_NEW_SHARE: f64 = 0.3;
 
