@@ -91,7 +91,8 @@ fn by_slots(model: &Model, pair: &Judged, derived: Rel, operand: Expression, key
     let (table, rows) = (&model.tables[key.relation], model.estimator.selection(key.relation).rows());
     // One unsampled row of a repeating key could change everything, and one of a unique key only its own part.
     let is_unique = table.state.table().keys[key.key].is_unique && !model.estimator.selection(key.relation).is_empty();
-    (table.found.is_none() && (is_unique || !table.is_doubtful) && model.sources.stake.work() >= LEAST_STAKE).then_some(())?;
+    (table.found.is_none() && (is_unique || !table.is_doubtful) && model.sources.stake.work() >= LEAST_STAKE)
+        .then_some(())?;
     let (mut pending, mut matches) = (vec![(derived, operand.key_column())], 0.0);
     while let Some((rel, column)) = pending.pop() {
         if matches!(model.root.input(rel), Input::Branches) {

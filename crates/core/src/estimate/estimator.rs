@@ -59,7 +59,7 @@ impl<'a> Estimator<'a> {
     /// each column of the key, the same in all classes, which shows when one class implies another.
     pub fn add_class(&mut self, domain: Domain<'a>, join_keys: &[JoinKey], column_bits: u64) -> usize {
         let class = self.classes.len();
-        let (mut members, mut growth, mut weight) = (0, 1.0, 0);
+        let (mut members, mut referenced, mut least, mut weight) = (RelationSet::MIN, None, f64::INFINITY, 0);
         for &join_key in join_keys {
             if members & 1 << join_key.relation == 0 && self.graph.class_of(join_key).is_none() {
                 members |= 1 << join_key.relation;
@@ -68,10 +68,13 @@ impl<'a> Estimator<'a> {
                     RelationSet::from(self.graph.join_keys[join_key.relation].len() > 1) << join_key.relation;
                 let selection = &self.relations[join_key.relation];
                 let is_unique = selection.table.keys[join_key.key].is_unique;
-                growth = if is_unique { selection.growth } else { growth };
+                (referenced, least) =
+                    (if is_unique { Some(selection.growth) } else { referenced }, selection.growth.min(least));
                 weight += usize::from(!is_unique || selection.is_filtered());
             }
         }
+        // Without the referenced table, the keys may have grown as all members did, or not at all.
+        let growth = referenced.unwrap_or(if members.count_ones() > 1 { least.max(1.0).sqrt() } else { 1.0 });
         self.graph.members.push(members);
         self.classes.push(KeyClass {
             domain,
