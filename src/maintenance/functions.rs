@@ -26,7 +26,8 @@ sql_function! {
         let ids = require_builds(&schema);
         let (tables, others): (Vec<_>, Vec<_>) =
             maintainable(joins::roots(&schema)).into_iter().partition(|&table| triggers::can_track(table));
-        let newly_tracked = triggers::track(&tables);
+        let newly_tracked: Vec<Oid> = tables.iter().copied().filter(|&table| !triggers::is_tracked(table)).collect();
+        let left = triggers::track(&tables);
         if let Some(&table) = newly_tracked.iter().find(|&&table| has_drifted(&ids, table)) {
             Report::warning(format!("table {} has changed since it was built", catalog::table_name(table)))
                 .detail("Tracking follows only the changes from now on.")
@@ -40,7 +41,7 @@ sql_function! {
                 .warn();
         }
         let left_out = |&table: &Oid| format!("Left out {}: it is not a plain table.", catalog::table_name(table));
-        let headline = format!("Tracking {}.", counted(tables.len(), "table"));
+        let headline = format!("Tracking {}.{}", counted(tables.len(), "table"), left_to_worker(left));
         call.returns([headline].into_iter().chain(others.iter().map(left_out)).collect::<Vec<_>>().join("\n"))
     }
 }
@@ -49,8 +50,10 @@ sql_function! {
     fn tkhist_untrack(call) {
         require_writable(c"tkhist_untrack()");
         let schema = Schema::require(call.required_text(0, "schema"));
-        let tables = triggers::untrack(&maintainable(joins::roots(&schema)));
-        call.returns(format!("Stopped tracking {}.", counted(tables, "table")))
+        let tables = maintainable(joins::roots(&schema));
+        let tracked = tables.iter().filter(|&&table| triggers::is_tracked(table)).count();
+        let left = triggers::untrack(&tables);
+        call.returns(format!("Stopped tracking {}.{}", counted(tracked, "table"), left_to_worker(left)))
     }
 }
 
@@ -109,6 +112,12 @@ sql_function! {
             vec![own.table.into(), format!("it {}", own.reason).into(), message.into(), own.failures.into(), own.last_attempt.into()]
         }))
     }
+}
+
+fn left_to_worker(tables: usize) -> String {
+    let note =
+        format!("\nThe lock table has no room for {tables} of the tables and partitions. The worker does those next.");
+    if tables == 0 { String::new() } else { note }
 }
 
 fn has_drifted(builds: &[i64], table: Oid) -> bool {

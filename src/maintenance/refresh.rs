@@ -45,7 +45,7 @@ struct Work {
 /// Returns whether there should be another look soon: a refresh can show that hot keys have shifted.
 pub fn if_due(count: &Count) -> bool {
     let (build, started) = (count.build, Instant::now());
-    if !count.activity.is_new && !count.structure.is_new {
+    if !(count.activity.is_new || count.structure.is_new && settings::AUTO_REBUILD.get()) {
         return false;
     }
     let work = match try_step("looking for stale tables", || plan(count)) {
@@ -94,12 +94,13 @@ fn plan(count: &Count) -> Option<Work> {
     let record = Record::find(count.build)?;
     let (build, stale) = (record.id, Staleness::of_build(record.id));
     // A build whose tables moved into another's schema would take that one's new tables.
-    let schema = record.schema.filter(|schema| schema.name == record.schema_name && settings::AUTO_REBUILD.get())?;
+    let schema = record.schema.filter(|schema| schema.name == record.schema_name)?;
     if attempts::last(build).1 && Obstacle::of_build(build).is_empty() {
         return None;
     }
-    let (options, is_thorough) = (BuildOptions::new(&record.options), count.structure.is_new || stale.needs_discovery);
-    if !is_thorough && stale.due.is_empty() && !stale.has_shifted_keys {
+    let (options, may_refresh) = (BuildOptions::new(&record.options), settings::AUTO_REBUILD.get());
+    let is_thorough = may_refresh && (count.structure.is_new || stale.needs_discovery);
+    if !may_refresh || !is_thorough && stale.due.is_empty() && !stale.has_shifted_keys {
         return Some(Work {
             schema,
             options,

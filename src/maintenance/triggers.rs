@@ -7,6 +7,7 @@
 //! triggers. pg_dump passes over a trigger that has a parent, and each of these is its own. Marking
 //! them as internal would do too, but only a superuser could then DISABLE TRIGGER ALL.
 
+use super::{commit, signals};
 use crate::joins::tracked;
 use crate::pg::entry::error::Report;
 use crate::pg::executor::spi;
@@ -14,6 +15,7 @@ use crate::pg::process::locks;
 use crate::pg::process::server;
 use crate::pg::schema::{catalog, inheritance, role};
 use crate::store::tables;
+use hashbrown::{HashMap, HashSet};
 use pgrx::PgSqlErrorCode;
 use pgrx::pg_sys::{self, Oid};
 use std::ffi::CStr;
@@ -22,6 +24,7 @@ pub const FOR_ROWS: &CStr = c"tkhist_track";
 pub const FOR_TRUNCATE: &CStr = c"tkhist_truncate";
 /// CREATE TRIGGER's own, which lets reads go on.
 const CREATING_LOCK: u32 = pg_sys::ShareRowExclusiveLock;
+const DROPPING_LOCK: u32 = pg_sys::AccessExclusiveLock;
 const IS_OURS: &str =
     "t.tgname IN ('tkhist_track', 'tkhist_truncate') AND t.tgfoid = 'tkhist_internal.note_change'::regproc";
 
@@ -87,55 +90,64 @@ fn hide_from_dumps(table: Option<Oid>) {
     }
 }
 
-/// The root first, which is the order in which queries lock them.
-fn family(root: Oid) -> Vec<Oid> {
-    [root].into_iter().chain(inheritance::family(root).into_iter().filter(|&table| table != root)).collect()
+fn remove(table: Oid) {
+    let present = || [FOR_ROWS, FOR_TRUNCATE].into_iter().filter(|name| has(table, name));
+    let statement = |table: &str, name: &CStr| format!("DROP TRIGGER {} ON {table}", name.to_string_lossy());
+    alter(table, DROPPING_LOCK, |table| present().map(|name| statement(table, name)).collect());
 }
 
-/// Creating or dropping a trigger locks its table until the commit. Refuses to take more than half
-/// of the server's lock table, which would make other sessions fail.
-fn check_locks(tables: usize, verb: &str) {
+/// The roots first, which is the order in which queries lock a family.
+fn families(roots: &[Oid]) -> Vec<Oid> {
+    let others = |&root: &Oid| inheritance::family(root).into_iter().filter(move |&table| table != root);
+    roots.iter().copied().chain(roots.iter().flat_map(others)).collect()
+}
+
+/// Creating or dropping a trigger locks its table until the commit. So this changes no more tables
+/// than fit in half of the server's lock table, and returns how many it has left to the worker.
+fn change_in_bounds(tables: &[Oid], change: fn(Oid), verb: &str) -> usize {
     /// The table, and each trigger that is created or dropped.
     const LOCKS_PER_TABLE: f64 = 3.0;
     let sessions = server::setting(c"max_connections") + server::setting(c"max_prepared_transactions");
-    let needed = (2.0 * LOCKS_PER_TABLE * tables as f64 / sessions).ceil();
-    if needed > server::setting(c"max_locks_per_transaction") {
-        Report::new(
-            PgSqlErrorCode::ERRCODE_CONFIGURATION_LIMIT_EXCEEDED,
-            format!("too many tables and partitions to {verb} in one transaction"),
-        )
-        .detail(format!("Locking all {tables} could leave other sessions without room in the lock table."))
-        .hint(format!("Raise max_locks_per_transaction to {needed}."))
-        .raise();
+    let tables_per_lock = sessions / 2.0 / LOCKS_PER_TABLE;
+    let room = (server::setting(c"max_locks_per_transaction") * tables_per_lock) as usize;
+    if tables.len() > room {
+        if !signals::has_worker() || !tables::is_updated() {
+            Report::new(
+                PgSqlErrorCode::ERRCODE_CONFIGURATION_LIMIT_EXCEEDED,
+                format!("too many tables and partitions to {verb} in one transaction"),
+            )
+            .detail(format!("Locking all {} could leave other sessions without room in the lock table.", tables.len()))
+            .hint(format!(
+                "Raise max_locks_per_transaction to {}, or preload and update tkhist so that its worker does the rest.",
+                (tables.len() as f64 / tables_per_lock).ceil()
+            ))
+            .raise();
+        }
+        commit::wake_worker_afterwards();
     }
+    tables.iter().take(room).copied().for_each(change);
+    tables.len().saturating_sub(room)
 }
 
-/// Returns the tables that were not tracked before.
-pub fn track(roots: &[Oid]) -> Vec<Oid> {
-    let new = roots.iter().copied().filter(|&root| !has(root, FOR_TRUNCATE)).collect();
-    let mut tables: Vec<Oid> = roots.iter().copied().flat_map(family).collect();
+pub fn is_tracked(root: Oid) -> bool {
+    has(root, FOR_TRUNCATE)
+}
+
+/// Returns how many tables and partitions are left to the worker.
+pub fn track(roots: &[Oid]) -> usize {
+    let mut tables = families(roots);
     tables.retain(|&table| wanted(table).iter().any(|name| !has(table, name)));
-    check_locks(tables.len(), "track");
-    tables.into_iter().for_each(create);
+    let left = change_in_bounds(&tables, create, "track");
     tracked::add(roots);
-    new
+    left
 }
 
-/// Returns how many of the tables were tracked.
+/// Returns how many tables and partitions are left to the worker.
 pub fn untrack(roots: &[Oid]) -> usize {
-    let count = roots.iter().filter(|&&root| has(root, FOR_TRUNCATE)).count();
-    let present = |table: Oid| [FOR_ROWS, FOR_TRUNCATE].into_iter().filter(move |name| has(table, name));
-    let mut tables: Vec<Oid> = roots.iter().copied().flat_map(family).collect();
-    tables.retain(|&table| present(table).next().is_some());
-    check_locks(tables.len(), "untrack");
+    let mut tables = families(roots);
+    tables.retain(|&table| has(table, FOR_ROWS) || has(table, FOR_TRUNCATE));
     tracked::remove(roots);
-    for table in tables {
-        let statement = |table: &str, name: &CStr| format!("DROP TRIGGER {} ON {table}", name.to_string_lossy());
-        alter(table, pg_sys::AccessExclusiveLock, |name| {
-            present(table).map(|trigger| statement(name, trigger)).collect()
-        });
-    }
-    count
+    change_in_bounds(&tables, remove, "untrack")
 }
 
 /// Makes a choice of the triggers that version 0.1.0 or a dump of it has left.
@@ -150,20 +162,25 @@ pub fn reconcile() -> bool {
     true
 }
 
-/// The tables that are to be tracked and lack a trigger: new partitions, and all after a restore.
-pub fn lacking() -> Vec<Oid> {
-    let rows = tables::query(&format!("SELECT tgrelid, count(*) FROM pg_trigger t WHERE {IS_OURS} GROUP BY 1"), &[]);
-    let counts: hashbrown::HashMap<Oid, i64> = rows.iter().filter_map(|row| row[0].oid().zip(row[1].int())).collect();
-    let tables = tracked::all().into_iter().flat_map(family);
-    tables.filter(|&table| counts.get(&table).copied().unwrap_or(0) < wanted(table).len() as i64).collect()
+/// The tables whose triggers are not as chosen: new partitions, all after a restore, and those that
+/// a call had no room for.
+pub fn out_of_line() -> Vec<Oid> {
+    let sql =
+        format!("SELECT tgrelid, count(*), bool_and(tgparentid <> 0) FROM pg_trigger t WHERE {IS_OURS} GROUP BY 1");
+    let rows = tables::query(&sql, &[]);
+    let counts: HashMap<Oid, i64> = rows.iter().filter_map(|row| row[0].oid().zip(row[1].int())).collect();
+    let chosen: HashSet<Oid> = tracked::all().into_iter().flat_map(inheritance::family).collect();
+    let is_lacking = |&table: &Oid| counts.get(&table).copied().unwrap_or(0) < wanted(table).len() as i64;
+    // Triggers that a dump would carry are a choice in themselves.
+    let needless = rows.iter().filter(|row| row[2].bool()).filter_map(|row| row[0].oid());
+    chosen.iter().copied().filter(is_lacking).chain(needless.filter(|table| !chosen.contains(table))).collect()
 }
 
-/// Does nothing, and returns false, while anyone is writing to the table.
-pub fn try_create(table: Oid) -> bool {
-    // tkhist_untrack may have come in between.
-    locks::try_table(table, CREATING_LOCK) && {
-        let ancestors = std::iter::successors(Some(table), |&table| inheritance::parent(table));
-        tracked::has_any(ancestors.collect()).then(|| create(table));
-        true
-    }
+/// Does nothing, and returns false, while anyone is in the way.
+pub fn try_to_align(table: Oid) -> bool {
+    let is_chosen = || tracked::has_any(std::iter::successors(Some(table), |&own| inheritance::parent(own)).collect());
+    let (was_chosen, change): (bool, fn(Oid)) = if is_chosen() { (true, create) } else { (false, remove) };
+    // A user's call may have come in between.
+    let is_free = locks::try_table(table, if was_chosen { CREATING_LOCK } else { DROPPING_LOCK });
+    (is_free && is_chosen() == was_chosen).then(|| change(table)).is_some()
 }

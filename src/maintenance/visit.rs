@@ -8,7 +8,7 @@ use crate::joins;
 use crate::pg::process::worker::{self, worker_main};
 use crate::pg::xact::transaction;
 use crate::settings;
-use crate::store::attempts::{self, Mark};
+use crate::store::attempts::Mark;
 use crate::store::log::{self, Pending};
 use crate::store::{builds, read, restored, tables};
 use pgrx::pg_sys::Oid;
@@ -48,6 +48,9 @@ fn visit(database: Oid) {
         follow_ddl(&first);
         census = take_census();
     }
+    if let Some((census, hash)) = census.as_ref().and_then(|census| Some((census, census.settled_catalog?))) {
+        step("noting a visit", || census.put_mark(Mark::Catalog, hash));
+    }
     // Folds come first: they are quick, and a refresh may take long.
     let due = step("looking for tracked changes", tables_to_fold).unwrap_or_default();
     for tables in due.chunk_by(|a, b| a.build == b.build) {
@@ -72,15 +75,13 @@ fn follow_ddl(census: &Census) {
         step("following renamed schemas", cleanup::follow_renames),
         step("checking tracked tables", triggers::reconcile),
     ];
-    let untracked = step("looking for tables to track", triggers::lacking);
-    steps.push(untracked.is_some().into());
-    steps.extend(untracked.into_iter().flatten().map(|table| step("tracking a table", || triggers::try_create(table))));
-    if let Some(build) = census.keeper().filter(|_| steps.iter().all(|&is_done| is_done == Some(true))) {
-        step("noting a visit", || {
-            if builds::lock(build, false) && builds::options(build).is_some() {
-                attempts::put_mark(build, Mark::Database, census.database.value);
-            }
-        });
+    let tables = step("looking for tables to track", triggers::out_of_line);
+    steps.push(tables.is_some().into());
+    steps.extend(
+        tables.into_iter().flatten().map(|table| step("changing a table's triggers", || triggers::try_to_align(table))),
+    );
+    if !census.builds.is_empty() && steps.iter().all(|&is_done| is_done == Some(true)) {
+        step("noting a visit", || census.put_mark(Mark::Database, census.database.value));
     }
 }
 

@@ -47,6 +47,8 @@ pub enum Mark {
     Activity = 2,
     /// The tables, triggers and choices of the whole database. The build of the least id keeps it.
     Database = 3,
+    /// The counters of writes to the catalog, when the marks of the structure last held. Kept likewise.
+    Catalog = 4,
 }
 
 pub fn forget_mark(build: i64, mark: Mark) {

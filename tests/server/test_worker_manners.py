@@ -17,6 +17,8 @@ LARGE = """
     INSERT INTO large VALUES (1)"""
 FILL = "INSERT INTO large SELECT 1 + i % 500 FROM generate_series(2, 40000) i; ANALYZE large"
 READING = "SELECT rows_read FROM tkhist_progress WHERE table_name = 'large'::regclass AND rows_read > 0"
+TRIGGERS = "SELECT FROM pg_trigger WHERE tgname LIKE 'tkhist%'"
+OWN_LOCKS = "SELECT DISTINCT locktype, relation, classid, objid FROM pg_locks WHERE pid = pg_backend_pid()"
 PAUSING = f"{WORKER} AND wait_event = 'Extension' AND backend_xmin IS NULL AND backend_xid IS NULL"
 
 
@@ -41,10 +43,7 @@ def test_more_partitions_than_the_lock_table_holds(new_cluster):
     with db.transaction():
         assert f"({4500 + FAMILIES * PARTITIONS} rows) with {2 + FAMILIES} join keys" in db.build()
         assert db.count("TABLE tkhist_status") == 2 + FAMILIES
-        assert db.count("SELECT FROM pg_locks WHERE pid = pg_backend_pid()") < 100
-    with pytest.raises(psycopg.errors.ConfigurationLimitExceeded, match="too many tables and partitions") as raised:
-        db.execute("SELECT tkhist_track('public')")
-    assert "max_locks_per_transaction" in raised.value.diag.message_hint
+        assert db.count(OWN_LOCKS) < 100
 
     for family in range(FAMILIES):
         db.execute(f"INSERT INTO f{family}_0 SELECT 0, 1 FROM generate_series(1, 5000); ANALYZE f{family}_0")
@@ -58,7 +57,22 @@ def test_more_partitions_than_the_lock_table_holds(new_cluster):
     refreshed = f"SELECT count(*) FROM tkhist_status WHERE row_count = {5000 + PARTITIONS}"
     wait_until(is_refreshed, "the refreshes")
     assert max(held) < 100
+
+    for call, triggers in (("tkhist_track", 4 + FAMILIES * (1 + 2 * PARTITIONS)), ("tkhist_untrack", 0)):
+        with db.transaction():
+            assert "The worker does those next" in db.value(f"SELECT {call}('public')")
+            assert db.count(OWN_LOCKS) < 200
+        wait_until(lambda triggers=triggers: db.count(TRIGGERS) == triggers, "the worker to do the rest", 300)
     assert "out of shared memory" not in server.log()[logged:]
+
+
+def test_without_the_worker_too_many_tables_are_refused_before_any_is_locked(new_cluster):
+    with new_cluster(FEW_LOCKS, preload=False).create_database("shop") as db:
+        db.execute(";".join(f"CREATE TABLE t{i} ()" for i in range(60)))
+        db.build()
+        with pytest.raises(psycopg.errors.ConfigurationLimitExceeded, match="too many tables and partitions") as raised:
+            db.execute("SELECT tkhist_track('public')")
+        assert "max_locks_per_transaction to 36" in raised.value.diag.message_hint
 
 
 @pytest.fixture
