@@ -1,7 +1,8 @@
 //! Which of a table's columns, as they are now, its state still describes.
 
 use super::turnover::Turnover;
-use crate::pg::schema::{catalog, inheritance, relation};
+use crate::pg::schema::relation::{self, Relation};
+use crate::pg::schema::{catalog, inheritance};
 use crate::store::origin::{Activity, Attribute, Described, Origin, PART_COLUMN, Part};
 use pgrx::pg_sys::Oid;
 
@@ -37,13 +38,22 @@ impl Binding {
                     && turnover(part, &now).is_none_or(|turnover| turnover.older == 0.0)
             })
         };
+        // An open table has all its columns at hand, which spares a new session a lookup for each.
+        let forms = Relation::open_briefly(root).map(|root| root.attributes());
+        let in_root = |number: i16| match &forms {
+            Some(forms) => {
+                forms.get((number as usize).wrapping_sub(1)).filter(|form| !form.attisdropped).map(Attribute::of)
+            }
+            None => Attribute::current(root, number),
+        };
         let bind = |stored: &Attribute| {
             let own = if table == root {
                 stored.number
             } else {
                 catalog::column_number(table, &catalog::column_name(root, stored.number)?)?
             };
-            let (in_root, in_table) = (Attribute::current(root, stored.number)?, Attribute::current(table, own)?);
+            let in_root = in_root(stored.number)?;
+            let in_table = if table == root { in_root } else { Attribute::current(table, own)? };
             let has_type = |now: Attribute| (now.type_id, now.collation) == (stored.type_id, stored.collation);
             (has_type(in_root) && has_type(in_table) && !is_converted(stored.number)).then_some((own, stored.number))
         };

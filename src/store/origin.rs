@@ -4,7 +4,7 @@ use super::horizon::Horizon;
 use super::layout_id::LayoutId;
 use super::{Address, Kind};
 use crate::pg::schema::relation::{self, Relation};
-use pgrx::pg_sys::Oid;
+use pgrx::pg_sys::{self, Oid};
 use serde::{Deserialize, Serialize};
 use tkhist_core::format::{Damage, codec};
 use tkhist_core::key::{self, Key};
@@ -68,8 +68,11 @@ pub struct Attribute {
 
 impl Attribute {
     pub fn current(table: Oid, number: i16) -> Option<Self> {
-        let (form, _) = relation::attribute(table, number)?;
-        Some(Self { number, type_id: form.atttypid.to_u32(), collation: form.attcollation.to_u32() })
+        relation::attribute(table, number).map(|(form, _)| Self::of(&form))
+    }
+
+    pub fn of(form: &pg_sys::FormData_pg_attribute) -> Self {
+        Self { number: form.attnum, type_id: form.atttypid.to_u32(), collation: form.attcollation.to_u32() }
     }
 }
 

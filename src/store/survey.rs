@@ -2,7 +2,7 @@
 
 use super::{Address, Kind, tables};
 use crate::pg::data::value::Value;
-use hashbrown::HashMap;
+use hashbrown::{HashMap, HashSet};
 use pgrx::pg_sys::Oid;
 
 pub struct Surveyed {
@@ -16,33 +16,34 @@ pub struct Surveyed {
 
 /// Every table's blob, by build and table.
 pub fn all() -> Vec<Surveyed> {
-    // A domain counts toward the table that it was made for, or another if that one has left it.
-    let rows = tables::query(
-        "WITH sizes AS (
-             SELECT coalesce(l.stamp, s.build) AS build, coalesce(l.object, s.root) AS root, sum(s.bytes) AS total
-             FROM tkhist_internal.state s LEFT JOIN (
-                 SELECT DISTINCT ON (d.build) d.build, l.stamp, l.object
-                 FROM tkhist_internal.state d JOIN tkhist_internal.state l ON l.build = d.build AND l.kind = 8
-                 WHERE d.kind = 6 ORDER BY d.build, l.object <> d.root, l.object) l ON l.build = s.build
-             WHERE s.kind IN (1, 2, 6) GROUP BY 1, 2)
-         SELECT s.build, s.object, s.stamp, z.total, s.built_at, coalesce(m.is_home, false), s.bytes
-         FROM tkhist_internal.state s JOIN sizes z ON (z.build, z.root) = (s.build, s.object)
-         LEFT JOIN tkhist_internal.members m ON (m.relation, m.build) = (s.object, s.build)
-         WHERE s.kind = 1 ORDER BY s.build, s.object",
-        &[],
-    );
-    let surveyed = |row: &Vec<Value>| {
-        let address =
-            Address { build: row[0].int()?, kind: Kind::Table, object: row[1].oid()?.to_u32(), stamp: row[2].int()? };
-        Some(Surveyed {
-            address,
-            own_bytes: row[6].int()? as usize,
-            bytes: row[3].int()?,
-            built_at: row[4].clone(),
-            is_home: row[5].bool(),
-        })
+    let sql = "SELECT build, kind, object, stamp, root, bytes, built_at FROM tkhist_internal.state WHERE kind IN (1, 2, 6, 8)";
+    let rows = tables::query(sql, &[]);
+    let of_kind = |kind: Kind| {
+        let own = rows.iter().filter(move |row| row[1].int() == Some(kind as i64));
+        own.map(|row| ([0, 2, 3, 4, 5].map(|column| row[column].int().unwrap_or(0)), &row[6]))
     };
-    rows.iter().filter_map(surveyed).collect()
+    let mut links: HashMap<i64, Vec<(i64, i64)>> = HashMap::new();
+    of_kind(Kind::Link)
+        .for_each(|([domain, table, build, ..], _)| links.entry(domain).or_default().push((build, table)));
+    // A domain counts toward the table that it was made for, or another if that one has left it.
+    let mut shares: HashMap<(i64, i64), i64> = HashMap::new();
+    for ([id, _, _, root, bytes], _) in of_kind(Kind::Domain).chain(of_kind(Kind::DomainOfFormat1)) {
+        let linked = links.get(&id).and_then(|links| links.iter().min_by_key(|&&(_, table)| (table != root, table)));
+        *shares.entry(linked.copied().unwrap_or((id, root))).or_default() += bytes;
+    }
+    let sql = "SELECT build, root FROM tkhist_internal.members WHERE is_home AND relation = root";
+    let homes: HashSet<(i64, i64)> =
+        tables::query(sql, &[]).iter().filter_map(|row| row[0].int().zip(row[1].int())).collect();
+    let surveyed = |([build, table, stamp, _, bytes], built_at): ([i64; 5], &Value)| Surveyed {
+        address: Address { build, kind: Kind::Table, object: table as u32, stamp },
+        own_bytes: bytes as usize,
+        bytes: bytes + shares.get(&(build, table)).unwrap_or(&0),
+        built_at: built_at.clone(),
+        is_home: homes.contains(&(build, table)),
+    };
+    let mut all: Vec<Surveyed> = of_kind(Kind::Table).map(surveyed).collect();
+    all.sort_unstable_by_key(|own| (own.address.build, own.address.object));
+    all
 }
 
 /// The tables and partitions that a table's blob serves, and whether the table is of the build's schema.
