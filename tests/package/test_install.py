@@ -10,6 +10,7 @@ from pathlib import Path
 import pytest
 
 from harness import REPOSITORY, Cluster, Installation, q_error, run
+from harness.installation import reuse_dependencies
 
 SKEWED_JOIN = "SELECT 1 FROM customers c JOIN orders o ON o.customer_id = c.id WHERE c.tier = 'enterprise'"
 VERSION = tomllib.loads((REPOSITORY / "Cargo.toml").read_text())["workspace"]["package"]["version"]
@@ -77,11 +78,7 @@ def test_tarball_refuses_another_major(packages: dict[str, Path], bare: Installa
 
 def test_clone(bare: Installation, tmp_path: Path) -> None:
     run("git", "clone", REPOSITORY.as_uri(), tmp_path)
-    # The clone compiles its own crates, but not all their dependencies again.
-    compiled = REPOSITORY / os.environ.get("CARGO_TARGET_DIR", "target") / "release"
-    (tmp_path / "target/release").mkdir(parents=True)
-    for folder in filter(Path.exists, (compiled / name for name in (".fingerprint", "build", "deps"))):
-        run("cp", "--archive", "--reflink=auto", folder, tmp_path / "target/release")
+    reuse_dependencies(tmp_path)
     built = run("make", "CARGO_TARGET_DIR=target", cwd=tmp_path)
     assert f"Compiling tkhist v{VERSION} ({tmp_path})" in built.stderr
     # As under sudo, where there is no cargo.

@@ -19,7 +19,8 @@ MIGRATIONS = {
     ],
     "drop, and create later": [
         "DROP TABLE orders",
-        f"CREATE TABLE orders (customer_id, amount, card) AS SELECT o.*, 'top secret' FROM ({skewed.ORDERS}) o, (VALUES (1), (2)) v",
+        f"""CREATE TABLE orders (customer_id, amount, card) AS
+            SELECT o.*, 'top secret' FROM ({skewed.ORDERS}) o, generate_series(1, 2)""",
     ],
     "new column": [
         "ALTER TABLE orders DROP card",

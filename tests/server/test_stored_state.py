@@ -4,19 +4,10 @@ import gzip
 
 import pytest
 
-from fixtures import FOLDED, FOLDER, LOGGED, start_with_tables
+from fixtures import FOLDED, FOLDER, JOINS, LOGGED, start_with_tables
 from harness.skewed import assert_served, statuses
 
 VERSIONS = sorted(path.name.removeprefix("state-").removesuffix(".sql.gz") for path in FOLDER.glob("state-*"))
-# Between them, these read each kind of key and of stored value, and both methods.
-JOINS = [
-    "customers c JOIN orders ON customer_id = c.id WHERE tier = 'gold'",
-    "customers JOIN tickets ON customer_code = code WHERE joined < '2020-01-07'",
-    "customers JOIN tickets ON customer_token = token WHERE credit <= 1.25",
-    "shelves JOIN orders USING (site, shelf) WHERE is_cold",
-    "paper.customers c JOIN paper.orders ON customer_id = c.id WHERE tier = 'gold'",
-    "orders WHERE customer_id = 50",
-]
 
 
 @pytest.fixture(params=VERSIONS)
