@@ -14,6 +14,7 @@ from bench.sections import (
     planning,
     probes,
     throughput,
+    upkeep,
     whole_queries,
 )
 
@@ -35,6 +36,9 @@ SECTIONS = {
     "copies": copies.copies,
     "sampling": estimates.sampling,
     "growth": growth.growth,
+    "refresh": upkeep.refresh,
+    "fold": upkeep.fold,
+    "tenants": upkeep.tenants,
 }
 
 
@@ -68,6 +72,7 @@ def main() -> None:
     add("--seconds", type=int, default=1, help="select-only, tracking: length of each pgbench run")
     add("--runs", type=int, default=200, help="select-only, tracking: pgbench runs of each side")
     add("--copies", type=int, default=10, help="copies: their number")
+    add("--tenants", type=int, default=200, help="tenants: their number")
     args = parser.parse_args()
     with start_bench(args) as bench:
         for name in args.only:

@@ -40,3 +40,27 @@ def create_warehouse(session: Session, schema: str, dimensions: int, rows: int) 
     sources = ", ".join(f"{schema}.d{i}" for i in range(dimensions))
     clauses = " AND ".join(f"d{i}.id = k{i} AND d{i}.value < {60 + 2 * i}" for i in range(dimensions))
     return f"SELECT 1 FROM {schema}.fact, {sources} WHERE {clauses}"
+
+
+def create_tenants(session: Session, tenants: int, tables: int, rows: int) -> list[str]:
+    """A schema for each tenant, whose tables refer to their first, which refers to one that all share."""
+    session.execute(
+        "CREATE SCHEMA shared; SELECT setseed(0.5);"
+        "CREATE TABLE shared.countries AS SELECT id, 'country ' || id AS name FROM generate_series(1, 1000) id;"
+        "ALTER TABLE shared.countries ADD PRIMARY KEY (id)"
+    )
+    schemas = [f"tenant_{tenant}" for tenant in range(tenants)]
+    for schema in schemas:
+        statements = [f"CREATE SCHEMA {schema}"]
+        for i in range(tables):
+            parent, keys = (f"{schema}.t0", rows) if i else ("shared.countries", 1000)
+            statements += [
+                f"CREATE TABLE {schema}.t{i} AS SELECT id, 1 + floor({keys} * random() ^ 2)::int AS parent_id,"
+                " 'state ' || floor(5 * random() ^ 2) AS state, (random() * 1000)::int AS amount,"
+                " timestamp '2024-01-01' + id * interval '1 hour' AS created, md5(random()::text) AS note"
+                f" FROM generate_series(1, {rows}) id",
+                f"ALTER TABLE {schema}.t{i} ADD PRIMARY KEY (id), ADD FOREIGN KEY (parent_id) REFERENCES {parent}",
+            ]
+        session.execute(";".join(statements))
+    session.execute("VACUUM ANALYZE")
+    return ["shared", *schemas]

@@ -1,13 +1,12 @@
-"""Growth: build on the older half of a data set, track the arrival of the rest, then rebuild."""
+"""Growth: build on the older half of a data set, track the arrival of the rest, then refresh."""
 
 from bench import catalog
 from bench.dataset import Dataset
 from bench.measure import score_both
 from bench.options import Bench
 from bench.report import ERROR_COLUMNS, error_row, heading, row
-from harness import Session, wait_until
-
-REBUILD_TIMEOUT = 600
+from bench.sections.upkeep import refresh_all
+from harness import Session
 
 
 def creation_columns(session: Session) -> dict[str, str]:
@@ -49,12 +48,8 @@ def grow(bench: Bench, dataset: Dataset, session: Session, created: dict[str, st
     session.execute("SELECT tkhist_sync('public')")
     report(session, dataset, "tracked")
 
-    built_at = "SELECT max(built_at) FROM tkhist_status"
-    before = session.value(built_at)
-    bench.cluster.configure({"tkhist.auto_rebuild": "on", "tkhist.naptime": 1})
-    wait_until(lambda: session.value(built_at) != before, "the automatic rebuild", REBUILD_TIMEOUT)
-    bench.cluster.configure({"tkhist.auto_rebuild": "off"})
-    report(session, dataset, "rebuilt")
+    refresh_all(bench.cluster, session)
+    report(session, dataset, "refreshed")
 
 
 def growth(bench: Bench) -> None:
