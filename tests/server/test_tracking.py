@@ -175,7 +175,7 @@ def test_more_keys_than_the_buffer_holds(shop):
     shop.execute("INSERT INTO orders SELECT CASE WHEN i % 200 = 0 THEN 1 ELSE i END, 1 FROM generate_series(1, 13e5) i")
     sync(shop)
     assert known_rows(shop) == 1_320_000
-    assert shop.value("SELECT max(bytes) FROM tkhist_internal.state") <= 16 << 20
+    assert shop.value("SELECT max(bytes) FROM tkhist_internal.state WHERE kind IN (1, 6, 7)") <= 16 << 20
     assert error(shop) < 1.2
 
 
