@@ -3,6 +3,7 @@
 TKHIST_SEEDS is a number of seeds, or a range such as 40-59.
 """
 
+import json
 from collections.abc import Iterator
 from random import Random
 
@@ -82,6 +83,12 @@ def build_and_change(session: Session, **options: object) -> None:
     session.notices.clear()
 
 
+def is_cheap(session: Session, statement: str) -> bool:
+    plan = session.explain(statement)["Plan"]
+    # Before 18, a node that a setting disables shows in the cost.
+    return plan["Total Cost"] < MOST_COST and '"Disabled": true' not in json.dumps(plan)
+
+
 def outcome(session: Session, statement: str, enabled: str) -> object:
     """The result of the last command."""
     with session.transaction(force_rollback=True):
@@ -102,7 +109,7 @@ def test_generated_statements(session: Session, seed: int) -> None:
         statement = Writer(random).statement()
         print(script, statement)  # pytest shows this only for a test that fails
         session.execute(script)
-        if session.explain(statement)["Plan"]["Total Cost"] < MOST_COST:
+        if is_cheap(session, statement):
             assert outcome(session, statement, "on") == outcome(session, statement, "off")
             compared += 1
         assert session.notices == []
