@@ -67,7 +67,8 @@ class Installation:
     def _copy(self) -> None:
         for key in ("bindir", "pkglibdir", "sharedir"):
             source = self._ask(key)
-            ignore = shutil.ignore_patterns("tkhist*")
+            # Conda's folders also hold thousands of small files that no server reads.
+            ignore = shutil.ignore_patterns("tkhist*", "terminfo", "man")
             shutil.copytree(source, self._relocated(source), ignore=ignore, dirs_exist_ok=True)
         # A relocatable build also finds its own libpq and readline relative to its binaries.
         programs = [f"{self._ask('bindir')}/{name}" for name in ("psql", "initdb")]
