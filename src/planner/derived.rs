@@ -13,6 +13,8 @@ use crate::pg::version;
 
 /// Subqueries are followed through this many levels.
 const MOST_DEPTH: usize = 8;
+/// A branch with less of a union's rows is left out of its keys' shares.
+const LEAST_SHARE: f64 = 0.01;
 
 pub enum Description {
     /// The column passes on this expression of that level, row by row.
@@ -55,7 +57,7 @@ fn shares_of(root: Root, rel: Rel, column: i16, depth: usize) -> Option<KeyShare
         }
         Input::Branches => {
             let mut sum: Option<KeyShares> = None;
-            for branch in root.children(rel) {
+            for branch in root.children(rel).into_iter().filter(|branch| branch.rows() >= LEAST_SHARE * rel.rows()) {
                 let own = root.column_in_child(branch, column)?.key_column()?;
                 let (domain, shares) = shares_of(root, branch, own.number, depth + 1)?;
                 let (known, sum) = sum.get_or_insert_with(|| (domain, vec![0.0; shares.len()]));

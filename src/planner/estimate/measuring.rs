@@ -4,7 +4,7 @@
 use super::model::Model;
 use super::pairs::{self, Judged, MOST_VALUES};
 use crate::pg::data::cells::KeyType;
-use crate::pg::optimizer::expression::Expression;
+use crate::pg::optimizer::expression::{ColumnRef, Expression};
 use crate::pg::optimizer::query::Rel;
 use crate::pg::optimizer::subquery::Input;
 use crate::planner::evidence::probes::Sample;
@@ -12,7 +12,10 @@ use crate::planner::evidence::tables::Table;
 use crate::planner::read::covered;
 use crate::planner::read::steps::Kind;
 use std::rc::Rc;
+use tkhist_core::estimate::key_groups::amount_of_keys;
 use tkhist_core::estimate::{JoinKey, Range, Source};
+use tkhist_core::key::Key;
+use tkhist_core::synopsis::NULL_CODE;
 
 /// With less at stake, a pass over a domain's slots would cost a notable part of the query.
 const LEAST_STAKE: f64 = 200.0;
@@ -38,7 +41,9 @@ pub fn measure(model: &Model, pair: &Judged, expected: f64) -> Option<(Range, So
     match (sample, listed) {
         (Some(sample), _) => Some((trusted(pair, &sample), Source::Probe, Some(sample))),
         (None, Some(range)) => Some((range, Source::Probe, None)),
-        (None, None) => by_containment(model, pair, expected).map(|range| (range, Source::Statistics, None)),
+        (None, None) => by_containment(model, pair, expected)
+            .map(|range| (range, Source::Statistics, None))
+            .or_else(|| Some((by_nulls(model, pair, expected)?, Source::Synopsis, None))),
     }
 }
 
@@ -89,10 +94,11 @@ fn by_slots(model: &Model, pair: &Judged, derived: Rel, operand: Expression, key
     matches!(model.root.input(derived), Input::Branches | Input::Level(_)).then_some(())?;
     let (domain, mut is_known) = (model.domain(key)?, false);
     let (table, rows) = (&model.tables[key.relation], model.estimator.selection(key.relation).rows());
+    (model.sources.stake.work() >= LEAST_STAKE).then_some(())?;
     // One unsampled row of a repeating key could change everything, and one of a unique key only its own part.
     let is_unique = table.state.table().keys[key.key].is_unique && !model.estimator.selection(key.relation).is_empty();
-    (table.found.is_none() && (is_unique || !table.is_doubtful) && model.sources.stake.work() >= LEAST_STAKE)
-        .then_some(())?;
+    let keys = (table.is_doubtful || table.found.is_some()).then(|| probed_keys(model, table, key)).flatten();
+    (keys.is_some() || table.found.is_none() && (is_unique || !table.is_doubtful)).then_some(())?;
     let (mut pending, mut matches) = (vec![(derived, operand.key_column())], 0.0);
     while let Some((rel, column)) = pending.pop() {
         if matches!(model.root.input(rel), Input::Branches) {
@@ -105,14 +111,43 @@ fn by_slots(model: &Model, pair: &Judged, derived: Rel, operand: Expression, key
         let of_subquery = || {
             (rel.rows() >= LEAST_TYPICAL_ROWS).then_some(())?;
             let (address, shares) = (model.sources.ask_subquery)(model.root, rel, column?.number)?;
-            (address == table.state.domain_address(key.key))
-                .then(|| model.estimator.matches_per_row(domain, key, &shares))
+            (address == table.state.domain_address(key.key)).then(|| match &keys {
+                Some(keys) => amount_of_keys(domain, &shares, domain.distinct(), keys).best,
+                None => model.estimator.matches_per_row(domain, key, &shares),
+            })
         };
-        let per_row = own.map(|own| rows * model.estimator.pair_selectivity(domain, [own, key])).or_else(of_subquery);
+        let of_table = |own: JoinKey| match &keys {
+            Some(keys) => model.estimator.rows_of_keys(domain, own, keys).best / rel.rows(),
+            None => rows * model.estimator.pair_selectivity(domain, [own, key]),
+        };
+        let per_row = own.map(of_table).or_else(of_subquery);
         is_known |= per_row.is_some();
         matches += rel.rows() * per_row.unwrap_or(rows * pair.host_selectivity);
     }
     is_known.then(|| Range::exactly(matches))
+}
+
+/// The key of each row that passes the table's filter, if a probe can read them all.
+fn probed_keys(model: &Model, table: &Table, key: JoinKey) -> Option<Vec<(Key, f64)>> {
+    let &[number] = table.binding.keys[key.key].as_deref()? else { return None };
+    let column = model.root.column(table.rel, number);
+    model.sources.prober.keys(table.rel, column, &KeyType::new(column.type_id(), column.collation())?, MOST_VALUES)
+}
+
+/// PostgreSQL takes a filter to leave as many NULLs in a joined column as the table has.
+fn by_nulls(model: &Model, pair: &Judged, expected: f64) -> Option<Range> {
+    let of_column = |column: ColumnRef| {
+        let relation = model.query.number_of(column.relation)?;
+        let table = Some(&model.tables[relation]).filter(|table| !table.conditions.is_empty() && !table.is_blind())?;
+        let (synopsis, index) = (table.state.table(), table.binding.column(column.number)?);
+        let nulls = synopsis.columns[index].share_of_range(synopsis.arrays, NULL_CODE..NULL_CODE + 1);
+        let passing =
+            (nulls > 0.0 && nulls < 1.0).then(|| model.estimator.selection(relation).rows_by_code(index))??;
+        Some((1.0 - passing[NULL_CODE] / passing.iter().sum::<f64>()) / (1.0 - nulls))
+    };
+    let clauses = pair.step.clauses.iter().filter(|clause| pair.unknown.contains(&clause.expression()));
+    let factor: f64 = clauses.filter_map(|clause| clause.equated_columns()).flatten().filter_map(of_column).product();
+    (pair.step.kind == Kind::Inner && (factor < 0.5 || factor > 2.0)).then(|| Range::exactly(expected * factor))
 }
 
 fn by_values(model: &Model, list: Rel, operand: Expression, key: JoinKey) -> Option<Range> {

@@ -82,7 +82,13 @@ impl Table {
         let (judged, notes) = self.target(sources).translate(&self.conditions);
         self.filter = Filter::All(vec![judged.filter, self.partitions.filter.clone()]);
         let is_resolved = self.source == Source::Probe;
-        let host = if is_resolved { freshness.now * root.filter_selectivity(&self.conditions) } else { rel.rows() };
+        let simplest = |&condition: &Expression| {
+            notes.simplified.iter().find(|(own, _)| *own == condition).map_or(condition, |&(_, plain)| plain)
+        };
+        let host = match is_resolved || !notes.simplified.is_empty() {
+            true => freshness.now * root.filter_selectivity(&self.conditions.iter().map(simplest).collect::<Vec<_>>()),
+            false => rel.rows(),
+        };
         let mut selection = Selection::new(self.state.table(), &self.filter, self.partitions.growth, host);
         let (seen, changed) = (selection.range(), freshness.changed_rows());
         let with_guesses = Range { low: seen.low * judged.room[0], high: seen.high * judged.room[1], ..seen };

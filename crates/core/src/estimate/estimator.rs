@@ -5,7 +5,7 @@ mod cycles;
 
 use super::fixed_keys::{self, FixedBy};
 use super::graph::{Attachment, Forest, Graph};
-use super::key_groups::KeyGroups;
+use super::key_groups::{KeyGroups, amount_of_keys};
 use super::messages::{KeyClass, Messages, Walk};
 use super::position::Contributions;
 use super::selection::Evidence;
@@ -225,21 +225,11 @@ impl<'a> Estimator<'a> {
         if coarseness > 1.0 { members().map(Selection::rows).fold(coarseness.sqrt(), f64::min) } else { LEAST_ROWS }
     }
 
-    /// The rows of a relation that have each of some keys, added up. A key that is not
-    /// dominant may be in any slot of the background.
+    /// The rows of a relation that have each of some keys, added up.
     pub fn rows_of_keys(&self, domain: Domain<'a>, join_key: JoinKey, keys: &[(Key, f64)]) -> Range {
         let selection = &self.relations[join_key.relation];
         let rows = selection.by_slot(join_key.key, domain, true);
-        let (held, background) = (selection.table.distinct(join_key.key), domain.dominant_slots().end..domain.slots());
-        let per_key = |slot: usize| rows.amount(slot) / f64::from(held[slot].max(1.0));
-        let most = background.clone().map(per_key).fold(0.0, f64::max);
-        let mean = background.clone().map(|slot| rows.amount(slot)).sum::<f64>()
-            / background.map(|slot| f64::from(domain.distinct()[slot])).sum::<f64>().max(1.0);
-        let of_key = |&(key, times): &(Key, f64)| match domain.slot_of_dominant(key) {
-            Some(slot) => Range::exactly(rows.amount(slot) * times),
-            None => Range { low: 0.0, best: mean, high: 2.0 * most }.scaled(times),
-        };
-        keys.iter().map(of_key).fold(Range::exactly(0.0), |sum, range| sum + range)
+        amount_of_keys(domain, &rows, selection.table.distinct(join_key.key), keys).scaled(rows.scale)
     }
 
     /// The selectivity of an inner join of two relations that no class joins.

@@ -58,7 +58,9 @@ impl Range {
     pub fn overrule(self, standing: f64) -> f64 {
         const NEXT_TO_NONE: f64 = 0.5;
         if (self.low..=self.high).contains(&standing) {
-            standing
+            // Finding nothing still counts against a figure by which something should have been found.
+            let expected_hits = if self.best > 0.0 { 0.0 } else { standing / self.high * Self::sampled(0.0, 1.0).high };
+            if expected_hits > 1.0 { standing / expected_hits } else { standing }
         } else {
             self.weigh(standing).0.max(NEXT_TO_NONE.min(standing))
         }

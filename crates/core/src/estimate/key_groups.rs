@@ -1,7 +1,9 @@
 //! The groups that a key forms among the rows of a result, slot by slot.
 
+use super::Range;
 use super::groups::occupied;
-use crate::synopsis::NULL_SLOT;
+use crate::key::Key;
+use crate::synopsis::{Domain, NULL_SLOT};
 use std::ops::RangeInclusive;
 
 /// For each slot: its keys that are present, and their rows.
@@ -61,4 +63,18 @@ fn share_at_least(mean: f64, size: f64) -> f64 {
     } else {
         1.0 / (1.0 + ((needed - 0.5) / extra).powf((2.0 * extra.sqrt()).min(MOST_STEEPNESS)))
     }
+}
+
+/// What some keys, each so many times, have of some amounts by slot that lie on `held` keys. A key
+/// that is not dominant may be in any slot of the background.
+pub fn amount_of_keys(domain: Domain<'_>, amounts: &[f32], held: &[f32], keys: &[(Key, f64)]) -> Range {
+    let (amount, background) = (|slot: usize| f64::from(amounts[slot]), domain.dominant_slots().end..domain.slots());
+    let most = background.clone().map(|slot| amount(slot) / f64::from(held[slot].max(1.0))).fold(0.0, f64::max);
+    let mean = background.clone().map(amount).sum::<f64>()
+        / background.map(|slot| f64::from(domain.distinct()[slot])).sum::<f64>().max(1.0);
+    let of_key = |&(key, times): &(Key, f64)| match domain.slot_of_dominant(key) {
+        Some(slot) => Range::exactly(amount(slot) * times),
+        None => Range { low: 0.0, best: mean, high: 2.0 * most }.scaled(times),
+    };
+    keys.iter().map(of_key).fold(Range::exactly(0.0), |sum, range| sum + range)
 }

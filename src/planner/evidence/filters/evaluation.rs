@@ -1,9 +1,9 @@
 //! Any other condition: run by PostgreSQL's evaluator, once for each distinct input.
 
-use super::{ColumnTest, Outcome, StoredColumn, Target};
-use crate::pg::data::cells::KeyType;
+use super::{ColumnTest, Notes, Outcome, StoredColumn, Target};
+use crate::pg::data::cells::{KeyFamily, KeyType};
 use crate::pg::executor::evaluate::Program;
-use crate::pg::optimizer::expression::{Constant, Expression};
+use crate::pg::optimizer::expression::{Constant, Expression, Form, Operation};
 use crate::planner::evidence::{Sources, functions};
 use crate::reason::Reason;
 use crate::settings;
@@ -24,12 +24,44 @@ type Run<'r> = &'r dyn Fn(&[usize]) -> Constant;
 
 impl Target<'_> {
     /// `original` is the condition before folding.
-    pub(super) fn evaluation(&self, condition: Expression, original: Expression) -> Result<Outcome, Reason> {
+    pub(super) fn evaluation(
+        &self,
+        condition: Expression,
+        original: Expression,
+        notes: &mut Notes,
+    ) -> Result<Outcome, Reason> {
         let tested = self.with_program(condition, |columns, run| match columns {
             [column] => Ok(Ok(on_dictionary(column, original, run))),
             _ => self.on_sample(columns, run).map(Err),
         })?;
+        let is_rare = |test: &ColumnTest| test.found.passing.count() <= 1 && !test.found.passing.contains(NULL_CODE);
+        if tested.as_ref().is_ok_and(is_rare)
+            && let Some(plain) = self.without_idle_function(condition)
+            && let Some(outcome) = self.comparison(plain, plain)
+        {
+            notes.simplified.push((original, plain));
+            return outcome;
+        }
         Ok(tested.map_or_else(|(rows, range)| Outcome::Filter(self.judge_rows(rows, range, original)), Outcome::Column))
+    }
+
+    /// A comparison of a column itself, for one of a function that leaves the column's values as they
+    /// are, as `coalesce` does, or `lower` those in lower case. PostgreSQL has statistics for that.
+    fn without_idle_function(&self, condition: Expression) -> Option<Expression> {
+        const TESTED_ENTRIES: usize = 64;
+        let Form::Operation(Operation { operands, .. }) = condition.form() else { return None };
+        let side = (0..2).find(|&side| operands[1 - side].constant().is_some())?;
+        let [input] = operands[side].inputs()?[..] else { return None };
+        let column = self.sources.root.column(self.rel, input.number);
+        let [ours, theirs] = [column, operands[side]].map(|own| KeyType::new(own.type_id(), own.collation()));
+        let (ours, theirs) = (ours?, theirs?);
+        let is_text = ours.family == KeyFamily::Text && theirs.family == KeyFamily::Text;
+        (is_text || column.type_id() == operands[side].type_id()).then_some(())?;
+        let is_idle = |columns: &[StoredColumn], run: Run<'_>| {
+            let mut codes = (1..columns[0].codes()).step_by(columns[0].codes().div_ceil(TESTED_ENTRIES));
+            Ok(codes.all(|code| run(&[code]).key(&theirs) == columns[0].value(code).key(&ours)))
+        };
+        self.with_program(operands[side], is_idle).ok()?.then(|| condition.with_operand(side, column))
     }
 
     /// What an expression on one column makes of each of its codes.
@@ -125,7 +157,9 @@ impl Target<'_> {
 
 fn on_dictionary(column: &StoredColumn, original: Expression, run: Run<'_>) -> ColumnTest {
     let passing = Bits::from_fn(column.codes(), |code| column.occurs(code) && run(&[code]).is_true());
-    let found = Match { column: column.index, passing, near: 0..column.codes(), is_comparison: false };
+    // PostgreSQL's statistics answer any usual test of a flag.
+    let is_comparison = column.column_type.base == pgrx::pg_sys::BOOLOID;
+    let found = Match { column: column.index, passing, near: 0..column.codes(), is_comparison };
     ColumnTest { number: column.number, found, conditions: vec![original], keys: None, equals: 0 }
 }
 

@@ -46,6 +46,8 @@ pub struct Notes {
     pub equated: Vec<i16>,
     /// Those of them that are part of a key and equal one constant: that as a key, and their conditions.
     pub equated_keys: Vec<(i16, Key, Vec<Expression>)>,
+    /// Conditions, each with a form of it that PostgreSQL estimates better.
+    pub simplified: Vec<(Expression, Expression)>,
     /// Why some condition was not understood.
     pub reason: Option<Reason>,
     /// Whether PostgreSQL's selectivity had a say.
@@ -140,10 +142,10 @@ impl Target<'_> {
         }
         functions::require_runnable(condition)?;
         if !condition.can_fold() {
-            return self.evaluation(condition, condition);
+            return self.evaluation(condition, condition, notes);
         }
         let folded = self.sources.limits.clock.run(|| Ok(self.sources.root.fold(condition)))?;
-        self.comparison(folded, condition).unwrap_or_else(|| self.evaluation(folded, condition))
+        self.comparison(folded, condition).unwrap_or_else(|| self.evaluation(folded, condition, notes))
     }
 
     /// If the tests fix a key to values that are all dominant, replaces them by its exact slots.
