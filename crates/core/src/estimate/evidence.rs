@@ -60,7 +60,7 @@ impl Range {
         if (self.low..=self.high).contains(&standing) {
             // Finding nothing still counts against a figure by which something should have been found.
             let expected_hits = if self.best > 0.0 { 0.0 } else { standing / self.high * Self::sampled(0.0, 1.0).high };
-            if expected_hits > 1.0 { standing / expected_hits } else { standing }
+            standing / expected_hits.max(1.0).sqrt()
         } else {
             self.weigh(standing).0.max(NEXT_TO_NONE.min(standing))
         }

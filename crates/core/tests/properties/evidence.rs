@@ -52,7 +52,7 @@ fn a_figure_that_the_range_allows_is_hardly_moved() {
         let range = any_range(random);
         let standing = range.low + random.f64() * (range.high - range.low);
         assert!((standing / 2.0..=standing * 2.0).contains(&range.weigh(standing).0), "{range:?} {standing}");
-        let least = if range.best > 0.0 { standing } else { standing.min(range.high / 4.0) };
+        let least = if range.best > 0.0 { standing } else { standing / 2.0 };
         assert!((least..=standing).contains(&range.overrule(standing)), "{range:?} {standing}");
     });
 }
