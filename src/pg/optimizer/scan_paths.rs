@@ -112,7 +112,6 @@ pub fn remake(root: Root, rel: Rel, delay: f64, correction: Correction<'_>) {
     }
 }
 
-#[expect(clippy::too_many_arguments, reason = "the signature is PostgreSQL's")]
 unsafe extern "C-unwind" fn cost_index_scan(
     root: *mut pg_sys::PlannerInfo,
     path: *mut pg_sys::IndexPath,

@@ -21,9 +21,12 @@ pub struct KeyClause {
     pub most_frequent: [f64; 2],
     /// Its selectivity between those two alone, once it was needed.
     selectivity: OnceCell<f64>,
-    /// If a key has NULLs: what a merge join reads of each table, and the share of its rows that has a key.
-    merge: Option<(MergeRange, [(Range<f64>, f64); 2])>,
+    /// Only if a key has NULLs.
+    merge: Option<(MergeRange, [Merged; 2])>,
 }
+
+/// What a merge join reads of a table, and the share of its rows that has a key.
+type Merged = (Range<f64>, f64);
 
 impl KeyClause {
     /// Also tells the clause what a merge join on it reads.

@@ -147,7 +147,7 @@ fn by_nulls(model: &Model, pair: &Judged, expected: f64) -> Option<Range> {
     };
     let clauses = pair.step.clauses.iter().filter(|clause| pair.unknown.contains(&clause.expression()));
     let factor: f64 = clauses.filter_map(|clause| clause.equated_columns()).flatten().filter_map(of_column).product();
-    (pair.step.kind == Kind::Inner && (factor < 0.5 || factor > 2.0)).then(|| Range::exactly(expected * factor))
+    (pair.step.kind == Kind::Inner && !(0.5..=2.0).contains(&factor)).then(|| Range::exactly(expected * factor))
 }
 
 fn by_values(model: &Model, list: Rel, operand: Expression, key: JoinKey) -> Option<Range> {

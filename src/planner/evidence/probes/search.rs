@@ -17,10 +17,13 @@ pub const ENTRY: f64 = 0.2;
 /// Each element of an array may cost a descent of the index, within one call.
 const MOST_ELEMENTS: usize = 128;
 
+/// A partition, its index, and each key with the position of its condition.
+type IndexUse = (Rel, Index, Vec<(usize, IndexKey)>);
+
 /// An index for each partition, and the conditions that it is searched by.
 pub struct Plan {
     conditions: Vec<Expression>,
-    leaves: Vec<(Rel, Index, Vec<(usize, IndexKey)>)>,
+    leaves: Vec<IndexUse>,
     /// PostgreSQL's estimate for one search.
     pub entries: f64,
 }
@@ -63,7 +66,7 @@ impl Plan {
 
     /// The entries of the most frequent key, as far as PostgreSQL's statistics tell.
     pub fn most_entries(&self, relation: &Relation) -> f64 {
-        let of_leaf = |(_, index, keys): &(Rel, Index, Vec<(usize, IndexKey)>)| {
+        let of_leaf = |(_, index, keys): &IndexUse| {
             let equal = keys.iter().filter(|(_, key)| key.is_equality);
             let shares = equal.map(|(_, key)| relation.root.statistics(index.expression(key.column)).largest_share);
             shares.reduce(f64::min).map_or(0.0, |share| index.tuples() * share)
@@ -121,7 +124,7 @@ impl Found {
 impl Search {
     pub fn open(relation: &Relation, plan: Plan) -> Option<Self> {
         let (root, conditions) = (relation.root, &plan.conditions);
-        let open = |(leaf, index, keys): (Rel, Index, Vec<(usize, IndexKey)>)| {
+        let open = |(leaf, index, keys): IndexUse| {
             let value =
                 |(position, key): &(usize, IndexKey)| match operand(conditions[*position], key).map(|e| root.fold(e)) {
                     None => Some(Operand::Fixed(Constant::of_bool(matches!(key.test, Test::Is(true))))),
