@@ -7,8 +7,10 @@
 
 mod budget;
 mod domains;
-pub mod functions;
+pub mod extent;
+mod functions;
 mod job;
+mod lookup;
 pub mod options;
 pub mod pace;
 mod partial;

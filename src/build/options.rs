@@ -5,15 +5,17 @@ use crate::pg::entry::error::Report;
 use crate::pg::process::server;
 use std::ops::RangeInclusive;
 use tkhist_core::build::Options;
-use tkhist_core::synopsis::{MAX_SAMPLE_ROWS, Method};
+use tkhist_core::synopsis::Method;
 
 const MAX_BINS: i64 = 1000;
+const MAX_SAMPLE_ROWS: i64 = 1 << 16;
 const MAX_TOP_K: i64 = 50_000;
 
 #[derive(Clone)]
 pub struct BuildOptions {
     pub core: Options,
-    pub scan_percent: f64,
+    /// `None` leaves it to each table's size.
+    pub scan_percent: Option<f64>,
     /// As given, with NULL for a default, so that rebuilds follow better defaults.
     pub given: Vec<Value>,
 }
@@ -36,9 +38,9 @@ impl BuildOptions {
             method,
             bins: whole(bins, "bins", 1..=MAX_BINS).map_or(defaults.bins, |bins| bins as u16),
             top_k: whole(top_k, "top_k", 0..=MAX_TOP_K).unwrap_or(defaults.top_k),
+            uniform_bins: None,
             epsilon: positive(epsilon, "epsilon", 100.0),
-            sample_rows: whole(sample_rows, "sample_rows", 100..=MAX_SAMPLE_ROWS as i64)
-                .unwrap_or(defaults.sample_rows),
+            sample_rows: whole(sample_rows, "sample_rows", 100..=MAX_SAMPLE_ROWS).unwrap_or(defaults.sample_rows),
             categorical_threshold: whole(threshold, "categorical_threshold", 0..=1000)
                 .unwrap_or(defaults.categorical_threshold),
             memory_bytes: server::setting(c"maintenance_work_mem") as usize * 1024,
@@ -49,11 +51,7 @@ impl BuildOptions {
                 .hint("Leave out one of them.")
                 .raise();
         }
-        Self {
-            core,
-            scan_percent: positive(scan_percent, "scan_percent", 100.0).unwrap_or(100.0),
-            given: given.to_vec(),
-        }
+        Self { core, scan_percent: positive(scan_percent, "scan_percent", 100.0), given: given.to_vec() }
     }
 
     /// Whether the size of the sample was left to tkhist.

@@ -1,5 +1,6 @@
 //! Spares the partitions that have not changed since a table was last read.
 
+use super::extent::WHOLE_ROWS;
 use super::plan::{Entry, Job};
 use super::shape::Shape;
 use crate::cache::health::Health;
@@ -7,7 +8,7 @@ use crate::pg::schema::catalog;
 use crate::store::origin::{Origin, PART_COLUMN, Part};
 use crate::store::read::Whole;
 use pgrx::pg_sys::Oid;
-use tkhist_core::build::Earlier;
+use tkhist_core::build::{Earlier, has_grown};
 use tkhist_core::synopsis::MAX_SAMPLE_ROWS;
 
 /// A partition with no more than this share of changed rows is not read. Its changes keep counting.
@@ -35,8 +36,7 @@ impl Partial {
         let is_alike = then.columns.last() == Some(&PART_COLUMN)
             && (&then.columns, &then.keys, &then.attributes) == (&now.columns, &now.keys, &now.attributes)
             && then.domains.iter().map(|key| key.layout).eq(layouts)
-            && then.scanned_share == 1.0
-            && entry.options.scan_percent == 100.0;
+            && entry.options.scan_percent.is_none_or(|percent| percent == 100.0 && then.scanned_share == 1.0);
         let health =
             is_alike.then(|| Health::of(entry.table, described))?.filter(|health| !health.has_changed_columns)?;
         let position = |part: &Part| {
@@ -52,7 +52,9 @@ impl Partial {
         let removed_rows = then.parts.iter().map(|part| part.rows).sum::<f64>() - kept_rows;
 
         let earlier = Whole::read(address.build, entry.table)?.ok()?;
-        let (sampled, wanted) = (earlier.table().sample()?.rows(), job.budget.sample_rows(shape, &entry.options));
+        let (sampled, size) = (earlier.table().sample()?.rows(), job.budget.sample_size(shape, &entry.options));
+        let wanted = size.usual;
+        let earlier_size = if has_grown(earlier.table(), &entry.options.core) { size.most } else { wanted };
         let density = sampled as f64 / earlier.table().rows;
         let sample_rows = if density < 1.0 { (density * (health.freshness.now - kept_rows)) as usize } else { wanted };
         let sample_rows = sample_rows.max(LEAST_SAMPLE_ROWS).min(wanted);
@@ -62,7 +64,8 @@ impl Partial {
             && then.spliced_rows + removed_rows <= kept_rows
             && (then.tracked_share == 0.0 || removed_rows == 0.0)
             && health.freshness.now - kept_rows <= kept_rows.max(wanted as f64)
-            && sampled as f64 <= MOST_SAMPLE_GROWTH * wanted as f64
+            && (health.freshness.now - kept_rows <= WHOLE_ROWS || entry.options.scan_percent.is_some())
+            && sampled as f64 <= MOST_SAMPLE_GROWTH * wanted.max(earlier_size) as f64
             && sampled + sample_rows <= MAX_SAMPLE_ROWS;
         is_sound.then_some(Self { earlier, positions, sample_rows, removed_rows })
     }
@@ -91,6 +94,7 @@ impl Partial {
         let (then, rows_then) = (&self.earlier.described.origin, self.earlier.table().rows);
         let rows: f64 = origin.parts.iter().map(|part| part.rows).sum();
         origin.tracked_share = then.tracked_share * rows_then / rows.max(rows_then);
+        origin.scanned_share = then.scanned_share;
         origin.spliced_rows = then.spliced_rows + self.removed_rows;
         let is_telling = rows - (rows_then - self.removed_rows) >= TELLING_SHARE * rows;
         for (key, column) in origin.domains.iter_mut().zip(&self.earlier.table().keys) {

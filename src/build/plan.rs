@@ -383,7 +383,7 @@ fn jobs(entries: Vec<Entry>, domains: &[Domain]) -> Vec<Job> {
         tables.iter_mut().flat_map(|entry| &mut entry.keys).for_each(|(_, domain)| *domain = position[&*domain]);
         if !tables.is_empty() {
             let domains = used.into_iter().map(|domain| domains[domain].clone()).collect();
-            jobs.push(Job { tables, domains, budget: *budget });
+            jobs.push(Job { tables, domains, budget: budget.clone() });
         }
     }
     jobs

@@ -6,7 +6,7 @@ use crate::pg::data::text;
 use crate::pg::storage::scan::Tuple;
 use crate::store::origin::PART_COLUMN;
 use pgrx::pg_sys::Oid;
-use tkhist_core::build::{Field, Pass, Row};
+use tkhist_core::build::{Draw, Field, Pass, Row};
 use tkhist_core::key::Key;
 use tkhist_core::synopsis::Cell;
 
@@ -37,8 +37,8 @@ impl Reader {
             .iter()
             .map(|key| key.columns.iter().map(|&(number, part)| (position(number), part)).collect())
             .collect();
-        let ages =
-            shape.keys.iter().map(|key| key.age.map(|(number, column_type)| (position(number), column_type))).collect();
+        let ages = shape.keys.iter().map(|key| key.age.filter(|_| pass == Pass::Count));
+        let ages = ages.map(|age| age.map(|(number, column_type)| (position(number), column_type))).collect();
         let columns = if pass == Pass::Count { &[] } else { &shape.columns[..] };
         let columns = columns
             .iter()
@@ -49,13 +49,17 @@ impl Reader {
     }
 
     /// Turns the tuples of the table's part at this position into rows for `visit`.
-    pub fn rows<'v>(&'v self, part: usize, mut visit: impl FnMut(&mut dyn Row) + 'v) -> impl FnMut(Tuple<'_>) + 'v {
+    pub fn rows<'v>(
+        &'v self,
+        part: usize,
+        mut visit: impl FnMut(&mut dyn Row) + 'v,
+    ) -> impl FnMut(Tuple<'_>, Draw) + 'v {
         let (mut keys, mut buffer) = (vec![None; self.keys.len()], Vec::new());
-        move |tuple| {
+        move |tuple, draw| {
             for (key, parts) in keys.iter_mut().zip(&self.keys) {
                 *key = cells::composite_key(parts.iter().map(|(column, part)| Some(part.key_of(tuple.get(*column)?))));
             }
-            visit(&mut CurrentRow { reader: self, tuple, keys: &keys, part, buffer: &mut buffer });
+            visit(&mut CurrentRow { reader: self, tuple, keys: &keys, draw, part, buffer: &mut buffer });
         }
     }
 }
@@ -64,6 +68,7 @@ struct CurrentRow<'r> {
     reader: &'r Reader,
     tuple: Tuple<'r>,
     keys: &'r [Option<Key>],
+    draw: Draw,
     part: usize,
     buffer: &'r mut Vec<u64>,
 }
@@ -71,6 +76,10 @@ struct CurrentRow<'r> {
 impl Row for CurrentRow<'_> {
     fn keys(&self) -> &[Option<Key>] {
         self.keys
+    }
+
+    fn draw(&self) -> Draw {
+        self.draw
     }
 
     fn age(&mut self, key: usize) -> Option<f32> {

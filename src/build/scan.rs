@@ -10,7 +10,11 @@ use crate::pg::xact::transaction;
 use crate::store::origin::Part;
 use pgrx::pg_sys::{self, Oid};
 use std::ops::Range;
+use tkhist_core::build::{Draw, Extent, Pass, Visits};
 use tkhist_core::key;
+
+/// Bounds the list of a sample's pages for one step.
+const MOST_LISTED_PAGES: u32 = 1 << 16;
 
 pub struct Scanned {
     /// As it was when the scan began: what commits later counts as a change.
@@ -19,59 +23,101 @@ pub struct Scanned {
     pub snapshot: Value,
 }
 
-/// Visits `share` of the rows, in the table's order. `columns` are the root's numbers and types.
-/// `None` if the part was dropped.
-pub fn part(
-    pace: Pace,
-    shape: &Shape,
-    part: Oid,
-    columns: &[(i16, Oid)],
-    share: f64,
-    visit: &mut dyn FnMut(Tuple<'_>),
-) -> Option<Scanned> {
-    let (mut scanned, mut pages, mut rows): (Option<Scanned>, _, _) = (None, 0..0, 0u64);
-    let mut visit = |tuple: Tuple<'_>| {
-        rows += 1;
-        visit(tuple);
-    };
-    while scanned.is_none() || !pages.is_empty() {
-        pace.with_table(part, |relation| {
-            let first = scanned.get_or_insert_with(|| {
-                pages = 0..relation.heap_pages().unwrap_or(0);
-                Scanned { part: Part::observe(relation, 0.0), snapshot: transaction::active_snapshot() }
-            });
-            if relation.class().relfilenode.to_u32() != first.part.activity.file {
-                pace::give_way(part, "was rewritten meanwhile");
-            }
-            let own_number = |number: i16| catalog::column_number(part, &catalog::column_name(shape.table, number)?);
-            let own: Vec<_> =
-                columns.iter().map(|&(number, type_id)| (own_number(number).unwrap_or(0), type_id)).collect();
-            role::run_as(relation.class().relowner, || match relation.heap_pages() {
-                Some(_) => {
-                    let runs = next_runs(relation, &mut pages, share, pace.pages_per_step());
-                    scan::from_pages(relation, &own, Some(&runs), &mut visit);
-                }
-                None if share < 1.0 || relation.kind() == pg_sys::RELKIND_FOREIGN_TABLE => {
-                    scan::through_sql(relation, &own, share, &mut visit)
-                }
-                None => scan::from_pages(relation, &own, None, &mut visit),
-            });
-        })?;
-    }
-    scanned.map(|own| Scanned { part: Part { rows: rows as f64 / share, ..own.part }, ..own })
+/// What one pass reads of a table's parts.
+pub struct Scan<'s> {
+    pub pace: Pace,
+    pub shape: &'s Shape,
+    /// The root's numbers and types.
+    pub columns: &'s [(i16, Oid)],
+    pub extent: Extent,
+    pub pass: Pass,
 }
 
-/// Takes from `pages` until `most` are chosen. Every pass chooses the same.
-fn next_runs(relation: &Relation, pages: &mut Range<u32>, share: f64, most: u32) -> Vec<Range<u32>> {
-    // Each table has a seed of its own, or tables in the same order would show the same keys.
-    let seed = key::from_bytes(catalog::names(relation.id()).unwrap_or_default()[1].as_bytes());
-    let is_chosen = |&page: &u32| share >= 1.0 || (key::combine(seed, page.into()) as f64) < share * u64::MAX as f64;
-    let mut runs: Vec<Range<u32>> = Vec::new();
-    for page in pages.filter(is_chosen).take(most as usize) {
-        match runs.last_mut() {
-            Some(run) if run.end == page => run.end += 1,
-            _ => runs.push(page..page + 1),
+/// What is left to read of a part.
+enum Pages {
+    All(Range<u32>),
+    Sample(Visits),
+    /// It is no heap, and is read in one step.
+    Unknown,
+}
+
+impl Scan<'_> {
+    /// Visits rows in the table's order: those of the extent, and those on the `fetched` pages.
+    /// `None` if the part was dropped.
+    pub fn part(&self, part: Oid, fetched: &[u32], visit: &mut impl FnMut(Tuple<'_>, Draw)) -> Option<Scanned> {
+        let (mut begun, mut is_done): (Option<(Scanned, Pages)>, _) = (None, false);
+        while !is_done {
+            is_done = self.pace.with_table(part, |relation| {
+                let (scanned, pages) = begun.get_or_insert_with(|| {
+                    let scanned =
+                        Scanned { part: Part::observe(relation, 0.0), snapshot: transaction::active_snapshot() };
+                    (scanned, self.pages(relation, fetched))
+                });
+                if relation.class().relfilenode.to_u32() != scanned.part.activity.file {
+                    pace::give_way(part, "was rewritten meanwhile");
+                }
+                role::run_as(relation.class().relowner, || self.step(relation, pages, &mut scanned.part.rows, visit))
+            })?;
+        }
+        begun.map(|(scanned, _)| scanned)
+    }
+
+    fn pages(&self, relation: &Relation, fetched: &[u32]) -> Pages {
+        match relation.heap_pages() {
+            None => Pages::Unknown,
+            Some(pages) if !self.extent.is_sampled() => Pages::All(0..pages),
+            Some(pages) => {
+                // Each table has a seed of its own, or tables in the same order would show the same keys.
+                let seed = key::from_bytes(catalog::names(relation.id()).unwrap_or_default()[1].as_bytes());
+                let rows_per_page = self.shape.rows / self.shape.pages.max(1.0);
+                Pages::Sample(Visits::new(seed, pages, rows_per_page, self.extent, self.pass, fetched))
+            }
         }
     }
-    runs
+
+    /// Brings the part's `rows` up to date. Returns whether the part is done.
+    fn step(
+        &self,
+        relation: &Relation,
+        pages: &mut Pages,
+        rows: &mut f64,
+        visit: &mut impl FnMut(Tuple<'_>, Draw),
+    ) -> bool {
+        let own = |&(number, type_id): &(i16, Oid)| (own_number(self.shape, relation.id(), number), type_id);
+        let (columns, most): (Vec<_>, _) = (self.columns.iter().map(own).collect(), self.pace.pages_per_step());
+        let (share, mut count) = (self.extent.share, 0u64);
+        let mut visit_counted = |tuple: Tuple<'_>, ()| {
+            count += 1;
+            visit(tuple, Draw::Counted);
+        };
+        let is_done = match pages {
+            Pages::Sample(visits) => {
+                let runs = visits.next_runs(most.min(MOST_LISTED_PAGES) as usize);
+                scan::from_pages(relation, &columns, Some(&runs), |page| visits.draw(page), visit);
+                *rows = visits.rows();
+                return visits.is_done();
+            }
+            Pages::All(pages) => {
+                let run = pages.start..pages.end.min(pages.start.saturating_add(most));
+                pages.start = run.end;
+                scan::from_pages(relation, &columns, Some(&[run]), |_| Some(()), &mut visit_counted);
+                pages.start == pages.end
+            }
+            Pages::Unknown if share < 1.0 || relation.kind() == pg_sys::RELKIND_FOREIGN_TABLE => {
+                scan::through_sql(relation, &columns, share, &mut |tuple| visit_counted(tuple, ()));
+                true
+            }
+            Pages::Unknown => {
+                scan::from_pages(relation, &columns, None, |_| Some(()), &mut visit_counted);
+                true
+            }
+        };
+        *rows += count as f64 / share;
+        is_done
+    }
+}
+
+/// The number that a column of the root has in a part, or 0.
+pub fn own_number(shape: &Shape, part: Oid, number: i16) -> i16 {
+    catalog::column_name(shape.table, number).and_then(|name| catalog::column_number(part, &name)).unwrap_or(0)
 }

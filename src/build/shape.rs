@@ -1,6 +1,7 @@
 //! One table as the build sees it: where its rows are, and which of its columns are kept.
 
 use super::domains::{is_stored, key_types};
+use super::extent;
 use super::plan::{Domain, Entry};
 use crate::joins::Discovery;
 use crate::pg::data::cells::{ColumnType, KeyType};
@@ -13,11 +14,10 @@ use tkhist_core::build::{ColumnSpec, Detail, KeySpec, TableSpec};
 
 /// The most filter columns that one table keeps.
 pub const MAX_COLUMNS: usize = 40;
-/// A block sample reads at least about this many pages of a table.
-const LEAST_SAMPLED_PAGES: f64 = 300.0;
 
 pub struct Shape {
     pub table: Oid,
+    pub schema: Oid,
     row_type: Oid,
     /// The table and all that inherit from it, by OID.
     pub family: Vec<Oid>,
@@ -30,7 +30,11 @@ pub struct Shape {
     attributes: Vec<pg_sys::FormData_pg_attribute>,
     indexes: Vec<Index>,
     pub pages: f64,
-    can_sample_blocks: bool,
+    /// A guess.
+    pub rows: f64,
+    pub can_sample_blocks: bool,
+    /// Whether every part is.
+    pub is_heap: bool,
 }
 
 pub struct KeyShape {
@@ -57,16 +61,17 @@ impl Shape {
     pub fn new(relation: &Relation, entry: &Entry, domains: &[Domain], discovery: &Discovery) -> Option<Self> {
         let members: Vec<_> = inheritance::family(entry.table).into_iter().filter_map(catalog::class).collect();
         let parts = || members.iter().filter(|class| class.relkind as u8 != pg_sys::RELKIND_PARTITIONED_TABLE);
-        let pages = |class: &pg_sys::FormData_pg_class| {
-            Relation::open_briefly(class.oid)
-                .and_then(|part| part.heap_pages())
-                .map_or(class.relpages.max(0).into(), f64::from)
+        let size = |class: &pg_sys::FormData_pg_class| match Relation::open_briefly(class.oid) {
+            Some(part) => extent::size(&part),
+            None => (class.relpages.max(0).into(), class.reltuples.max(0.0).into()),
         };
+        let (pages, rows) = parts().map(size).fold((0.0, 0.0), |all, own| (all.0 + own.0, all.1 + own.1));
         // A unique index on a parent says nothing about its children, unless they are partitions.
         let is_one_table = members.len() == 1 || relation.kind() == pg_sys::RELKIND_PARTITIONED_TABLE;
         let index = |(columns, is_unique): (_, bool)| Index { columns, is_unique: is_unique && is_one_table };
         let mut shape = Self {
             table: entry.table,
+            schema: relation.class().relnamespace,
             row_type: relation.class().reltype,
             family: members.iter().map(|class| class.oid).collect(),
             parts: parts().map(|class| class.oid).collect(),
@@ -75,7 +80,9 @@ impl Shape {
             left_out: Vec::new(),
             attributes: relation.attributes(),
             indexes: relation.indexes().into_iter().map(index).collect(),
-            pages: parts().map(pages).sum(),
+            pages,
+            rows,
+            is_heap: parts().all(|class| class.relam == pg_sys::HEAP_TABLE_AM_OID),
             can_sample_blocks: members
                 .iter()
                 .all(|class| class.relkind as u8 != pg_sys::RELKIND_FOREIGN_TABLE && !class.relforcerowsecurity),
@@ -154,16 +161,6 @@ impl Shape {
             columns.push(ColumnShape { number: PART_COLUMN, column_type, detail: Detail::Categorical });
         }
         self.columns = columns;
-    }
-
-    /// The share of the table's pages to read, when the tables of its job have `all_pages`.
-    pub fn scan_share(&self, percent: f64, all_pages: f64) -> f64 {
-        // A sample would miss the very rows that the dominant keys refer to.
-        let is_referenced = self.keys.iter().any(|key| key.is_unique);
-        if !self.can_sample_blocks || is_referenced && self.pages <= percent / 100.0 * all_pages {
-            return 1.0;
-        }
-        (percent / 100.0).max(LEAST_SAMPLED_PAGES / self.pages).min(1.0)
     }
 
     /// The numbers of all columns that the build reads, in ascending order.

@@ -5,8 +5,9 @@ use super::partial::Partial;
 use super::plan::Job;
 use super::progress::Progress;
 use super::row::Reader;
-use super::scan;
+use super::scan::Scan;
 use super::shape::Shape;
+use super::{extent, lookup};
 use crate::cache::damage;
 use crate::joins::{Discovery, Key};
 use crate::pg::data::value::Value;
@@ -18,7 +19,7 @@ use hashbrown::HashMap;
 use pgrx::pg_sys::{self, Oid};
 use std::cell::{Cell as Flag, RefCell};
 use std::cmp::Ordering;
-use tkhist_core::build::{Earlier, Part, Pass, Row, Schema, Source};
+use tkhist_core::build::{Earlier, Extent, Part, Pass, Row, SampleSize, Schema, Source, Wanted};
 use tkhist_core::format::Blob;
 use tkhist_core::synopsis::{Cell, Domain, KeyMap};
 
@@ -46,6 +47,9 @@ pub struct Reading {
     entry: usize,
     pub shape: Shape,
     partial: Option<Partial>,
+    extent: Extent,
+    /// The position of the part and the page of each row that the next scan must fetch.
+    fetched: RefCell<Vec<(usize, u32)>>,
     /// Whether it was altered or dropped since its shape was made. Nothing is stored for it then.
     pub is_void: Flag<bool>,
     pub rows: Flag<f64>,
@@ -87,9 +91,14 @@ impl<'b> Tables<'b> {
             let reading = pace.with_table(entry.table, |relation| {
                 let shape = Shape::new(relation, entry, &job.domains, discovery)?;
                 let partial = (pace == Pace::Worker).then(|| Partial::new(entry, &shape, job)).flatten();
-                Some(Reading { entry: index, shape, partial, is_void: false.into(), rows: 0.0.into() })
+                let (extent, fetched) = (Extent::whole(shape.rows), RefCell::default());
+                Some(Reading { entry: index, shape, partial, extent, fetched, is_void: false.into(), rows: 0.0.into() })
             });
             readings.extend(reading.flatten());
+        }
+        let all_pages = readings.iter().map(|reading| reading.shape.pages).sum();
+        for reading in readings.iter_mut().filter(|reading| reading.partial.is_none()) {
+            reading.extent = extent::of(&reading.shape, &job.tables[reading.entry].options, all_pages);
         }
         let mut used: Vec<usize> =
             readings.iter().flat_map(|reading| &reading.shape.keys).map(|key| key.domain).collect();
@@ -130,11 +139,10 @@ impl<'b> Tables<'b> {
 }
 
 impl Source for Tables<'_> {
-    fn scan(&self, table: usize, pass: Pass, visit: &mut dyn FnMut(&mut dyn Row)) -> f64 {
-        let Reading { entry, shape, partial, .. } = &self.readings[table];
-        let all_pages = self.readings.iter().map(|reading| reading.shape.pages).sum();
-        let share = shape.scan_share(self.job.tables[*entry].options.scan_percent, all_pages);
-        let (reader, mut seen) = (Reader::new(shape, pass), Vec::new());
+    fn scan(&self, table: usize, pass: Pass, visit: &mut dyn FnMut(&mut dyn Row)) {
+        let Reading { shape, partial, extent, fetched, .. } = &self.readings[table];
+        let (reader, fetched, mut seen) = (Reader::new(shape, pass), fetched.take(), Vec::new());
+        let scan = Scan { pace: self.pace, shape, columns: &reader.wanted, extent: *extent, pass };
         self.progress.start_scan(shape.table, pass);
         let mut parts =
             partial.as_ref().map_or_else(|| vec![None; shape.parts.len()], |own| own.kept_parts(shape.parts.len()));
@@ -145,7 +153,8 @@ impl Source for Tables<'_> {
                 visit(row);
                 self.progress.count_row();
             });
-            if let Some(scanned) = scan::part(self.pace, shape, id, &reader.wanted, share, &mut visit) {
+            let fetched: Vec<u32> = fetched.iter().filter(|own| own.0 == index).map(|&(_, page)| page).collect();
+            if let Some(scanned) = scan.part(id, &fetched, &mut visit) {
                 *part = Some(scanned.part);
                 seen.push((id, scanned.snapshot));
             }
@@ -154,10 +163,22 @@ impl Source for Tables<'_> {
             // A partition that was dropped meanwhile keeps its place, since rows name theirs by position.
             let parts =
                 parts.into_iter().zip(&shape.parts).map(|(part, &id)| part.unwrap_or_else(|| StoredPart::dropped(id)));
-            *self.latest.borrow_mut() =
-                Latest { origin: Some(Origin { scanned_share: share, ..shape.origin(parts.collect()) }), seen };
+            *self.latest.borrow_mut() = Latest {
+                origin: Some(Origin { scanned_share: extent.block_share, ..shape.origin(parts.collect()) }),
+                seen,
+            };
         }
-        share
+    }
+
+    fn extent(&self, table: usize) -> Extent {
+        self.readings[table].extent
+    }
+
+    fn look_up(&self, table: usize, key: usize, wanted: &[Wanted<'_>]) -> Vec<Option<f64>> {
+        let Reading { shape, fetched, .. } = &self.readings[table];
+        let found = lookup::rows(self.pace, shape, &shape.keys[key], wanted);
+        fetched.borrow_mut().extend(found.pages);
+        found.rows
     }
 
     fn compare(&self, table: usize, column: usize, left: Cell<'_>, right: Cell<'_>) -> Ordering {
@@ -204,10 +225,10 @@ impl Source for Tables<'_> {
         self.readings[table].partial.as_ref().map(Partial::earlier)
     }
 
-    fn sample_rows(&self, table: usize) -> Option<usize> {
+    fn sample_size(&self, table: usize) -> Option<SampleSize> {
         let Reading { entry, shape, partial, .. } = &self.readings[table];
-        let whole = self.job.budget.sample_rows(shape, &self.job.tables[*entry].options);
-        Some(partial.as_ref().map_or(whole, |partial| partial.sample_rows))
+        let whole = self.job.budget.sample_size(shape, &self.job.tables[*entry].options);
+        Some(partial.as_ref().map_or(whole, |partial| SampleSize::exactly(partial.sample_rows)))
     }
 
     fn dictionary_bytes(&self, table: usize) -> usize {

@@ -147,13 +147,17 @@ pub struct Described {
 }
 
 impl Described {
-    pub fn new(table: TableDescription) -> Result<Self, Damage> {
+    pub fn new(mut table: TableDescription) -> Result<Self, Damage> {
         let origin = match codec::decode(&table.origin) {
             Ok((origin, domains, scanned_share, spliced_rows)) => {
                 Origin { domains, scanned_share, spliced_rows, ..origin }
             }
             Err(_) => Origin { scanned_share: 1.0, ..codec::decode(&table.origin)? },
         };
+        if origin.scanned_share < 1.0 {
+            let pages: f64 = origin.parts.iter().map(|part| f64::from(part.planner_size.0)).sum();
+            table.block_rows = (table.rows / (pages * origin.scanned_share).max(1.0)).max(0.0);
+        }
         let fits = origin.keys.len() == table.keys.len()
             && (origin.domains.is_empty() || origin.domains.len() == table.keys.len())
             && table.columns.iter().all(|column| usize::from(column.source) < origin.columns.len());

@@ -7,6 +7,7 @@ use serde::{Deserialize, Serialize};
 
 pub type Key = u64;
 
+#[inline]
 pub fn from_ordinal(value: i64) -> Key {
     value as u64 ^ 1 << 63
 }
@@ -15,6 +16,7 @@ pub fn to_ordinal(key: Key) -> i64 {
     (key ^ 1 << 63) as i64
 }
 
+#[inline]
 pub fn from_bytes(bytes: &[u8]) -> Key {
     let (words, rest) = bytes.as_chunks();
     let tail = rest.iter().fold(0, |tail, &byte| tail << 8 | u64::from(byte));
@@ -23,11 +25,13 @@ pub fn from_bytes(bytes: &[u8]) -> Key {
 }
 
 /// The key of a composite, from the key of its leading parts and that of the next part.
+#[inline]
 pub fn combine(leading: Key, next: Key) -> Key {
     mix(mix(leading).wrapping_add(next))
 }
 
 /// Spreads a key over all 64 bits, one to one. The constants are SplitMix64's.
+#[inline]
 pub fn mix(key: Key) -> u64 {
     let x = key.wrapping_add(0x9e37_79b9_7f4a_7c15);
     let x = (x ^ x >> 30).wrapping_mul(0xbf58_476d_1ce4_e5b9);
@@ -55,6 +59,7 @@ impl Bins {
         Self { low, width: ((high - low) / u64::from(count)).saturating_add(1), count }
     }
 
+    #[inline]
     pub fn of(&self, key: Key) -> usize {
         (key.saturating_sub(self.low) / self.width).min(u64::from(self.count) - 1) as usize
     }

@@ -55,9 +55,8 @@ impl Row for Current<'_> {
 }
 
 impl Source for Forum {
-    fn scan(&self, table: usize, _pass: Pass, visit: &mut dyn FnMut(&mut dyn Row)) -> f64 {
+    fn scan(&self, table: usize, _pass: Pass, visit: &mut dyn FnMut(&mut dyn Row)) {
         self.tables[self.position(table)].iter().for_each(|keys| visit(&mut Current(keys)));
-        1.0
     }
 
     fn compare(&self, _table: usize, _column: usize, left: Cell<'_>, right: Cell<'_>) -> Ordering {

@@ -1,5 +1,6 @@
 //! Values of any type as the core's cells and keys, and back.
 
+use crate::pg::process::memory::Scratch;
 use pgrx::pg_sys::{self, Datum, Oid};
 use pgrx::varlena;
 use std::cmp::Ordering;
@@ -83,8 +84,13 @@ impl ColumnType {
             || !matches!(cache.typtype as u8, pg_sys::TYPTYPE_BASE | pg_sys::TYPTYPE_ENUM)
     }
 
+    /// The type that the column has, which may be a domain.
+    pub fn declared(&self) -> Oid {
+        self.declared
+    }
+
     #[inline]
-    fn checked(&self, value: Typed<'_>) -> Datum {
+    pub(in crate::pg) fn checked(&self, value: Typed<'_>) -> Datum {
         assert!(value.type_id == self.declared, "the value is of this column");
         value.datum
     }
@@ -228,6 +234,45 @@ impl KeyType {
 
     pub fn is_integer(&self) -> bool {
         self.family == KeyFamily::Number && self.column.by_value
+    }
+
+    /// The value that a key would be of, for the types whose keys keep their order.
+    pub fn value_of_ordinal(&self, key: Key) -> Option<Typed<'static>> {
+        let unit = if self.column.base == pg_sys::DATEOID { MICROSECONDS_PER_DAY } else { 1 };
+        let has_order = self.is_integer() || matches!(self.family, KeyFamily::Time | KeyFamily::Instant);
+        has_order.then(|| self.value_of_word(key::to_ordinal(key) / unit))
+    }
+
+    /// The value that prints as `text`, for whole numbers, text and uuid. No input function is
+    /// called, so no text raises an error. The value lives as long as `memory`.
+    pub fn value_of_text<'m>(&self, text: &[u8], memory: &'m Scratch) -> Option<Typed<'m>> {
+        let digits = || std::str::from_utf8(text).ok();
+        if self.is_integer() {
+            return Some(self.value_of_word(digits()?.parse().ok()?));
+        }
+        // SAFETY: each arm makes a value of its type in `memory`.
+        memory.run(|| unsafe {
+            let datum = match (self.family, self.column.base) {
+                (KeyFamily::Number, _) => pg_sys::int64_to_numeric(digits()?.parse().ok()?).into(),
+                (KeyFamily::Text, _) => {
+                    pg_sys::cstring_to_text_with_len(text.as_ptr().cast(), text.len() as i32).into()
+                }
+                (_, pg_sys::UUIDOID) => {
+                    let bytes = u128::from_str_radix(&digits()?.replace('-', ""), 16).ok()?.to_be_bytes();
+                    let copy = pg_sys::palloc(bytes.len()).cast::<[u8; 16]>();
+                    copy.write(bytes);
+                    Datum::from(copy)
+                }
+                _ => return None,
+            };
+            Some(Typed::new(datum, self.column.declared))
+        })
+    }
+
+    fn value_of_word(&self, word: i64) -> Typed<'static> {
+        assert!(self.column.by_value, "the type is a word");
+        // SAFETY: any word of the type's length is a whole number or a time.
+        unsafe { Typed::new(Datum::from(self.column.word(Datum::from(word))), self.column.declared) }
     }
 
     #[inline]

@@ -20,6 +20,7 @@ impl Scratch {
     }
 
     /// Runs `body` with this as the current context.
+    #[inline]
     pub fn run<T>(&self, body: impl FnOnce() -> T) -> T {
         // SAFETY: the context lives as long as `self`.
         unsafe { in_context(self.0, body) }
@@ -43,6 +44,7 @@ impl Drop for Scratch {
 
 /// # Safety
 /// `context` outlives the call.
+#[inline]
 pub unsafe fn in_context<T>(context: pg_sys::MemoryContext, body: impl FnOnce() -> T) -> T {
     struct Restore(pg_sys::MemoryContext);
     impl Drop for Restore {

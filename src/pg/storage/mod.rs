@@ -1,4 +1,5 @@
 //! Rows of tables, read and written without SQL.
 
 pub mod heap;
+pub mod index;
 pub mod scan;

@@ -10,6 +10,8 @@ use std::ops::Range;
 
 /// Rows between two checks for a cancel, and two resets of the memory that values expand into.
 const BATCH_ROWS: usize = 256;
+/// The system is told of a sample's pages this many runs ahead, since it cannot guess them.
+const PREFETCHED_RUNS: usize = 16;
 
 /// One row. Its columns are counted as the caller listed them.
 pub struct Tuple<'s> {
@@ -41,21 +43,26 @@ fn present(table: &Relation, columns: &[(i16, Oid)]) -> Vec<(i16, Oid)> {
 }
 
 /// Visits the rows on these `pages` of a heap, or else all rows, in the table's order. `columns`
-/// are attribute numbers with their types.
-pub fn from_pages(
+/// are attribute numbers with their types. `choose` gets each row's page, and must not panic. A row
+/// for which it returns nothing is skipped at little cost.
+pub fn from_pages<T: Copy>(
     table: &Relation,
     columns: &[(i16, Oid)],
     pages: Option<&[Range<u32>]>,
-    visit: &mut dyn FnMut(Tuple<'_>),
+    mut choose: impl FnMut(u32) -> Option<T>,
+    visit: &mut impl FnMut(Tuple<'_>, T),
 ) {
     unsafe extern "C-unwind" {
         // Declared again without pgrx's guard, so that one guard covers both calls for a row.
         fn slot_getsomeattrs_int(slot: *mut pg_sys::TupleTableSlot, attnum: i32);
     }
+    // Each run starts the scan again, which the statistics would count as one more sequential scan.
+    let kind = match pages {
+        Some([_, _, ..]) => pg_sys::ScanOptions::SO_TYPE_TIDRANGESCAN,
+        _ => pg_sys::ScanOptions::SO_TYPE_SEQSCAN,
+    };
     // Without SO_ALLOW_SYNC, the scan starts at the first page.
-    let flags = pg_sys::ScanOptions::SO_TYPE_SEQSCAN
-        | pg_sys::ScanOptions::SO_ALLOW_STRAT
-        | pg_sys::ScanOptions::SO_ALLOW_PAGEMODE;
+    let flags = kind | pg_sys::ScanOptions::SO_ALLOW_STRAT | pg_sys::ScanOptions::SO_ALLOW_PAGEMODE;
     let columns = &present(table, columns)[..];
     let (scratch, last) = (Scratch::new(), columns.iter().map(|column| column.0).max().unwrap_or(0));
     // A scan that is told to go past the last page starts again at the first.
@@ -78,21 +85,28 @@ pub fn from_pages(
         let (snapshot, slot) = (pg_sys::GetActiveSnapshot(), pg_sys::table_slot_create(relation, std::ptr::null_mut()));
         let scan =
             pg_sys::ffi::pg_guard_ffi_boundary(|| begin(relation, snapshot, 0, null, std::ptr::null_mut(), flags));
-        let advance = || {
-            let found = next(scan, pg_sys::ScanDirection::ForwardScanDirection, slot);
-            if found && (*slot).tts_nvalid < last {
-                slot_getsomeattrs_int(slot, last.into());
+        let mut advance = || {
+            while next(scan, pg_sys::ScanDirection::ForwardScanDirection, slot) {
+                let block = (*slot).tts_tid.ip_blkid;
+                let Some(chosen) = choose(u32::from(block.bi_hi) << 16 | u32::from(block.bi_lo)) else { continue };
+                if (*slot).tts_nvalid < last {
+                    slot_getsomeattrs_int(slot, last.into());
+                }
+                return Some(chosen);
             }
-            found
+            None
         };
         let mut count = 0;
-        for run in runs {
+        for (i, run) in runs.iter().enumerate() {
+            if let Some(Some(ahead)) = runs.get(i + PREFETCHED_RUNS) {
+                pg_sys::PrefetchBuffer(relation, pg_sys::ForkNumber::MAIN_FORKNUM, ahead.start);
+            }
             if let Some(run) = run {
                 pg_sys::ffi::pg_guard_ffi_boundary(|| again(scan, null, false, false, false, false));
                 pg_sys::heap_setscanlimits(scan, run.start, run.end - run.start);
             }
-            while pg_sys::ffi::pg_guard_ffi_boundary(advance) {
-                scratch.run(|| visit(Tuple { slot, columns }));
+            while let Some(chosen) = pg_sys::ffi::pg_guard_ffi_boundary(&mut advance) {
+                scratch.run(|| visit(Tuple { slot, columns }, chosen));
                 count += 1;
                 if count % BATCH_ROWS == 0 {
                     scratch.reset();

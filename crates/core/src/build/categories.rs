@@ -32,17 +32,18 @@ impl Categories {
         self.most.is_some_and(|most| self.words.len() + self.bytes.len() <= most) && self.memory <= MOST_BYTES
     }
 
-    pub fn add(&mut self, field: Field<'_>) {
+    /// Counts a row that stands for `rows`.
+    pub fn add(&mut self, field: Field<'_>, rows: f64) {
         match field {
-            Field::Null => self.nulls += 1.0,
+            Field::Null => self.nulls += rows,
             Field::TooWide => {}
-            Field::Value(Cell::Word(word)) => *self.words.entry(word).or_default() += 1.0,
+            Field::Value(Cell::Word(word)) => *self.words.entry(word).or_default() += rows,
             Field::Value(Cell::Bytes(bytes)) => {
                 let new = || {
                     self.memory += bytes.len();
                     (Blob::copy_of(bytes), 0.0)
                 };
-                self.bytes.entry_ref(bytes).or_insert_with(new).1 += 1.0;
+                self.bytes.entry_ref(bytes).or_insert_with(new).1 += rows;
             }
         }
     }

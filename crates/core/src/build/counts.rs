@@ -10,14 +10,20 @@ use std::cell::Cell;
 
 /// Beside its counts: the key, its age, the hash table and the layout's working arrays.
 const OVERHEAD_PER_KEY: usize = 56;
+const BITS_PER_KEY: usize = 16;
 const MOST_RECENT: usize = 1 << 18;
 
 pub struct KeyCounts {
     columns: usize,
+    /// What a row of each column counts for, when a key's rows decide whether it is kept.
+    weights: Vec<u64>,
     index: HashTable<u32>,
     /// The entry last found for each value of a key's low bits. Ids that are close together are
     /// close together here too, which the hash table undoes at a cache miss for each row.
     recent: Vec<Cell<u32>>,
+    /// A bit for each value of a key's low bits, set if some key has it. It is small enough for the
+    /// cache, and spares most absent keys the search.
+    present: Vec<u64>,
     keys: Vec<Key>,
     /// `columns` counts for each key.
     counts: Vec<u32>,
@@ -29,10 +35,17 @@ pub struct KeyCounts {
 
 impl KeyCounts {
     pub fn new(columns: usize) -> Self {
+        Self::weighted(vec![1; columns])
+    }
+
+    /// `weights` are powers of two.
+    pub fn weighted(weights: Vec<u64>) -> Self {
         Self {
-            columns,
+            columns: weights.len(),
+            weights,
             index: HashTable::new(),
             recent: vec![Cell::new(0)],
+            present: vec![0],
             keys: Vec::new(),
             counts: Vec::new(),
             ages: Vec::new(),
@@ -42,11 +55,12 @@ impl KeyCounts {
     }
 
     /// Counts one row, and returns the bytes of memory that it took.
+    #[inline]
     pub fn add(&mut self, key: Key, column: usize, age: Option<f32>) -> usize {
         self.rows_seen += 1;
         let (entry, bytes) = match self.find(key) {
             Some(entry) => (entry, 0),
-            None if self.is_hash_sampled(key) || key::mix(self.rows_seen) & (self.step - 1) == 0 => {
+            None if self.is_hash_sampled(key) || key::mix(self.rows_seen) & (self.step - 1) < self.weights[column] => {
                 (self.insert(key), self.bytes_per_key())
             }
             None => return 0,
@@ -86,10 +100,14 @@ impl KeyCounts {
         release(&mut self.keys, kept);
         release(&mut self.ages, kept);
         release(&mut self.counts, kept * self.columns);
+        self.mark_all();
     }
 
     #[inline]
     pub fn find(&self, key: Key) -> Option<usize> {
+        if self.present[(key >> 6) as usize & (self.present.len() - 1)] & 1 << (key & 63) == 0 {
+            return None;
+        }
         let recent = &self.recent[key as usize & (self.recent.len() - 1)];
         if self.keys.get(recent.get() as usize) != Some(&key) {
             recent.set(*self.index.find(key::mix(key), |&entry| self.keys[entry as usize] == key)?);
@@ -120,7 +138,8 @@ impl KeyCounts {
 
     /// Whether the key is kept for its own sake, rather than to speak for the rare keys.
     pub fn is_frequent(&self, entry: usize) -> bool {
-        self.step == 1 || self.of(entry).iter().map(|&count| u64::from(count)).sum::<u64>() >= self.step
+        let weighted = |(&count, weight): (&u32, &u64)| u64::from(count) * weight;
+        self.step == 1 || self.of(entry).iter().zip(&self.weights).map(weighted).sum::<u64>() >= self.step
     }
 
     pub fn is_hash_sampled(&self, key: Key) -> bool {
@@ -142,16 +161,29 @@ impl KeyCounts {
             self.recent.extend_from_within(..);
         }
         self.recent[key as usize & (self.recent.len() - 1)].set(self.keys.len() as u32 - 1);
+        if self.keys.len() * BITS_PER_KEY > self.present.len() * 64 {
+            self.mark_all();
+        }
+        mark(&mut self.present, key);
         self.ages.push(f32::NAN);
         self.counts.resize(self.counts.len() + self.columns, 0);
         self.add_to_index(self.keys.len() - 1);
         self.keys.len() - 1
     }
 
+    fn mark_all(&mut self) {
+        self.present = vec![0; (self.keys.len() * BITS_PER_KEY).div_ceil(64).next_power_of_two()];
+        self.keys.iter().for_each(|&key| mark(&mut self.present, key));
+    }
+
     fn add_to_index(&mut self, entry: usize) {
         self.index
             .insert_unique(key::mix(self.keys[entry]), entry as u32, |&entry| key::mix(self.keys[entry as usize]));
     }
+}
+
+fn mark(present: &mut [u64], key: Key) {
+    present[(key >> 6) as usize & (present.len() - 1)] |= 1 << (key & 63);
 }
 
 fn release<T>(array: &mut Vec<T>, len: usize) {

@@ -11,10 +11,33 @@ use std::cmp::Ordering;
 /// The most bytes of values that a column keeps, unless it was named as categorical.
 pub const DICTIONARY_BYTES: usize = 32 << 10;
 const CATEGORICAL_BYTES: usize = 1 << 20;
+/// Codes take one byte up to the first number of entries. The second is the most.
+const NARROW_ENTRIES: usize = 255;
+const WIDE_ENTRIES: usize = 1023;
+const ROWS_PER_RUN: usize = 16;
 /// A column is left out when more than this share of its values are too wide.
 const TOLERATED_TOO_WIDE: f64 = 0.2;
 
 pub type Compare<'c> = &'c dyn Fn(Cell<'_>, Cell<'_>) -> Ordering;
+
+/// What bounds a dictionary that is not categorical.
+#[derive(Clone, Copy)]
+pub struct Room {
+    bytes: usize,
+    /// Its entries, if it cannot hold every value exactly.
+    runs: usize,
+}
+
+impl Room {
+    pub fn new(bytes: usize) -> Self {
+        Self { bytes, runs: WIDE_ENTRIES }
+    }
+
+    /// Runs that are finer than a small sample only take space.
+    pub fn for_sample(bytes: usize, rows: usize) -> Self {
+        Self { bytes, runs: (rows / ROWS_PER_RUN).clamp(NARROW_ENTRIES, WIDE_ENTRIES) }
+    }
+}
 
 pub struct Dictionary<'a> {
     /// The value of each code from 1.
@@ -39,7 +62,7 @@ impl<'a> Dictionary<'a> {
         extra: &[Cell<'a>],
         pulls: &[f32],
         detail: Detail,
-        most_bytes: usize,
+        room: Room,
         compare: Option<Compare<'_>>,
     ) -> Option<Self> {
         let count = |wanted: Presence| sampled.presence.iter().filter(|&&presence| presence == wanted).count();
@@ -59,7 +82,7 @@ impl<'a> Dictionary<'a> {
             distinct.sort_by(|a, b| compare(a.cell, b.cell));
         }
 
-        let runs = cut_into_runs(&distinct, detail, most_bytes);
+        let runs = cut_into_runs(&distinct, detail, room);
         let mut codes = vec![NULL_CODE as u16; pulls.len()];
         for (code, run) in (1..=u16::MAX).zip(&runs) {
             run.iter().flat_map(|value| &known[value.rows.clone()]).for_each(|&row| codes[row as usize] = code);
@@ -173,10 +196,11 @@ fn distinct_values<'a>(sampled: &'a SampledValues, sorted: &[u32], pulls: &[f32]
     distinct
 }
 
-fn cut_into_runs<'d, 'a>(distinct: &'d [Distinct<'a>], detail: Detail, most_bytes: usize) -> Vec<&'d [Distinct<'a>]> {
+fn cut_into_runs<'d, 'a>(distinct: &'d [Distinct<'a>], detail: Detail, room: Room) -> Vec<&'d [Distinct<'a>]> {
     let (most_entries, most_bytes) = match detail {
-        Detail::Coarse => (255, most_bytes),
-        Detail::Normal => (1023, most_bytes),
+        Detail::Coarse => (NARROW_ENTRIES, room.bytes),
+        Detail::Normal if distinct.len() <= WIDE_ENTRIES => (WIDE_ENTRIES, room.bytes),
+        Detail::Normal => (room.runs, room.bytes),
         Detail::Categorical => (usize::from(u16::MAX), CATEGORICAL_BYTES),
     };
     let most_entries = most_entries.min(most_bytes / ALIGNMENT);

@@ -45,6 +45,7 @@ impl Importance {
 
     /// The row's importance, and its draw. The rows of one slot draw an even sequence instead of
     /// random numbers, so the slot gets its due number of samples, spread over the table's order.
+    #[inline]
     pub fn of_row(&mut self, slots: &[u16], rarity: f32) -> (f32, u32) {
         let (mut sum, mut bridged, mut strongest, mut draw) = (0.0, 0.0, 0.0, &mut self.keyless_draw);
         for ((leverage, draws), &slot) in self.leverage.iter().zip(&mut self.draws).zip(slots) {

@@ -49,6 +49,8 @@ pub struct Options {
     pub method: Method,
     pub bins: u16,
     pub top_k: usize,
+    /// If given, a domain without heavy keys gets this many bins, and one with very many gets more slots.
+    pub uniform_bins: Option<u16>,
     /// Raises `top_k` until the error guarantee holds, as far as slots allow.
     pub epsilon: Option<f64>,
     pub sample_rows: usize,
@@ -64,6 +66,7 @@ impl Options {
             method,
             bins: 200,
             top_k,
+            uniform_bins: None,
             epsilon: None,
             sample_rows: 23_000,
             categorical_threshold: 100,
@@ -82,6 +85,62 @@ pub enum Pass {
     Histograms,
 }
 
+/// How much of a table is read.
+#[derive(Clone, Copy, Debug)]
+pub struct Extent {
+    /// The host's guess of the table's rows.
+    pub rows: f64,
+    pub share: f64,
+    /// The share that [`Pass::Count`] reads, which is a part of the other passes' blocks.
+    pub counted_share: f64,
+    /// The share of its blocks that the rows are taken from, which is at least `share`.
+    pub block_share: f64,
+}
+
+impl Extent {
+    pub const fn whole(rows: f64) -> Self {
+        Self { rows, share: 1.0, counted_share: 1.0, block_share: 1.0 }
+    }
+
+    pub fn is_sampled(&self) -> bool {
+        self.share < 1.0
+    }
+}
+
+/// The rows of a table's sample, by what it turns out to need.
+#[derive(Clone, Copy, Debug)]
+pub struct SampleSize {
+    /// If none of its keys is skewed.
+    pub uniform: usize,
+    pub usual: usize,
+    /// If they have very many heavy values.
+    pub most: usize,
+}
+
+impl SampleSize {
+    pub fn exactly(rows: usize) -> Self {
+        Self { uniform: rows, usual: rows, most: rows }
+    }
+}
+
+/// How a row of a sampled table came to be read.
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+pub enum Draw {
+    /// Its block is read in every pass.
+    Counted,
+    /// [`Pass::Count`] left its block out. Blocks that follow each other have different numbers.
+    HeldOut { block: u32 },
+    /// It may be one that [`Source::look_up`] found, and speaks for no other.
+    Fetched,
+}
+
+/// A key to find in an index.
+pub struct Wanted<'a> {
+    pub key: Key,
+    /// As [`Row::label`] gave it. Empty if the domain has no labels, or no row has shown it yet.
+    pub label: &'a [u8],
+}
+
 pub enum Field<'a> {
     Null,
     TooWide,
@@ -91,6 +150,10 @@ pub enum Field<'a> {
 pub trait Row {
     /// One for each of the table's keys; `None` if any part is NULL.
     fn keys(&self) -> &[Option<Key>];
+
+    fn draw(&self) -> Draw {
+        Draw::Counted
+    }
 
     /// When the key came to be, on any scale, if this row tells. Keys of one age tend to pass the
     /// same filters, so they are grouped together.
@@ -125,8 +188,18 @@ pub struct Earlier<'a> {
 }
 
 pub trait Source {
-    /// Visits about the same rows in every pass, and returns the share of the table that they are.
-    fn scan(&self, table: usize, pass: Pass, visit: &mut dyn FnMut(&mut dyn Row)) -> f64;
+    /// Visits the rows of the table's [`Extent`], in the table's order.
+    fn scan(&self, table: usize, pass: Pass, visit: &mut dyn FnMut(&mut dyn Row));
+
+    fn extent(&self, _table: usize) -> Extent {
+        Extent::whole(0.0)
+    }
+
+    /// The rows that have each of these values of a key, as far as an index tells them cheaply. For a
+    /// unique key, the table's next scan must visit them, whichever blocks they are on.
+    fn look_up(&self, _table: usize, _key: usize, _wanted: &[Wanted<'_>]) -> Vec<Option<f64>> {
+        Vec::new()
+    }
 
     fn compare(&self, table: usize, column: usize, left: Cell<'_>, right: Cell<'_>) -> Ordering;
 
@@ -147,7 +220,7 @@ pub trait Source {
     }
 
     /// The size of the table's sample, if it is not that of the options.
-    fn sample_rows(&self, _table: usize) -> Option<usize> {
+    fn sample_size(&self, _table: usize) -> Option<SampleSize> {
         None
     }
 

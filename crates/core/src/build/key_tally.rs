@@ -1,6 +1,7 @@
-//! Counts one key column exactly, by slot and by bin.
+//! Counts one key column by slot and by bin: exactly, unless only a block sample is read.
 
-use super::Layout;
+use super::extrapolation::Extrapolation;
+use super::{Draw, Layout};
 use crate::bits::Bits;
 use crate::format::Writer;
 use crate::key::Key;
@@ -14,13 +15,26 @@ pub struct KeyTally {
     background_keys: Vec<f32>,
     seen: Bits,
     /// Tables are often clustered by a key, and then most rows need no lookup.
-    last: Option<(Key, usize, Option<usize>)>,
+    last: Option<Found>,
+    extrapolation: Option<Extrapolation>,
+}
+
+#[derive(Clone, Copy)]
+struct Found {
+    key: Key,
+    slot: usize,
+    entry: Option<usize>,
+    /// `None` for a key in the column's container.
+    bin: Option<usize>,
 }
 
 impl KeyTally {
     pub fn new(layout: &Layout, member: usize) -> Self {
         let (slots, bins) = (layout.slots(), layout.bins.count.into());
+        let extent = layout.members[member].extent;
+        let is_extrapolated = extent.is_sampled() && layout.method == Method::Default;
         Self {
+            extrapolation: is_extrapolated.then(|| Extrapolation::new(extent, slots)),
             member,
             rows: vec![0.0; slots],
             distinct: vec![0.0; slots],
@@ -32,24 +46,29 @@ impl KeyTally {
     }
 
     /// Counts a row, and returns its slot.
-    pub fn add(&mut self, layout: &Layout, key: Option<Key>) -> usize {
-        let Some(key) = key else {
-            self.rows[NULL_SLOT] += 1.0;
-            return NULL_SLOT;
-        };
-        let (slot, background_bin) = match self.last {
-            Some((last, slot, bin)) if last == key => (slot, bin),
-            _ => self.look_up(layout, key),
-        };
-        self.last = Some((key, slot, background_bin));
+    #[inline]
+    pub fn add(&mut self, layout: &Layout, key: Option<Key>, draw: Draw) -> usize {
+        let found =
+            key.map(|key| self.last.filter(|last| last.key == key).unwrap_or_else(|| self.look_up(layout, key)));
+        let slot = found.map_or(NULL_SLOT, |found| found.slot);
+        self.last = found.or(self.last);
         self.rows[slot] += 1.0;
-        if let Some(bin) = background_bin {
+        if let Some(bin) = found.and_then(|found| found.bin) {
             self.background_rows[bin] += 1.0;
+        }
+        if let Some(extrapolation) = &mut self.extrapolation {
+            extrapolation.add(slot, draw);
+            if let (Some(Found { key, entry, .. }), Draw::HeldOut { block }) = (found, draw)
+                && !layout.members[self.member].is_unique
+            {
+                let is_new = entry.is_none_or(|entry| layout.counts.of(entry)[self.member] == 0);
+                extrapolation.add_key(key, slot, block, is_new);
+            }
         }
         slot
     }
 
-    fn look_up(&mut self, layout: &Layout, key: Key) -> (usize, Option<usize>) {
+    fn look_up(&mut self, layout: &Layout, key: Key) -> Found {
         let (mut slot, entry) = layout.locate(key);
         let in_container = match layout.method {
             Method::Default => layout.dominant_slots().contains(&slot),
@@ -67,29 +86,50 @@ impl KeyTally {
                 self.background_keys[bin] += keys;
             }
         }
-        (slot, bin)
+        Found { key, slot, entry, bin }
     }
 
-    /// The rows of the whole table in each slot.
-    pub fn rows(&self, layout: &Layout) -> Vec<f32> {
+    /// Turns what was counted into figures for the whole table. `looked_up` holds slots with the
+    /// rows that an index has for them.
+    pub fn settle(&mut self, layout: &Layout, looked_up: &[(usize, f64)]) {
         let member = layout.members[self.member];
-        let mut rows: Vec<f32> = self.rows.iter().map(|rows| (rows / member.scanned_share) as f32).collect();
-        if member.is_assumed_whole() && layout.method == Method::Default {
-            rows[1..].copy_from_slice(&layout.distinct[1..]);
+        self.rows.iter_mut().chain(&mut self.background_rows).for_each(|rows| *rows /= member.extent.share);
+        if let Some(extrapolation) = self.extrapolation.take() {
+            self.rows = extrapolation.rows(layout, member.is_unique, looked_up);
+            let mut keys = extrapolation.new_keys();
+            for (entry, &slot) in layout.slot_of_entry.iter().enumerate() {
+                let is_seen = layout.counts.of(entry)[self.member] > 0;
+                keys[usize::from(slot)] += if is_seen { layout.keys_per_entry(entry).into() } else { 0.0 };
+            }
+            for (slot, (seen, keys)) in self.distinct.iter_mut().zip(keys).enumerate() {
+                let most = if slot < layout.first_bin_slot { layout.distinct[slot] } else { f32::MAX };
+                *seen = seen.max((keys as f32).min(most));
+            }
+            let all_keys: f32 = self.distinct[layout.dominant_slots().end..].iter().sum();
+            let factor = all_keys / self.background_keys.iter().sum::<f32>().max(1.0);
+            self.background_keys.iter_mut().for_each(|keys| *keys *= factor);
         }
-        rows
+        // Where keys were sampled, their number must still agree with the rows.
+        let agree = |(keys, &rows): (&mut f32, &f64)| {
+            *keys = if member.is_unique { rows as f32 } else { keys.max(1.0).min(rows as f32) };
+        };
+        self.distinct.iter_mut().zip(&self.rows).for_each(agree);
+        self.background_keys.iter_mut().zip(&self.background_rows).for_each(agree);
+    }
+
+    pub fn rows(&self) -> Vec<f32> {
+        self.rows.iter().map(|&rows| rows as f32).collect()
+    }
+
+    pub fn keys(&self) -> &[f32] {
+        &self.distinct
     }
 
     pub fn finish(&self, layout: &Layout, domain: usize, arrays: &mut Writer) -> KeyColumn {
         let member = layout.members[self.member];
-        let mut counts = self.rows(layout);
-        // Where keys were sampled, their number must still agree with the rows.
-        let agree = |keys: f32, rows: f32| if member.is_unique { rows } else { keys.max(1.0).min(rows) };
-        let distinct: Vec<f32> = self.distinct.iter().zip(&counts).map(|(&keys, &rows)| agree(keys, rows)).collect();
-        let background_rows: Vec<f32> =
-            self.background_rows.iter().map(|rows| (rows / member.scanned_share) as f32).collect();
-        let background_keys: Vec<f32> =
-            self.background_keys.iter().zip(&background_rows).map(|(&k, &r)| agree(k, r)).collect();
+        let Self { distinct, background_keys, .. } = self;
+        let mut counts = self.rows();
+        let background_rows: Vec<f32> = self.background_rows.iter().map(|&rows| rows as f32).collect();
         if layout.method == Method::Paper {
             for slot in layout.dominant_slots().filter(|&slot| distinct[slot] == 0.0) {
                 let bin = layout.bin_of_dominant(slot);
@@ -102,7 +142,7 @@ impl KeyTally {
             (span, if rows == keys { span } else { arrays.push(keys) })
         };
         let ((counts, distinct), (background_rows, background_keys)) =
-            (push_both(&counts, &distinct), push_both(&background_rows, &background_keys));
+            (push_both(&counts, distinct), push_both(&background_rows, background_keys));
         KeyColumn {
             domain: domain as u32,
             is_unique: member.is_unique,

@@ -1,31 +1,40 @@
 //! Which slot each key of a domain has. The two methods differ here, and in little else.
 
-use super::{KeyCounts, Options, containers, groups, shares};
+use super::{Extent, KeyCounts, Options, containers, groups, need, shares};
 use crate::bits::Bits;
 use crate::format::{Blob, Writer};
 use crate::key::{Bins, Key};
 use crate::synopsis::{DomainDescription, KeyMap, LANES, MAX_SLOTS, Method};
 
 /// Groups of background keys, for each bin that was asked for.
-const GROUPS_PER_BIN: usize = 5;
+pub(super) const GROUPS_PER_BIN: usize = 5;
 /// DJPCD follows this many of the top join paths of each template.
 const PATHS_PER_TEMPLATE: usize = 1000;
+
+/// A guess of a slot's keys counts where it is over this many times the keys that are known.
+const TELLING_EXCESS: f32 = 1.5;
 
 /// One column of a domain.
 #[derive(Clone, Copy, Debug)]
 pub struct Member {
     pub is_unique: bool,
-    /// Scanned rows whose key is not NULL.
+    /// Whether the first pass counts its keys. If not, it is unique, and assumed to hold all the others'.
+    pub is_counted: bool,
+    /// Rows of the first pass whose key is not NULL.
     pub rows: f64,
-    /// Scanned rows of its table.
+    /// Rows of the first pass.
     pub table_rows: f64,
-    pub scanned_share: f64,
+    pub extent: Extent,
 }
 
 impl Member {
-    /// A unique column that was only sampled is assumed to hold every key of the domain.
+    pub fn new(is_unique: bool, extent: Extent) -> Self {
+        Self { is_unique, is_counted: true, rows: 0.0, table_rows: 0.0, extent }
+    }
+
+    /// Whether the counts say nothing of which keys this unique column lacks.
     pub fn is_assumed_whole(&self) -> bool {
-        self.is_unique && self.scanned_share < 1.0
+        self.is_unique && (self.extent.is_sampled() || !self.is_counted)
     }
 }
 
@@ -51,6 +60,8 @@ pub struct Layout {
     pub(super) first_bin_slot: usize,
     /// The most keys that a unique column turned out to have in each of those.
     pub(super) counted_keys: Vec<f32>,
+    /// The most keys that a sampled column is guessed to have in each of those.
+    pub(super) guessed_keys: Vec<f32>,
     /// Of a layout that was made earlier.
     pub(super) standing: Option<KeyMap>,
 }
@@ -64,6 +75,16 @@ impl Layout {
         labelled: bool,
         check_cancel: &dyn Fn(),
     ) -> Self {
+        let usual_slots = need::usual_slots(options.bins, options);
+        let (mut options, mut growth) = (*options, 1.0);
+        if let Some(uniform_bins) = options.uniform_bins {
+            let heavy_keys = need::heavy_keys(&counts, &members);
+            growth = need::slot_growth(heavy_keys, &options);
+            if heavy_keys == 0 {
+                options.bins = uniform_bins;
+            }
+        }
+        let options = &options;
         let mut landmarks: Vec<Key> =
             counts.keys().iter().step_by(counts.keys().len() / 100_000 + 1).copied().collect();
         landmarks.sort_unstable();
@@ -82,10 +103,11 @@ impl Layout {
             dominant: Vec::new(),
             first_bin_slot: 0,
             counted_keys: Vec::new(),
+            guessed_keys: Vec::new(),
             standing: None,
         };
         match options.method {
-            Method::Default => layout.assign_by_share(options, check_cancel),
+            Method::Default => layout.assign_by_share(options, growth, usual_slots, check_cancel),
             Method::Paper => layout.assign_by_column(options, templates),
         }
         layout.labels = vec![None; if labelled { layout.dominant.len() } else { 0 }];
@@ -109,6 +131,7 @@ impl Layout {
     }
 
     /// The key's slot, and its entry in the counts if it has one.
+    #[inline]
     pub fn locate(&self, key: Key) -> (usize, Option<usize>) {
         match self.counts.find(key) {
             Some(entry) => (self.slot_of_entry[entry].into(), Some(entry)),
@@ -127,6 +150,12 @@ impl Layout {
 
     /// Each member's rows by slot, as far as the first pass tells.
     pub fn approximate_rows(&self, member: usize) -> Vec<f32> {
+        if !self.members[member].is_counted {
+            let mut rows = self.distinct.clone();
+            let unseen = (self.members[member].rows as f32 - rows.iter().sum::<f32>()).max(0.0);
+            rows[self.spare_slots()].iter_mut().for_each(|rows| *rows += unseen / self.counted_keys.len() as f32);
+            return rows;
+        }
         let mut rows = vec![0.0; self.slots()];
         for (entry, &slot) in self.slot_of_entry.iter().enumerate() {
             rows[usize::from(slot)] += self.counts.of(entry)[member] as f32 * self.keys_per_entry(entry);
@@ -134,9 +163,33 @@ impl Layout {
         rows
     }
 
-    /// Takes note of a unique column's exact rows by slot.
-    pub fn note_unique(&mut self, rows: &[f32]) {
-        self.counted_keys.iter_mut().zip(&rows[self.first_bin_slot..]).for_each(|(keys, rows)| *keys = keys.max(*rows));
+    /// Takes note of the keys that a column turned out to have in each slot.
+    pub fn note_keys(&mut self, member: usize, keys: &[f32]) {
+        let (member, spare) = (self.members[member], self.spare_slots());
+        let raise =
+            |all: &mut [f32]| all.iter_mut().zip(&keys[spare.clone()]).for_each(|(all, own)| *all = all.max(*own));
+        if member.is_unique {
+            raise(&mut self.counted_keys);
+        } else if member.extent.is_sampled() {
+            raise(&mut self.guessed_keys);
+        }
+        if member.is_assumed_whole() {
+            raise(&mut self.distinct[spare.clone()]);
+        }
+    }
+
+    /// Adds the keys that only the sampled columns can tell of. A unique column's count is better.
+    pub fn add_unseen_keys(&mut self) {
+        let spare = self.spare_slots();
+        for (keys, &guessed) in self.distinct[spare].iter_mut().zip(&self.guessed_keys) {
+            if guessed > TELLING_EXCESS * *keys {
+                *keys = guessed;
+            }
+        }
+    }
+
+    fn spare_slots(&self) -> std::ops::Range<usize> {
+        self.first_bin_slot..self.first_bin_slot + self.counted_keys.len()
     }
 
     pub fn seal(&self) -> Blob {
@@ -159,18 +212,20 @@ impl Layout {
         Blob::seal(&description, arrays)
     }
 
-    /// Aligned containers, pooled over the bins, and background by degree.
-    fn assign_by_share(&mut self, options: &Options, check_cancel: &dyn Fn()) {
+    /// Aligned containers, pooled over the bins, and background by degree. A domain with no more keys
+    /// than `usual_slots` has a slot for each.
+    fn assign_by_share(&mut self, options: &Options, growth: f64, usual_slots: usize, check_cancel: &dyn Fn()) {
         let bins = usize::from(options.bins);
         let rows: Vec<f64> = self.members.iter().map(|m| if m.is_assumed_whole() { 0.0 } else { m.rows }).collect();
         let scores = shares::key_scores(&self.counts, &rows);
-        let most_groups = bins * GROUPS_PER_BIN;
+        let grown = |slots: usize| (slots as f64 * growth) as usize;
+        let most_groups = grown(bins * GROUPS_PER_BIN);
         let room = MAX_SLOTS - LANES - bins - most_groups;
 
         let mut background: Vec<u32> =
             (0..scores.len()).filter(|&e| self.counts.is_frequent(e)).map(|e| e as u32).collect();
-        let mut wanted = (bins * options.top_k).min(room);
-        if options.top_k > 0 && background.len() <= wanted + most_groups {
+        let mut wanted = grown(bins * options.top_k).min(room);
+        if options.top_k > 0 && background.len() <= (wanted + most_groups).max(usual_slots).min(room + most_groups) {
             wanted = background.len();
         }
         let mut is_required = Bits::none(scores.len());
@@ -197,7 +252,7 @@ impl Layout {
             dominant.extend(groups.extract_if(.., |group| group.len() == 1).flatten());
         }
         let is_whole =
-            self.counts.sampling_step() == 1 && self.members.iter().all(|member| member.scanned_share == 1.0);
+            self.counts.sampling_step() == 1 && !self.members.iter().any(|member| member.extent.is_sampled());
         self.assign(dominant, &groups, if is_whole { 1 } else { bins });
 
         let repeating: Vec<f64> =
@@ -252,7 +307,7 @@ impl Layout {
         for (slot, entries) in (1..=u16::MAX).zip(own_slots) {
             entries.iter().for_each(|&entry| self.slot_of_entry[entry as usize] = slot);
         }
-        self.counted_keys = vec![0.0; bin_slots];
+        (self.counted_keys, self.guessed_keys) = (vec![0.0; bin_slots], vec![0.0; bin_slots]);
         self.distinct = vec![0.0; (self.first_bin_slot + bin_slots).next_multiple_of(LANES)];
         for entry in 0..self.slot_of_entry.len() {
             if self.slot_of_entry[entry] == 0 {
@@ -267,12 +322,5 @@ impl Layout {
             }
         }
         self.distinct.iter_mut().for_each(|keys| *keys = keys.max(0.0));
-        // The keys that no block sample showed are spread evenly over the bins.
-        let all_keys =
-            self.members.iter().filter(|m| m.is_assumed_whole()).map(|m| m.rows / m.scanned_share).fold(0.0, f64::max);
-        let unseen = (all_keys - self.distinct.iter().map(|&keys| f64::from(keys)).sum::<f64>()).max(0.0);
-        for keys in &mut self.distinct[self.first_bin_slot..][..bin_slots] {
-            *keys += (unseen / bin_slots as f64) as f32;
-        }
     }
 }

@@ -3,19 +3,24 @@
 //! 1. Count every key of every table ([`KeyCounts`]).
 //! 2. Give the keys of each domain their slots ([`Layout`]), or look them up in the layout that stands.
 //! 3. Scan each table again: count its rows by slot, draw its sample, and make its dictionaries.
+//!    If only a sample of its blocks is read, look the dominant keys up in its indexes (`lookups`).
 //! 4. Under the paper's method, scan it once more for the 2D histograms.
 //! 5. If only some of its partitions were scanned, add what is known of the others (`splice`).
 
+mod blocks;
 mod categories;
 mod containers;
 mod counts;
 mod dictionary;
+mod extrapolation;
 pub(crate) mod groups;
 mod histograms;
 mod importance;
 mod input;
 mod key_tally;
 mod layout;
+mod lookups;
+mod need;
 mod pair_sketch;
 mod rarity;
 mod sampler;
@@ -25,14 +30,28 @@ mod standing;
 mod table;
 pub(crate) mod weights;
 
+pub use blocks::Visits;
 pub use counts::KeyCounts;
 pub use dictionary::DICTIONARY_BYTES;
-pub use input::{ColumnSpec, Detail, Earlier, Field, KeySpec, Options, Part, Pass, Row, Schema, Source, TableSpec};
+pub use input::{
+    ColumnSpec, Detail, Draw, Earlier, Extent, Field, KeySpec, Options, Part, Pass, Row, SampleSize, Schema, Source,
+    TableSpec, Wanted,
+};
 pub use layout::Layout;
+pub use need::has_grown;
 
 use crate::format;
-use crate::synopsis::Table;
+use crate::synopsis::{Method, Table};
 use layout::Member;
+
+/// Beside a sampled column, a unique one with more rows than this brings no keys into the layout.
+/// What the sample did not show of them, only their bins can tell.
+const MOST_LISTED_ROWS: f64 = 200_000.0;
+
+/// The keys of a table with more rows than this may fill the usual `maintenance_work_mem`.
+const LARGE_ROWS: f64 = 1_000_000.0;
+/// Beside such a table, a row of a small one counts at most this many times.
+const MOST_WEIGHT: u64 = 64;
 
 /// What the user should know about a finished build.
 #[derive(Debug, Default)]
@@ -49,19 +68,17 @@ pub fn build(schema: &Schema, options: &Options, source: &dyn Source) -> Outcome
     let mut members: Vec<Vec<Member>> = vec![Vec::new(); schema.labelled.len()];
     // For each key of each table, its position among the members of its domain.
     let mut positions = Vec::new();
-    for spec in &schema.tables {
+    for (table, spec) in schema.tables.iter().enumerate() {
         let mut enrol = |key: &KeySpec| {
-            members[key.domain].push(Member {
-                is_unique: key.is_unique,
-                rows: 0.0,
-                table_rows: 0.0,
-                scanned_share: 1.0,
-            });
+            members[key.domain].push(Member::new(key.is_unique, source.extent(table)));
             members[key.domain].len() - 1
         };
         positions.push(spec.keys.iter().map(&mut enrol).collect::<Vec<_>>());
     }
 
+    if options.method == Method::Default {
+        members.iter_mut().for_each(|members| spare_unique_columns(members));
+    }
     let counts = count_keys(schema, options, source, &positions, &mut members);
     let mut outcome =
         Outcome { keys_sampled: counts.iter().any(|counts| counts.sampling_step() > 1), ..Outcome::default() };
@@ -82,7 +99,8 @@ pub fn build(schema: &Schema, options: &Options, source: &dyn Source) -> Outcome
         layouts.push(layout);
     }
 
-    for (table, spec) in schema.tables.iter().enumerate() {
+    for table in reading_order(schema, source) {
+        let spec = &schema.tables[table];
         let job = table::Job { table, spec, positions: &positions[table], options };
         let (mut blob, too_wide) = job.run(source, &mut layouts);
         if let Some(earlier) = source.earlier(table) {
@@ -92,7 +110,8 @@ pub fn build(schema: &Schema, options: &Options, source: &dyn Source) -> Outcome
         outcome.too_wide.extend(too_wide.into_iter().map(|column| (table, column)));
         source.finished(Part::Table(table), blob);
     }
-    for (domain, layout) in layouts.iter().enumerate() {
+    for (domain, layout) in layouts.iter_mut().enumerate() {
+        layout.add_unseen_keys();
         match source.standing(domain) {
             Some((standing, _)) => {
                 layout.grow(standing).into_iter().for_each(|blob| source.finished(Part::Domain(domain), blob))
@@ -106,6 +125,46 @@ pub fn build(schema: &Schema, options: &Options, source: &dyn Source) -> Outcome
     outcome
 }
 
+/// Marks the unique columns of a domain that the first pass need not count.
+fn spare_unique_columns(members: &mut [Member]) {
+    let repeating = || members.iter().filter(|member| !member.is_unique);
+    let (is_referenced, is_sampled) = (repeating().count() > 0, repeating().any(|member| member.extent.is_sampled()));
+    for member in members.iter_mut().filter(|member| member.is_unique && is_referenced) {
+        if member.extent.is_sampled() || is_sampled && member.extent.rows > MOST_LISTED_ROWS {
+            (member.is_counted, member.rows, member.table_rows) = (false, member.extent.rows, member.extent.rows);
+        }
+    }
+}
+
+/// A table whose rows are fetched by their labels comes after those that refer to it and so show them.
+fn reading_order(schema: &Schema, source: &dyn Source) -> Vec<usize> {
+    let keys = |table: usize, is_unique: bool| {
+        let keys = schema.tables[table].keys.iter().filter(move |key| key.is_unique == is_unique);
+        keys.map(|key| key.domain).filter(|&domain| schema.labelled[domain])
+    };
+    let (mut waiting, mut order): (Vec<usize>, Vec<usize>) = (0..schema.tables.len())
+        .partition(|&table| source.extent(table).is_sampled() && keys(table, true).next().is_some());
+    while !waiting.is_empty() {
+        let refers =
+            |from: usize, to: usize| from != to && keys(from, false).any(|own| keys(to, true).any(|d| d == own));
+        let next = waiting.iter().position(|&table| !waiting.iter().any(|&other| refers(other, table)));
+        order.push(waiting.remove(next.unwrap_or(0)));
+    }
+    order
+}
+
+/// When memory runs out beside a large table, the keys of the small ones are the last to go: each of
+/// their rows is a larger share of its table's joins.
+fn column_weights(members: &[Member]) -> Vec<u64> {
+    let large = members.iter().filter(|member| member.extent.rows > LARGE_ROWS);
+    let largest = large.map(|member| member.extent.rows * member.extent.counted_share).fold(0.0, f64::max);
+    let weight = |member: &Member| {
+        let times = if member.is_unique { 1 } else { (largest / member.extent.rows.max(1.0)) as u64 };
+        1 << times.clamp(1, MOST_WEIGHT).ilog2()
+    };
+    members.iter().map(weight).collect()
+}
+
 fn count_keys(
     schema: &Schema,
     options: &Options,
@@ -113,15 +172,25 @@ fn count_keys(
     positions: &[Vec<usize>],
     members: &mut [Vec<Member>],
 ) -> Vec<KeyCounts> {
-    let mut counts: Vec<_> = members.iter().map(|members| KeyCounts::new(members.len())).collect();
+    let mut counts: Vec<_> = members.iter().map(|members| KeyCounts::weighted(column_weights(members))).collect();
+    let mut tables: Vec<_> = schema.tables.iter().enumerate().collect();
     // The last quarter is for the sampled values.
     let budget = options.memory_bytes / 4 * 3;
+    // Once memory has run out, a key that is taken in late lacks its rows in the tables before.
+    if tables.iter().any(|&(table, _)| source.extent(table).rows > LARGE_ROWS) {
+        tables.sort_by_key(|&(table, _)| source.extent(table).rows as u64);
+    }
     let mut used = 0;
-    for (table, spec) in schema.tables.iter().enumerate().filter(|(_, spec)| !spec.keys.is_empty()) {
+    for (table, spec) in tables {
+        let keys = spec.keys.iter().zip(&positions[table]).enumerate();
+        let keys: Vec<_> = keys.filter(|&(_, (key, &position))| members[key.domain][position].is_counted).collect();
+        if keys.is_empty() {
+            continue;
+        }
         let mut rows = 0.0;
-        let share = source.scan(table, Pass::Count, &mut |row| {
+        source.scan(table, Pass::Count, &mut |row| {
             rows += 1.0;
-            for (i, (spec, &position)) in spec.keys.iter().zip(&positions[table]).enumerate() {
+            for &(i, (spec, &position)) in &keys {
                 let Some(key) = row.keys()[i] else { continue };
                 let age = if spec.is_unique { row.age(i) } else { None };
                 members[spec.domain][position].rows += 1.0;
@@ -132,10 +201,7 @@ fn count_keys(
                 used = counts.iter().map(KeyCounts::bytes).sum();
             }
         });
-        for (spec, &position) in spec.keys.iter().zip(&positions[table]) {
-            let member = &mut members[spec.domain][position];
-            (member.table_rows, member.scanned_share) = (rows, share);
-        }
+        keys.iter().for_each(|&(_, (spec, &position))| members[spec.domain][position].table_rows = rows);
     }
     counts
 }

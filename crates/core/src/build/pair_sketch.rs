@@ -25,6 +25,7 @@ impl PairCollector {
         ordered.map(|keys| Self { keys, limit: u32::MAX, rows: HashMap::new() }).collect()
     }
 
+    #[inline]
     pub fn add(&mut self, keys: &[Option<Key>]) {
         let [Some(first), Some(second)] = self.keys.map(|key| keys[key]) else { return };
         let hash = (key::combine(first, second) >> 32) as u32;

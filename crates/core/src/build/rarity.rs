@@ -15,6 +15,8 @@ struct Counts {
     /// The last is NULL's.
     buckets: [u32; BUCKETS + 1],
     used: f32,
+    /// Those of the rows that were fetched, and stand for no others.
+    fetched: [u32; BUCKETS + 1],
 }
 
 pub struct Rarity {
@@ -28,7 +30,10 @@ pub struct Rarity {
 impl Rarity {
     pub fn new(specs: &[ColumnSpec]) -> Self {
         let columns: Vec<usize> = (0..specs.len()).filter(|&column| specs[column].detail != Detail::Coarse).collect();
-        let counts = columns.iter().map(|_| Counts { buckets: [0; BUCKETS + 1], used: 0.0 }).collect();
+        let counts = columns
+            .iter()
+            .map(|_| Counts { buckets: [0; BUCKETS + 1], used: 0.0, fetched: [0; BUCKETS + 1] })
+            .collect();
         Self { fingerprints: vec![None; columns.len()], columns, counts, rows: 0 }
     }
 
@@ -43,16 +48,23 @@ impl Rarity {
     }
 
     /// The rows in each bucket of each counted column, if it has few enough values for a bucket to
-    /// be one value, or a few.
-    pub fn frequencies(&self) -> impl Iterator<Item = Option<Vec<f32>>> + '_ {
-        self.counts
-            .iter()
-            .map(|counts| (counts.used <= MOST_CATEGORIES).then(|| counts.buckets.map(|rows| rows as f32).to_vec()))
+    /// be one value, or a few. `share` of the table was read.
+    pub fn frequencies(&self, share: f32) -> impl Iterator<Item = Option<Vec<f32>>> + '_ {
+        let rows = move |(&all, &fetched): (&u32, &u32)| (all - fetched) as f32 / share + fetched as f32;
+        self.counts.iter().map(move |counts| {
+            (counts.used <= MOST_CATEGORIES).then(|| counts.buckets.iter().zip(&counts.fetched).map(rows).collect())
+        })
+    }
+
+    /// Marks the latest row, which had these buckets, as fetched.
+    pub fn note_fetched(&mut self, buckets: &[u16]) {
+        self.counts.iter_mut().zip(buckets).for_each(|(counts, &bucket)| counts.fetched[usize::from(bucket)] += 1);
     }
 
     /// For each column, how many times rarer than the average value the row's is; then their mean,
     /// which is about 1 for an average row.
     /// `buckets` takes the bucket of each counted column.
+    #[inline]
     pub fn of_row(&mut self, row: &mut dyn Row, buckets: &mut [u16]) -> f32 {
         self.rows += 1;
         row.fingerprints(&self.columns, &mut self.fingerprints);

@@ -83,7 +83,7 @@ impl SampledValues {
         let kept = priorities.iter().zip(&self.presence).filter(|(_, presence)| **presence == Presence::Bytes);
         let mut kept: Vec<f32> = kept.map(|(&priority, _)| priority).collect();
         let middle = kept.len() / 2;
-        self.floor = *kept.select_nth_unstable_by(middle, f32::total_cmp).1;
+        self.floor = kept.select_nth_unstable_by(middle, f32::total_cmp).1.min(f32::MAX);
         self.retain(priorities, 0.0);
     }
 }
@@ -117,13 +117,28 @@ impl Sampler {
         }
     }
 
+    /// The largest size that this much memory allows, beside that for values of bytes.
+    pub fn rows_within(bytes: usize, slots: usize, columns: usize) -> usize {
+        // The sample is cut back when it is half as large again.
+        bytes / (16 + 2 * slots + 9 * columns) * 2 / 3
+    }
+
     /// `draw` is uniform over all of `u32`.
+    #[inline]
     pub fn offer(&mut self, row: &mut dyn Row, slots: &[u16], importance: f32, draw: u32) {
         let priority = importance / ((draw as f32 + 1.0) / u32::MAX as f32);
         self.offered.iter_mut().zip(slots).for_each(|(offered, &slot)| offered[usize::from(slot)] += importance);
-        if priority <= self.threshold {
-            return;
+        if priority > self.threshold {
+            self.take(row, slots, importance, priority);
         }
+    }
+
+    /// For fewer rows than the sample's size, which stay in it and stand for themselves.
+    pub fn keep(&mut self, row: &mut dyn Row, slots: &[u16], importance: f32) {
+        self.take(row, slots, importance, f32::INFINITY);
+    }
+
+    fn take(&mut self, row: &mut dyn Row, slots: &[u16], importance: f32, priority: f32) {
         self.priorities.push(priority);
         self.importance.push(importance);
         self.slots.iter_mut().zip(slots).for_each(|(slots, &slot)| slots.push(slot));
@@ -138,12 +153,16 @@ impl Sampler {
         }
     }
 
-    /// Cuts the sample to its size, and returns how many scanned rows each row in it stands for.
-    pub fn finish(&mut self) -> Vec<f32> {
+    /// Cuts the sample to its size, and returns how many rows each row in it stands for. `share` of
+    /// the table was read.
+    pub fn finish(&mut self, share: f32) -> Vec<f32> {
         if self.priorities.len() > self.size {
             self.trim();
         }
-        self.importance.iter().map(|importance| (self.threshold / importance).max(1.0)).collect()
+        let weight = |(importance, priority): (&f32, &f32)| {
+            if priority.is_finite() { (self.threshold / importance).max(1.0) / share } else { 1.0 }
+        };
+        self.importance.iter().zip(&self.priorities).map(weight).collect()
     }
 
     /// For each key and slot, how many sampled rows were to be expected.

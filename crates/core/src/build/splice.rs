@@ -3,7 +3,7 @@
 //! Both count against the same layouts. The earlier sample tells which of each slot's rows lay in
 //! the partitions that are kept.
 
-use super::dictionary::{self, Compare, Dictionary};
+use super::dictionary::{self, Compare, Dictionary, Room};
 use super::sampler::SampledValues;
 use super::{Earlier, Field, Layout, Source, TableSpec, weights};
 use crate::bits::Bits;
@@ -125,6 +125,7 @@ impl<'a> Splice<'a> {
         let weights: Vec<f32> = self.rows.iter().map(|&(side, row)| self.sides[side].weights[row]).collect();
         let description = TableDescription {
             rows: old.share * old.table.rows + fresh.table.rows,
+            block_rows: 0.0,
             keys,
             columns,
             body: Body::Sample(weights::store(&weights, &sampled, codes, &mut arrays)),
@@ -187,7 +188,7 @@ impl<'a> Splice<'a> {
         let mut values = SampledValues::default();
         entries.iter().for_each(|(cell, _)| values.push(cell.map_or(Field::Null, Field::Value), 1.0));
 
-        let mut dictionary = Dictionary::new(&values, &[], &pulls, detail, most_bytes, compare)?;
+        let mut dictionary = Dictionary::new(&values, &[], &pulls, detail, Room::new(most_bytes), compare)?;
         let runs = [0, 1].map(|side| own[side].runs(self.sides[side].table.arrays));
         let were_runs = runs.iter().flat_map(|runs| (0..runs.universe()).map(|code| runs.contains(code)));
         let mut rows = vec![0.0; dictionary.values.len() + 1];

@@ -9,6 +9,10 @@ use crate::synopsis::{Domain, KeyMap, Method};
 /// A layout no longer suits a column with more than this share of its rows on keys that came later.
 const MOST_NEW_SHARE: f64 = 0.3;
 
+/// In a block sample, a key is hot beyond doubt with this share of the column's rows, and this many.
+const HOT_SHARE: f64 = 0.005;
+const HOT_ROWS: f64 = 1000.0;
+
 impl Layout {
     pub fn standing(
         counts: KeyCounts,
@@ -26,12 +30,13 @@ impl Layout {
             distinct: domain.distinct().to_vec(),
             containers: Vec::new(),
             paths: Vec::new(),
-            labels: Vec::new(),
+            labels: (1..=domain.labels.len()).map(|slot| domain.label_of(slot).map(<[u8]>::to_vec)).collect(),
             partners: map.partners.clone(),
             dominant: domain.arrays.get(domain.dominant).to_vec(),
             slot_of_entry: Vec::new(),
             first_bin_slot: map.spare.start,
             counted_keys: vec![0.0; map.spare.len()],
+            guessed_keys: vec![0.0; map.spare.len()],
             standing: Some(map.clone()),
         };
         layout.slot_of_entry = layout.counts.keys().iter().map(|&key| layout.slot_by_map(key) as u16).collect();
@@ -64,14 +69,20 @@ impl Layout {
     }
 
     /// For a repeating column, its join with itself over what the slots make of that join. For a
-    /// unique one, the keys that the slots assume over those that it has.
-    pub(super) fn misfit(&self, member: usize) -> f32 {
+    /// unique one, the keys that the slots assume over those that it has. `whole` holds the column's
+    /// rows by slot.
+    pub(super) fn misfit(&self, member: usize, whole: &[f32]) -> f32 {
         let own = self.members[member];
-        let (mut pairs, mut new_rows) = (0.0, 0.0);
+        let (mut pairs, mut hot_pairs, mut new_rows) = (0.0, 0.0, 0.0);
         for (entry, &key) in self.counts.keys().iter().enumerate() {
             let (rows, keys) = (f64::from(self.counts.of(entry)[member]), f64::from(self.keys_per_entry(entry)));
             // Leaving out each row's pair with itself takes away what chance adds.
             pairs += keys * rows * (rows - 1.0).max(0.0);
+            if rows >= HOT_ROWS.max(HOT_SHARE * own.rows)
+                && !self.dominant_slots().contains(&self.slot_of_entry[entry].into())
+            {
+                hot_pairs += rows * rows;
+            }
             let is_spare = usize::from(self.slot_of_entry[entry]) >= self.first_bin_slot;
             if let Some(map) = self.standing.as_ref().filter(|_| is_spare) {
                 new_rows += if map.spare.contains(&self.slot_of_entry[entry].into()) && map.is_new(key, &self.bins) {
@@ -81,16 +92,17 @@ impl Layout {
                 };
             }
         }
-        let rows = self.approximate_rows(member);
+        let rows = if own.is_assumed_whole() { whole.to_vec() } else { self.approximate_rows(member) };
         let slots = rows.iter().zip(&self.distinct).map(|(&rows, &keys)| (f64::from(rows), f64::from(keys)));
         let misfit = if new_rows > MOST_NEW_SHARE * own.rows {
             f64::INFINITY
         } else if own.is_unique {
-            let missing: f64 =
-                slots.skip(self.dominant_slots().end).map(|(rows, keys)| keys - rows / own.scanned_share).sum();
-            1.0 + missing * own.scanned_share / own.rows.max(1.0)
+            let missing: f64 = slots.skip(self.dominant_slots().end).map(|(rows, keys)| keys - rows).sum();
+            1.0 + missing / (own.rows / if own.is_counted { own.extent.counted_share } else { 1.0 }).max(1.0)
         } else {
-            pairs / slots.map(|(rows, keys)| rows * rows / keys.max(1.0)).sum::<f64>().max(1.0)
+            let by_slots = slots.map(|(rows, keys)| rows * rows / keys.max(1.0)).sum::<f64>().max(1.0);
+            // Where rows are stored by key, a sample makes every key that it meets look frequent.
+            if own.extent.is_sampled() { 1.0 + hot_pairs / by_slots } else { pairs / by_slots }
         };
         misfit.max(1.0) as f32
     }

@@ -54,6 +54,9 @@ fn pooled(margin: &Margin<'_>) -> (Vec<u32>, Vec<f32>) {
 /// `keys` holds, for each key, the slot of each sampled row and the exact rows of each slot.
 pub fn store(weights: &[f32], keys: &[(&[u16], &[f32])], codes: Vec<Codes>, arrays: &mut Writer) -> Sample {
     let ticks_per_row = f32::from(u16::MAX) / weights.iter().copied().fold(1.0, f32::max);
+    // The total must fit in 32 bits, even if every weight is rounded up.
+    let all_rows: f64 = weights.iter().map(|&weight| f64::from(weight)).sum();
+    let ticks_per_row = ticks_per_row.min((0.999 * f64::from(u32::MAX - weights.len() as u32) / all_rows) as f32);
     let ticks: Vec<u16> = weights.iter().map(|weight| ((weight * ticks_per_row).round() as u16).max(1)).collect();
     let store_key = |&(slots, rows): &(&[u16], &[f32])| {
         let (mut slot_ticks, mut sampled) = (vec![0u32; rows.len()], vec![0u16; rows.len()]);

@@ -82,6 +82,7 @@ impl Match {
 
         let sampled = table.sample().map_or(table.rows, |sample| sample.rows() as f64);
         let unsampled = if sampled < table.rows { Range::sampled(0.0, 1.0 / sampled).high } else { 0.0 };
+        let unsampled = unsampled + table.unread_rows() / table.rows.max(1.0);
         let hits: Tally = passing_runs.iter().map(|code| column.share_of_range(table.arrays, code..code + 1)).collect();
         let in_runs = match doubtful.count() {
             0 => Range::exactly(hits.sum),

@@ -57,6 +57,26 @@ impl<'a> SampleSelection<'a> {
 
     /// The rows that pass, as far as the sample can tell.
     pub fn range(&self) -> Range {
+        let range = self.range_on_blocks_read();
+        let Some(passing) = self.passing.as_ref().filter(|_| self.table.block_rows > 0.0) else { return range };
+        // Rows that pass may be stored together. Then it is the blocks that were the draws.
+        let rows_per_block = (self.sample.rows() as f64 * self.table.block_rows / self.table.rows).ceil() as usize;
+        let (mut blocks, mut next_block) = (0, 0);
+        for row in passing.iter() {
+            if row >= next_block {
+                (blocks, next_block) = (blocks + 1, row + rows_per_block);
+            }
+            if blocks == CONVINCING_MATCHES {
+                return range;
+            }
+        }
+        let by_blocks = Range::sampled(blocks as f64, range.best / (blocks as f64).max(1.0));
+        // A row that was fetched stands for itself, and is there for certain.
+        let low = range.low.min(by_blocks.low.max(self.matches as f64));
+        Range { low, ..range }.or_more(self.table.unread_rows())
+    }
+
+    fn range_on_blocks_read(&self) -> Range {
         let rows_per_tick = self.table.rows / f64::from(self.sample.total_ticks);
         let weight = self.table.rows / self.sample.rows() as f64;
         match &self.passing {

@@ -58,7 +58,9 @@ impl<'a> Selection<'a> {
             return Self::new(table, &Filter::opaque(rows / (table.rows * growth)), growth, host_rows);
         }
         let range = match &evidence {
-            Evidence::Sample(sample) if counted.is_none_or(|share| share == 0.0) => sample.range().scaled(factor),
+            Evidence::Sample(sample) if counted.is_none_or(|share| share == 0.0) || table.block_rows > 0.0 => {
+                sample.range().scaled(factor)
+            }
             _ => Range::exactly(rows),
         };
         let range = Range { low: range.low.min(rows), best: rows, high: range.high.max(rows) };

@@ -4,8 +4,7 @@ use super::{TableDescription, holds};
 use crate::format::{Arrays, Span};
 use serde::{Deserialize, Serialize};
 
-/// With 16-bit weights, any sum of weights then fits in 32 bits.
-pub const MAX_SAMPLE_ROWS: usize = 1 << 16;
+pub const MAX_SAMPLE_ROWS: usize = 1 << 18;
 
 #[derive(Clone, Debug, Serialize, Deserialize)]
 pub struct Sample {

@@ -7,6 +7,10 @@ use serde::{Deserialize, Serialize};
 #[derive(Clone, Debug, Serialize, Deserialize)]
 pub struct TableDescription {
     pub rows: f64,
+    /// The rows that one sampled block stands for, or 0 if every block was read. It is not stored
+    /// here: the host sets it from its origin.
+    #[serde(skip)]
+    pub block_rows: f64,
     pub keys: Vec<KeyColumn>,
     pub columns: Vec<Column>,
     pub body: Body,
@@ -51,6 +55,11 @@ impl<'a> Table<'a> {
     pub fn collisions(self, key: usize) -> f64 {
         let slots = self.counts(key).iter().zip(self.distinct(key)).skip(1);
         slots.map(|(&rows, &keys)| (f64::from(rows) / self.rows).powi(2) / f64::from(keys.max(1.0))).sum()
+    }
+
+    /// This many rows that are stored together may lie between the blocks that the build read.
+    pub fn unread_rows(self) -> f64 {
+        2.0 * self.block_rows
     }
 
     pub fn sample(self) -> Option<&'a Sample> {

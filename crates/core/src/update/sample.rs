@@ -13,6 +13,7 @@ use crate::synopsis::{Codes, Column, MAX_SAMPLE_ROWS, NULL_CODE, NULL_SLOT, Samp
 
 /// Where keys got new slots, even few inserted rows get this many places in the sample.
 const LEAST_NEW_ROWS: usize = 256;
+const MOST_NEW_ROWS: usize = 1 << 15;
 const MOST_IMPORTANCE: f32 = 1e9;
 
 /// Rows of the table, by column.
@@ -60,9 +61,11 @@ pub fn update(
     // New rows are sampled about as densely as the old ones were.
     let density = (built.rows() as f64 + 1.0) / (table.rows + 1.0);
     let least = if is_relaid { LEAST_NEW_ROWS } else { 1 };
-    let wanted = ((changes.inserted * density * 2.0) as usize).clamp(least, MAX_SAMPLE_ROWS / 2);
+    let wanted = ((changes.inserted * density * 2.0) as usize).clamp(least, MOST_NEW_ROWS);
     let added = new.pick(wanted, |row| has_rows(&new, row));
-    let kept = old.pick(MAX_SAMPLE_ROWS - added.len(), |row| changes.kept_share > 0.0 && has_rows(&old, row));
+    // A sample that the build made larger keeps its size.
+    let most = built.rows().clamp(2 * MOST_NEW_ROWS, MAX_SAMPLE_ROWS);
+    let kept = old.pick(most - added.len(), |row| changes.kept_share > 0.0 && has_rows(&old, row));
 
     let old_share = (changes.rows_after(table.rows) - added.iter().map(|row| f64::from(row.1)).sum::<f64>())
         / kept.iter().map(|row| f64::from(row.1)).sum::<f64>().max(1.0);
@@ -127,7 +130,7 @@ fn old_rows(table: Table<'_>, built: &Sample, keys: &[KeyView<'_>], leverage: &[
 
 fn new_rows(changes: &Changes, keys: &[KeyView<'_>], leverage: &[Vec<f32>]) -> Rows {
     // A row that stands for several is split, so that they do not all borrow the same values.
-    let most_copies = (MAX_SAMPLE_ROWS / changes.rows().len().max(1)).max(1);
+    let most_copies = (2 * MOST_NEW_ROWS / changes.rows().len().max(1)).max(1);
     let copies = |row: ChangedRow<'_>| (row.weight().ceil() as usize).min(most_copies);
     let inserted = changes.rows().flat_map(|row| std::iter::repeat_n(row, copies(row)));
     let slots = keys.iter().enumerate().map(|(index, key)| {

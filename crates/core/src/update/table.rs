@@ -33,6 +33,7 @@ pub fn update(tracked: &Tracked<'_>, keys: &[KeyView<'_>], is_relaid: bool, orig
     };
     let description = TableDescription {
         rows: changes.rows_after(table.rows),
+        block_rows: table.block_rows,
         keys: table.keys.iter().zip(keys).map(key).collect(),
         columns,
         body,

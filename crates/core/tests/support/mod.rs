@@ -152,9 +152,8 @@ struct Memory<'d> {
 }
 
 impl Source for Memory<'_> {
-    fn scan(&self, table: usize, _pass: Pass, visit: &mut dyn FnMut(&mut dyn Row)) -> f64 {
+    fn scan(&self, table: usize, _pass: Pass, visit: &mut dyn FnMut(&mut dyn Row)) {
         self.data[table].rows.iter().for_each(|(keys, value)| visit(&mut MemoryRow { keys, value: *value }));
-        1.0
     }
 
     fn compare(&self, _table: usize, _column: usize, left: Cell<'_>, right: Cell<'_>) -> Ordering {

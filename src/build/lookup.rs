@@ -1,0 +1,100 @@
+//! Finds the rows of dominant keys through a table's indexes, within a budget.
+
+use super::pace::Pace;
+use super::scan;
+use super::shape::{KeyShape, Shape};
+use crate::pg::data::cells::{self, Typed};
+use crate::pg::process::memory::Scratch;
+use crate::pg::schema::role;
+use crate::pg::storage::index::{KeyIndex, Tid};
+use tkhist_core::build::Wanted;
+
+/// The index entries that all of a table's keys may read. They take about as long as its block sample.
+const BUDGET: usize = 6_000_000;
+/// A key with more entries than this in one partition is left to the sample.
+const MOST_ENTRIES: usize = 250_000;
+/// What a descent of the index costs, and what asking whether a row is live may cost, in entries.
+const DESCENT_COST: usize = 150;
+const CHECK_COST: usize = 30;
+/// Keys for each of the worker's transactions.
+const BATCH_KEYS: usize = 32;
+/// An index lists dead rows too. This many of a key's rows are checked, and that many if one is dead.
+const CHECKS: [usize; 2] = [4, 32];
+
+#[derive(Default)]
+pub struct Found {
+    /// For the first of the wanted keys, their rows if they could be counted.
+    pub rows: Vec<Option<f64>>,
+    /// For a unique key, the position of the part and the page of each row.
+    pub pages: Vec<(usize, u32)>,
+}
+
+pub fn rows(pace: Pace, shape: &Shape, key: &KeyShape, wanted: &[Wanted<'_>]) -> Found {
+    let (mut found, mut budget, mut tids) = (Found::default(), BUDGET / (shape.keys.len() + 1), Vec::new());
+    let columns: Vec<_> = key.columns.iter().map(|&(number, part)| (number, part.column)).collect();
+    for batch in wanted.chunks(BATCH_KEYS) {
+        let Some(left) = budget.checked_sub(DESCENT_COST * batch.len() * shape.parts.len()) else { break };
+        budget = left;
+        let mut rows = vec![Some(0.0); batch.len()];
+        for (position, &part) in shape.parts.iter().enumerate() {
+            let has_index = pace.with_table(part, |relation| {
+                let own: Vec<_> =
+                    columns.iter().map(|&(number, own)| (scan::own_number(shape, part, number), own)).collect();
+                let Some(mut index) = KeyIndex::open(relation, &own) else { return relation.heap_pages() == Some(0) };
+                let memory = Scratch::new();
+                let mut count = |wanted: &Wanted<'_>| {
+                    let is_whole = index.find(&values(key, wanted, &memory)?, budget.min(MOST_ENTRIES), &mut tids);
+                    budget = budget.saturating_sub(tids.len());
+                    let (live, checks) = is_whole.then(|| live_rows(&mut index, &tids))?;
+                    budget = budget.saturating_sub(CHECK_COST * checks);
+                    if key.is_unique {
+                        found.pages.extend(tids.iter().rev().take(CHECKS[1]).map(|tid| (position, tid.page())));
+                    }
+                    Some(live)
+                };
+                role::run_as(relation.class().relowner, || {
+                    for (rows, wanted) in rows.iter_mut().zip(batch) {
+                        *rows = rows.and_then(|so_far| Some(so_far + count(wanted)?));
+                    }
+                });
+                true
+            });
+            if has_index == Some(false) {
+                return found;
+            }
+        }
+        found.rows.extend(
+            rows.into_iter().map(|rows| rows.map(|rows: f64| if key.is_unique { rows.ceil().min(1.0) } else { rows })),
+        );
+    }
+    found
+}
+
+/// The values of the key's columns, if they can be told from the key or its label.
+fn values<'m>(key: &KeyShape, wanted: &Wanted<'_>, memory: &'m Scratch) -> Option<Vec<Typed<'m>>> {
+    let values = match &key.columns[..] {
+        [(_, only)] => vec![only.value_of_ordinal(wanted.key).or_else(|| only.value_of_text(wanted.label, memory))?],
+        columns => {
+            let parts =
+                wanted.label.strip_prefix(b"(")?.strip_suffix(b")")?.splitn(columns.len(), |&byte| byte == b',');
+            columns.iter().zip(parts).map(|((_, own), text)| own.value_of_text(text, memory)).collect::<Option<_>>()?
+        }
+    };
+    // A label may have been cut short, or hold a comma of its own.
+    let parts = key.columns.iter().zip(&values).map(|((_, own), &value)| Some(own.key_of(value)));
+    (values.len() == key.columns.len() && cells::composite_key(parts) == Some(wanted.key)).then_some(values)
+}
+
+/// How many of these rows are live, and how many checks it took to tell.
+fn live_rows(index: &mut KeyIndex<'_>, tids: &[Tid]) -> (f64, usize) {
+    let mut live_share = |most: usize| {
+        let checks = most.min(tids.len());
+        let live = (0..checks).filter(|i| index.is_live(tids[(2 * i + 1) * tids.len() / (2 * checks)])).count();
+        (live as f64 / checks.max(1) as f64, checks)
+    };
+    let (share, checks) = match live_share(CHECKS[0]) {
+        (share, checks) if share < 1.0 && checks < tids.len() => live_share(CHECKS[1]),
+        first => first,
+    };
+    (share * tids.len() as f64, checks)
+}
