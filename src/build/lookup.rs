@@ -8,6 +8,7 @@ use crate::pg::process::memory::Scratch;
 use crate::pg::schema::role;
 use crate::pg::storage::index::{KeyIndex, Tid};
 use tkhist_core::build::Wanted;
+use tkhist_core::key::Key;
 
 /// The index entries that all of a table's keys may read. They take about as long as its block sample.
 const BUDGET: usize = 6_000_000;
@@ -20,6 +21,12 @@ const CHECK_COST: usize = 30;
 const BATCH_KEYS: usize = 32;
 /// An index lists dead rows too. This many of a key's rows are checked, and that many if one is dead.
 const CHECKS: [usize; 2] = [4, 32];
+/// An index is read whole if it has at most this many entries that are not NULL, and they are at
+/// most that share of the table's rows.
+const MOST_LISTED_ROWS: f64 = 500_000.0;
+const MOST_LISTED_SHARE: f64 = 0.25;
+/// That is given up after this many rows on pages that VACUUM has not marked as all visible.
+const MOST_HEAP_CHECKS: usize = 10_000;
 
 #[derive(Default)]
 pub struct Found {
@@ -68,6 +75,42 @@ pub fn rows(pace: Pace, shape: &Shape, key: &KeyShape, wanted: &[Wanted<'_>]) ->
         );
     }
     found
+}
+
+/// Every value of a key of one column with its rows, of which there are `about` so many.
+pub fn list(pace: Pace, shape: &Shape, key: &KeyShape, about: f64) -> Option<Vec<(Key, u32)>> {
+    let [(number, key_type)] = key.columns[..] else { return None };
+    (about <= MOST_LISTED_ROWS.min(MOST_LISTED_SHARE * shape.rows)).then_some(())?;
+    // The guess may be low, and there may be dead entries.
+    let (mut listed, mut entries, mut heap_checks) = (Vec::new(), 0..2 * MOST_LISTED_ROWS as usize, 0);
+    for &part in &shape.parts {
+        let is_whole = pace.with_table(part, |relation| {
+            let column = [(scan::own_number(shape, part, number), key_type.column)];
+            let Some(mut index) = KeyIndex::open(relation, &column) else { return relation.heap_pages() == Some(0) };
+            let (mut current, mut tids) = (None, Vec::new());
+            role::run_as(relation.class().relowner, || {
+                index.start_listing()
+                    && loop {
+                        let next = index.next_entry(&key_type);
+                        if let Some(key) = current.filter(|&key| next.is_none_or(|(own, _)| own != key)) {
+                            listed.push((key, live_rows(&mut index, &tids).0.round() as u32));
+                            tids.clear();
+                        }
+                        let Some((key, tid)) = next else {
+                            heap_checks += index.heap_checks;
+                            break true;
+                        };
+                        if entries.next().is_none() || heap_checks + index.heap_checks > MOST_HEAP_CHECKS {
+                            break false;
+                        }
+                        current = Some(key);
+                        tids.push(tid);
+                    }
+            })
+        });
+        (is_whole != Some(false)).then_some(())?;
+    }
+    Some(listed)
 }
 
 /// The values of the key's columns, if they can be told from the key or its label.

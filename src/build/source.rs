@@ -21,6 +21,7 @@ use std::cell::{Cell as Flag, RefCell};
 use std::cmp::Ordering;
 use tkhist_core::build::{Earlier, Extent, Part, Pass, Row, SampleSize, Schema, Source, Wanted};
 use tkhist_core::format::Blob;
+use tkhist_core::key;
 use tkhist_core::synopsis::{Cell, Domain, KeyMap};
 
 /// A layout has shifted when it suits a key this many times worse than it did at first.
@@ -179,6 +180,11 @@ impl Source for Tables<'_> {
         let found = lookup::rows(self.pace, shape, &shape.keys[key], wanted);
         fetched.borrow_mut().extend(found.pages);
         found.rows
+    }
+
+    fn list(&self, table: usize, key: usize, rows: f64) -> Option<Vec<(key::Key, u32)>> {
+        let shape = &self.readings[table].shape;
+        lookup::list(self.pace, shape, &shape.keys[key], rows)
     }
 
     fn compare(&self, table: usize, column: usize, left: Cell<'_>, right: Cell<'_>) -> Ordering {

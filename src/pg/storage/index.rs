@@ -1,10 +1,12 @@
 //! The addresses of a key's rows, from a B-tree that starts with the key's columns.
 
-use crate::pg::data::cells::{ColumnType, Typed};
+use crate::pg::data::cells::{ColumnType, KeyType, Typed};
 use crate::pg::nodes::list;
+use crate::pg::process::memory::Scratch;
 use crate::pg::schema::relation::Relation;
 use crate::pg::version;
 use pgrx::pg_sys::{self, Datum};
+use tkhist_core::key::Key;
 
 /// A row's address.
 #[derive(Clone, Copy)]
@@ -23,8 +25,12 @@ pub struct KeyIndex<'t> {
     keys: Vec<pg_sys::ScanKeyData>,
     columns: Vec<(usize, ColumnType)>,
     visibility_map: pg_sys::Buffer,
+    /// How often [`Self::is_live`] had to read the table.
+    pub heap_checks: usize,
+    /// For what a value expands into.
+    scratch: Scratch,
     /// Closed after the scan has ended.
-    _index: Relation,
+    index: Relation,
 }
 
 impl<'t> KeyIndex<'t> {
@@ -45,7 +51,16 @@ impl<'t> KeyIndex<'t> {
             let scan = unsafe {
                 version::begin_index_scan(table.pointer(), index.pointer(), pg_sys::GetActiveSnapshot(), keys.len())
             };
-            Some(Self { table, scan, keys, columns, visibility_map: pg_sys::InvalidBuffer as _, _index: index })
+            Some(Self {
+                table,
+                scan,
+                keys,
+                columns,
+                visibility_map: pg_sys::InvalidBuffer as _,
+                heap_checks: 0,
+                scratch: Scratch::new(),
+                index,
+            })
         })
     }
 
@@ -75,19 +90,52 @@ impl<'t> KeyIndex<'t> {
         }
     }
 
+    /// Starts on all entries of a key of one column that are not NULL. False if the index stores
+    /// them as another type. [`Self::find`] must not be called afterwards.
+    pub fn start_listing(&mut self) -> bool {
+        let (column, stored) = (self.columns[0].1, self.index.attributes()[0].atttypid);
+        if self.keys.len() != 1 || stored != column.declared() && stored != column.base {
+            return false;
+        }
+        let (mut key, flags, none) = (self.keys[0], pg_sys::SK_ISNULL | pg_sys::SK_SEARCHNOTNULL, pg_sys::InvalidOid);
+        // SAFETY: the scan has one key, and a B-tree can return its tuples.
+        unsafe {
+            pg_sys::ScanKeyEntryInitialize(&mut key, flags as i32, 1, 0, none, none, none, Datum::null());
+            (*self.scan).xs_want_itup = true;
+            pg_sys::index_rescan(self.scan, &mut key, 1, std::ptr::null_mut(), 0);
+        }
+        true
+    }
+
+    /// The next of those entries, in the index's order.
+    pub fn next_entry(&mut self, key_type: &KeyType) -> Option<(Key, Tid)> {
+        const COLUMNS: usize = pg_sys::INDEX_MAX_KEYS as usize;
+        let (mut values, mut nulls) = ([Datum::null(); COLUMNS], [true; COLUMNS]);
+        // SAFETY: the arrays have room for any index's columns, and the first is of the column's
+        // type. Nothing outlives the entry but its key.
+        unsafe {
+            let tid = Tid(*pg_sys::index_getnext_tid(self.scan, pg_sys::ScanDirection::ForwardScanDirection).as_ref()?);
+            let scan = &*self.scan;
+            assert!(scan.xs_want_itup, "the listing was started");
+            pg_sys::index_deform_tuple(scan.xs_itup, scan.xs_itupdesc, values.as_mut_ptr(), nulls.as_mut_ptr());
+            let value = (!nulls[0]).then(|| Typed::new(values[0], self.columns[0].1.declared()))?;
+            let key = self.scratch.run(|| key_type.key_of(value));
+            self.scratch.reset();
+            Some((key, tid))
+        }
+    }
+
     /// Whether the snapshot sees the row. As in an index-only scan, the visibility map may tell.
     pub fn is_live(&mut self, mut tid: Tid) -> bool {
         const ALL_VISIBLE: u8 = 1;
         let table = self.table.pointer();
         // SAFETY: the address came from an index of this heap, whose lock keeps the page from being cut off.
         unsafe {
-            pg_sys::visibilitymap_get_status(table, tid.page(), &mut self.visibility_map) & ALL_VISIBLE != 0
-                || pg_sys::table_index_fetch_tuple_check(
-                    table,
-                    &mut tid.0,
-                    pg_sys::GetActiveSnapshot(),
-                    std::ptr::null_mut(),
-                )
+            if pg_sys::visibilitymap_get_status(table, tid.page(), &mut self.visibility_map) & ALL_VISIBLE != 0 {
+                return true;
+            }
+            self.heap_checks += 1;
+            pg_sys::table_index_fetch_tuple_check(table, &mut tid.0, pg_sys::GetActiveSnapshot(), std::ptr::null_mut())
         }
     }
 }

@@ -79,6 +79,11 @@ impl KeyCounts {
         self.counts[entry * self.columns..].iter_mut().zip(counts).for_each(|(own, count)| *own = count);
     }
 
+    /// Forgets what was counted in a column.
+    pub fn clear(&mut self, column: usize) {
+        self.counts.iter_mut().skip(column).step_by(self.columns).for_each(|count| *count = 0);
+    }
+
     /// Forgets a third or more of the keys.
     pub fn shrink(&mut self) {
         let target = self.keys.len() * 2 / 3;

@@ -201,6 +201,12 @@ pub trait Source {
         Vec::new()
     }
 
+    /// Every value of a repeating key with its rows, if an index tells them cheaply. The table has
+    /// about `rows` whose key is not NULL.
+    fn list(&self, _table: usize, _key: usize, _rows: f64) -> Option<Vec<(Key, u32)>> {
+        None
+    }
+
     fn compare(&self, table: usize, column: usize, left: Cell<'_>, right: Cell<'_>) -> Ordering;
 
     /// Runs work that calls [`Source::compare`] for the table outside a scan.

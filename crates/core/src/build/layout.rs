@@ -20,6 +20,8 @@ pub struct Member {
     pub is_unique: bool,
     /// Whether the first pass counts its keys. If not, it is unique, and assumed to hold all the others'.
     pub is_counted: bool,
+    /// Whether an index gave all of its keys, although its table is sampled. The next two are then the whole table's.
+    pub is_listed: bool,
     /// Rows of the first pass whose key is not NULL.
     pub rows: f64,
     /// Rows of the first pass.
@@ -29,7 +31,7 @@ pub struct Member {
 
 impl Member {
     pub fn new(is_unique: bool, extent: Extent) -> Self {
-        Self { is_unique, is_counted: true, rows: 0.0, table_rows: 0.0, extent }
+        Self { is_unique, is_counted: true, is_listed: false, rows: 0.0, table_rows: 0.0, extent }
     }
 
     /// Whether the counts say nothing of which keys this unique column lacks.

@@ -6,7 +6,7 @@ use super::{Layout, Source, Wanted};
 const CONVINCING_ROWS: f32 = 20_000.0;
 
 /// The slots of those dominant keys of a column that the host could count, with their rows. At most
-/// `most` are asked for.
+/// `most` are asked for. A column whose index was read whole has all its slots counted.
 pub fn count(
     source: &dyn Source,
     [table, key]: [usize; 2],
@@ -14,6 +14,9 @@ pub fn count(
     member: usize,
     most: usize,
 ) -> Vec<(usize, f64)> {
+    if layout.members[member].is_listed {
+        return layout.approximate_rows(member).into_iter().map(f64::from).enumerate().skip(1).collect();
+    }
     let mut slots: Vec<usize> = layout.dominant_slots().collect();
     // The host stops when its budget is spent, so those that gain most for their cost go first.
     if layout.members[member].is_unique {

@@ -181,6 +181,12 @@ fn count_keys(
         tables.sort_by_key(|&(table, _)| source.extent(table).rows as u64);
     }
     let mut used = 0;
+    let make_room = |counts: &mut [KeyCounts], used: &mut usize| {
+        if *used > budget {
+            counts.iter_mut().max_by_key(|counts| counts.bytes()).expect("the table has a key").shrink();
+            *used = counts.iter().map(KeyCounts::bytes).sum();
+        }
+    };
     for (table, spec) in tables {
         let keys = spec.keys.iter().zip(&positions[table]).enumerate();
         let keys: Vec<_> = keys.filter(|&(_, (key, &position))| members[key.domain][position].is_counted).collect();
@@ -196,12 +202,24 @@ fn count_keys(
                 members[spec.domain][position].rows += 1.0;
                 used += counts[spec.domain].add(key, position, age);
             }
-            if used > budget {
-                counts.iter_mut().max_by_key(|counts| counts.bytes()).expect("the table has a key").shrink();
-                used = counts.iter().map(KeyCounts::bytes).sum();
-            }
+            make_room(&mut counts, &mut used);
         });
-        keys.iter().for_each(|&(_, (spec, &position))| members[spec.domain][position].table_rows = rows);
+        let extent = source.extent(table);
+        for &(i, (spec, &position)) in &keys {
+            let member = &mut members[spec.domain][position];
+            member.table_rows = rows;
+            // A sample sees little of a key that is mostly NULL, and its index is short.
+            let is_wanted = extent.is_sampled() && !spec.is_unique && options.method == Method::Default;
+            let listed = is_wanted.then(|| source.list(table, i, member.rows / extent.counted_share)).flatten();
+            let Some(listed) = listed else { continue };
+            (member.is_listed, member.rows, member.table_rows) = (true, 0.0, rows / extent.counted_share);
+            counts[spec.domain].clear(position);
+            for (key, rows) in listed {
+                member.rows += f64::from(rows);
+                used += (0..rows).map(|_| counts[spec.domain].add(key, position, None)).sum::<usize>();
+                make_room(&mut counts, &mut used);
+            }
+        }
     }
     counts
 }
