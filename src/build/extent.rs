@@ -9,8 +9,7 @@ use tkhist_core::synopsis::Method;
 /// By default, a table with no more rows and pages than these is read whole.
 pub const WHOLE_ROWS: f64 = 1_200_000.0;
 const WHOLE_PAGES: f64 = 131_072.0;
-/// Of a larger one, this many rows are read, on at most as many pages as `ANALYZE` reads.
-const SAMPLED_ROWS: f64 = 800_000.0;
+/// Of a larger one as many rows are read, on at most as many pages as `ANALYZE` reads.
 const MOST_SAMPLED_PAGES: f64 = 30_000.0;
 /// Narrow rows are taken from more pages than they fill, up to this share of all, since those of
 /// one page may be much alike.
@@ -37,7 +36,7 @@ pub fn of(shape: &Shape, options: &BuildOptions, all_pages: f64) -> Extent {
     let share = match options.scan_percent {
         _ if !shape.can_sample_blocks => 1.0,
         None if !holds_out || shape.rows <= WHOLE_ROWS && shape.pages <= WHOLE_PAGES => 1.0,
-        None => (SAMPLED_ROWS / shape.rows).min(MOST_SAMPLED_PAGES / shape.pages),
+        None => (WHOLE_ROWS / shape.rows).min(MOST_SAMPLED_PAGES / shape.pages),
         // The rows that others refer to matter most, and these cost little beside the others.
         Some(percent) if shape.keys.iter().any(|key| key.is_unique) && shape.pages <= percent / 100.0 * all_pages => {
             1.0
