@@ -11,7 +11,7 @@ use std::cell::Cell;
 /// Beside its counts: the key, its age, the hash table and the layout's working arrays.
 const OVERHEAD_PER_KEY: usize = 56;
 const BITS_PER_KEY: usize = 16;
-const MOST_RECENT: usize = 1 << 18;
+const MOST_RECENT: usize = 1 << 20;
 
 pub struct KeyCounts {
     columns: usize,
@@ -162,7 +162,7 @@ impl KeyCounts {
 
     fn insert(&mut self, key: Key) -> usize {
         self.keys.push(key);
-        if self.keys.len() * 2 > self.recent.len() && self.recent.len() < MOST_RECENT {
+        if self.keys.len() * 4 > self.recent.len() && self.recent.len() < MOST_RECENT {
             self.recent.extend_from_within(..);
         }
         self.recent[key as usize & (self.recent.len() - 1)].set(self.keys.len() as u32 - 1);

@@ -8,6 +8,7 @@ use super::{Draw, Extent, Layout};
 use crate::key::{self, Key};
 use crate::synopsis::NULL_SLOT;
 use hashbrown::HashMap;
+use std::ops::Range;
 
 /// With this many rows in the first half, a dominant key does not owe its slot to luck.
 const TELLING_ROWS: f64 = 16.0;
@@ -17,6 +18,8 @@ const NEARLY_ALL: f64 = 0.8;
 const MOST_STRETCH: f64 = 2.0;
 /// Of the keys that only the second half shows, at most this many are followed, chosen by hash.
 const MOST_NEW_KEYS: usize = 1 << 15;
+/// Neighbouring bins share their rows evenly until they have this many held-out blocks among them.
+const LEAST_BLOCKS: usize = 16;
 
 #[derive(Clone, Copy, Default)]
 struct Rows {
@@ -38,6 +41,11 @@ pub struct Extrapolation {
     new_keys: HashMap<Key, NewKey>,
     /// One new key in this many is followed.
     step: u64,
+    /// The spare slots but the first and the last, which also hold the keys beyond the bins.
+    inner_bins: Range<usize>,
+    /// How often the held-out rows came to another of those, or to another block, and the latest two.
+    visits: usize,
+    last_visit: (usize, u32),
     /// The held-out block being read, and the key of its rows while they all have one.
     block: Option<u32>,
     leading: Option<Key>,
@@ -46,12 +54,16 @@ pub struct Extrapolation {
 }
 
 impl Extrapolation {
-    pub fn new(extent: Extent, slots: usize) -> Self {
+    pub fn new(extent: Extent, layout: &Layout) -> Self {
+        let spare = layout.spare_slots();
         Self {
             extent,
-            by_slot: vec![Rows::default(); slots],
+            by_slot: vec![Rows::default(); layout.slots()],
             new_keys: HashMap::new(),
             step: 1,
+            inner_bins: spare.start + 1..(spare.end - 1).max(spare.start + 1),
+            visits: 0,
+            last_visit: (0, 0),
             block: None,
             leading: None,
             waiting: None,
@@ -63,7 +75,12 @@ impl Extrapolation {
         let rows = &mut self.by_slot[slot];
         match draw {
             Draw::Counted => rows.counted += 1.0,
-            Draw::HeldOut { .. } => rows.held_out += 1.0,
+            Draw::HeldOut { block } => {
+                rows.held_out += 1.0;
+                if self.inner_bins.contains(&slot) {
+                    self.visits += usize::from(std::mem::replace(&mut self.last_visit, (slot, block)) != (slot, block));
+                }
+            }
             Draw::Fetched => rows.fetched += 1.0,
         }
     }
@@ -114,6 +131,7 @@ impl Extrapolation {
             }
         };
         let mut rows: Vec<f64> = self.by_slot.iter().enumerate().map(estimate).collect();
+        self.smooth(&mut rows);
         let mut is_fixed = vec![false; rows.len()];
         is_fixed[NULL_SLOT] = true;
         if is_unique {
@@ -144,7 +162,20 @@ impl Extrapolation {
         for (keys, [once, more]) in keys.iter_mut().zip(counts) {
             *keys = self.step as f64 * (more + if once > 0.0 { once * (1.0 + unseen_for_each) } else { 0.0 });
         }
+        self.smooth(&mut keys);
         keys
+    }
+
+    /// Where a table is stored by its key, a small sample meets some bins and misses the others.
+    fn smooth(&self, by_slot: &mut [f64]) {
+        let width = (LEAST_BLOCKS * self.inner_bins.len()).div_ceil(self.visits.max(1));
+        let stretches = (self.inner_bins.len() / width.max(1)).max(1);
+        let bins = &mut by_slot[self.inner_bins.clone()];
+        for stretch in 0..stretches {
+            let range = stretch * bins.len() / stretches..(stretch + 1) * bins.len() / stretches;
+            let mean = bins[range.clone()].iter().sum::<f64>() / range.len() as f64;
+            bins[range].fill(mean);
+        }
     }
 
     /// The share of the groups' keys that a unique column holds. Most of them lie on no sampled block.

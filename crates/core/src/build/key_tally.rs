@@ -34,7 +34,7 @@ impl KeyTally {
         let extent = layout.members[member].extent;
         let is_extrapolated = extent.is_sampled() && layout.method == Method::Default;
         Self {
-            extrapolation: is_extrapolated.then(|| Extrapolation::new(extent, slots)),
+            extrapolation: is_extrapolated.then(|| Extrapolation::new(extent, layout)),
             member,
             rows: vec![0.0; slots],
             distinct: vec![0.0; slots],

@@ -11,7 +11,7 @@ pub(super) const GROUPS_PER_BIN: usize = 5;
 /// DJPCD follows this many of the top join paths of each template.
 const PATHS_PER_TEMPLATE: usize = 1000;
 
-/// A guess of a slot's keys counts where it is over this many times the keys that are known.
+/// A guess of the spare slots' keys counts if it is over this many times the keys that are known.
 const TELLING_EXCESS: f32 = 1.5;
 
 /// One column of a domain.
@@ -183,14 +183,14 @@ impl Layout {
     /// Adds the keys that only the sampled columns can tell of. A unique column's count is better.
     pub fn add_unseen_keys(&mut self) {
         let spare = self.spare_slots();
-        for (keys, &guessed) in self.distinct[spare].iter_mut().zip(&self.guessed_keys) {
-            if guessed > TELLING_EXCESS * *keys {
-                *keys = guessed;
-            }
+        let keys = &mut self.distinct[spare];
+        // A single slot's guess is too rough to tell.
+        if self.guessed_keys.iter().sum::<f32>() > TELLING_EXCESS * keys.iter().sum::<f32>() {
+            keys.iter_mut().zip(&self.guessed_keys).for_each(|(keys, guessed)| *keys = keys.max(*guessed));
         }
     }
 
-    fn spare_slots(&self) -> std::ops::Range<usize> {
+    pub(super) fn spare_slots(&self) -> std::ops::Range<usize> {
         self.first_bin_slot..self.first_bin_slot + self.counted_keys.len()
     }
 
