@@ -185,10 +185,13 @@ def test_refreshing_a_materialized_view_sets_its_state_aside(built):
         SELECT tkhist_add_join('recent', 'customer_id', 'customers', 'id'), tkhist_build('public')""")
     assert_served(built, query)
     built.execute(f"TRUNCATE orders; INSERT INTO orders {OTHER_ORDERS}")
-    for how in ("", "WITH NO DATA"):
-        built.execute(f"REFRESH MATERIALIZED VIEW recent {how}; ANALYZE recent")
-        assert_stock(built, query)
-        assert statuses(built)["recent"] == "stale"
+    built.execute("REFRESH MATERIALIZED VIEW recent; ANALYZE recent")
+    assert_stock(built, query)
+    assert statuses(built)["recent"] == "stale"
+    built.execute("REFRESH MATERIALIZED VIEW recent WITH NO DATA; ANALYZE recent")
+    # PostgreSQL's estimate of one row is a guess, and a guess is never under two.
+    assert (skewed.stock_estimate(built, query), built.estimate(query)) == (1, 2)
+    assert statuses(built)["recent"] == "stale"
 
 
 def test_drop_and_create_the_extension(built, other):
