@@ -21,6 +21,7 @@ from bench.sections import (
 SECTIONS = {
     "accuracy": estimates.accuracy,
     "build": building.build,
+    "large": building.large_tables,
     "run": execution.run,
     "cases": applications.cases,
     "tpcds": whole_queries.tpcds,
@@ -71,6 +72,7 @@ def main() -> None:
     add("--keys", type=int, default=50_000_000, help="build-memory: distinct keys")
     add("--seconds", type=int, default=1, help="select-only, tracking: length of each pgbench run")
     add("--runs", type=int, default=200, help="select-only, tracking: pgbench runs of each side")
+    add("--rows", type=int, default=20_000_000, help="large: rows of the larger table")
     add("--copies", type=int, default=10, help="copies: their number")
     add("--tenants", type=int, default=200, help="tenants: their number")
     args = parser.parse_args()

@@ -41,8 +41,10 @@ def sampling(bench: Bench) -> None:
     for dataset in bench.datasets:
         queries = dataset.workload(dataset.main_workload)
         with dataset.loaded(bench.cluster) as session:
-            heading(f"{dataset.name}/{dataset.main_workload}: block samples", *ERROR_COLUMNS, "build s")
-            error_row("stock", score(session, queries))
+            heading(f"{dataset.name}/{dataset.main_workload}: block samples", *ERROR_COLUMNS, "build s", "worse")
+            stock = score(session, queries)
+            error_row("stock", stock)
             for percent in (100, 50, 25, 10, 5, 1):
                 took = seconds(partial(session.build, scan_percent=percent))
-                error_row(f"scan_percent => {percent}", score(session, queries), took)
+                ours = score(session, queries)
+                error_row(f"scan_percent => {percent}", ours, took, ours.worse_than(stock))

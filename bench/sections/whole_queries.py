@@ -10,7 +10,7 @@ from psycopg.errors import QueryCanceled
 from bench.dataset import Dataset
 from bench.measure import MODES, in_turn
 from bench.options import Bench
-from bench.report import heading, row
+from bench.report import MB, heading, row
 from harness import Session, q_error
 
 Node = dict[str, Any]
@@ -106,6 +106,7 @@ def tpcds(bench: Bench) -> None:
     for folder, paths in found.items():
         with Dataset(folder).loaded(bench.cluster) as session:
             session.build(**dict(bench.args.build))
+            row(f"{folder.name}: state MB", session.state_bytes() / MB)
             session.execute("SET jit = off; SET max_parallel_workers_per_gather = 0")
             session.set("statement_timeout", round(timeout_ms))
             heading(f"{folder.name}: whole queries", "stock ms", "tkhist ms", "ratio")
