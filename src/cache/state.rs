@@ -178,7 +178,9 @@ enum Failure {
 fn load(wanted: Address) -> Result<Held, Failure> {
     // Reading a wide value needs a snapshot.
     if subtransaction::is_impossible() || !transaction::has_snapshot() {
-        return Err(Failure::Busy);
+        // Its stamp is not wide, and finds a blob that is in memory already.
+        let stamp = read::stored(wanted, |stored| stored.stamp()).ok().flatten();
+        return stamp.and_then(|stamp| find(Address { stamp, ..wanted })).ok_or(Failure::Busy);
     }
     let state_table = tables::find(tables::STATE);
     let generation = {
