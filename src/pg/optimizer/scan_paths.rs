@@ -135,7 +135,15 @@ unsafe extern "C-unwind" fn cost_index_scan(
         let factor = ((*selectivity).max(one_row) * factor).clamp(one_row, 1.0) / (*selectivity).max(one_row);
         // However few rows it finds, a scan reads one page.
         let first_page = (*total - *startup).min(pg_sys::random_page_cost);
-        *total = *startup + first_page + (*total - *startup - first_page) * factor;
+        let mut change = (*total - *startup - first_page) * (factor - 1.0);
+        if Index(index).is_btree() {
+            // Only the entries found change. The cost of skipping others to reach them stays.
+            let per_entry = pg_sys::cpu_index_tuple_cost + 2.0 * pg_sys::cpu_operator_cost;
+            let whole = f64::from((*index).pages) * pg_sys::random_page_cost + (*(*index).rel).tuples * per_entry;
+            let most = (whole * (*selectivity).max(one_row) * (factor - 1.0)).abs();
+            change = change.max(-most).min(most);
+        }
+        *total += change;
         if factor > 1.0 {
             *total += (factor - 1.0) * pg_sys::cpu_index_tuple_cost;
         }
