@@ -1,6 +1,6 @@
 //! A condition as the planner keeps it, with the figures that it caches for the cost model.
 
-use super::expression::{ColumnRef, Expression, Form, Operation};
+use super::expression::{Expression, Form, Operation};
 use crate::pg::nodes::list;
 use pgrx::pg_sys;
 
@@ -59,10 +59,10 @@ impl Clause {
         (!class.is_null()).then_some(EqualityId(class))
     }
 
-    /// The two columns that it equates.
-    pub fn equated_columns(self) -> Option<[ColumnRef; 2]> {
-        let Form::Operation(Operation { operands: [left, right], .. }) = self.expression().form() else { return None };
-        (!self.info().mergeopfamilies.is_null()).then(|| Some([left.key_column()?, right.key_column()?]))?
+    /// Its operands, if it is an equality that a merge join could use.
+    pub fn equated(self) -> Option<[Expression; 2]> {
+        let Form::Operation(Operation { operands, .. }) = self.expression().form() else { return None };
+        (!self.info().mergeopfamilies.is_null()).then_some(operands)
     }
 
     /// Whether it reads only these relations.

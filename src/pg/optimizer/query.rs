@@ -4,7 +4,7 @@
 
 use crate::pg::nodes::list;
 use crate::pg::optimizer::clause::{Clause, EqualityId};
-use crate::pg::optimizer::expression::{ColumnRef, Expression};
+use crate::pg::optimizer::expression::Expression;
 use crate::pg::version;
 use pgrx::pg_sys::{self, Oid};
 use std::ptr::null_mut;
@@ -34,8 +34,7 @@ pub fn first_alias(query: &pg_sys::Query) -> Option<*mut pg_sys::Alias> {
 pub struct Equality {
     pub id: EqualityId,
     pub has_constant: bool,
-    pub columns: Vec<ColumnRef>,
-    /// The relations of all its members, those that are expressions too.
+    pub members: Vec<Expression>,
     pub relations: Vec<usize>,
 }
 
@@ -117,10 +116,7 @@ impl Root {
                     id: EqualityId(pointer),
                     has_constant: class.ec_has_const,
                     relations: list::members(class.ec_relids).collect(),
-                    columns: members
-                        .filter(|m| !m.em_is_child)
-                        .filter_map(|m| Expression::new(m.em_expr).key_column())
-                        .collect(),
+                    members: members.filter(|m| !m.em_is_child).map(|m| Expression::new(m.em_expr)).collect(),
                 })
             };
             list::pointers(self.info().eq_classes).filter_map(equality).collect()

@@ -125,13 +125,8 @@ impl Costs {
             * if is_about_keys { measured.factor_between(model, left, right) } else { 1.0 };
         let each = if equalities.len() == 1 { selectivity } else { selectivity.powf(1.0 / equalities.len() as f64) };
         let [in_left, in_right] = rels.map(|rel| bucket_share(rel.rows(), selectivity));
-        let is_unique = |set: Set| {
-            let mut keys = model.keys.between(left, right).flat_map(|class| model.estimator.join_keys(class.number));
-            keys.any(|key| 1 << key.relation == set && model.tables[key.relation].state.table().keys[key.key].is_unique)
-        };
-        let unique = [left, right].into_iter().zip(rels).filter(|&(set, _)| set.is_power_of_two() && is_unique(set));
-        let matched =
-            unique.map(|(_, rel)| (selectivity * rel.rows()).powf(1.0 / equalities.len() as f64)).reduce(f64::min);
+        let matches = model.referenced(left, right).map(|key| selectivity * model.tables[key.relation].rel.rows());
+        let matched = matches.reduce(f64::min).map(|share| share.powf(1.0 / equalities.len() as f64));
         let classes = model.keys.classes.iter().zip(&self.clauses).filter(|(class, _)| class.joins(left, right));
         let clauses =
             classes.flat_map(|(class, all)| clauses_for(class, all, [left, right]).iter().map(move |own| (class, own)));
@@ -164,7 +159,7 @@ impl Costs {
     }
 
     fn collect(&mut self, model: &Model, clause: Clause) -> Option<()> {
-        let [left, right] = clause.equated_columns()?.map(|column| model.query.number_of(column.relation));
+        let [left, right] = model.query.equated_columns(clause)?.map(|column| model.query.number_of(column.relation));
         let (sides, equality) = ([left?, right?], clause.equality()?);
         for (class, clauses) in model.keys.classes.iter().zip(&mut self.clauses) {
             if class.equalities.contains(&equality) && sides.iter().all(|side| class.members & 1 << side != 0) {

@@ -51,7 +51,7 @@ impl KeyClause {
 
     pub fn selectivity(&self, model: &Model, class: &KeyClass) -> f64 {
         let work_out = || {
-            let key = |side: usize| model.estimator.join_keys(class.number).find(|key| key.relation == side);
+            let key = |side: usize| model.estimator.key_in(class.number, side);
             let keys = [key(self.sides[0])?, key(self.sides[1])?];
             Some(model.estimator.pair_selectivity(model.domain(keys[0])?, keys))
         };

@@ -64,9 +64,9 @@ pub fn count(model: &mut Model, expressions: &[Expression], rows: f64) -> Option
 /// Each side is a relation with its expressions.
 fn per_referenced_group(model: &mut Model, sides: [&(Set, Vec<Expression>); 2]) -> Option<f64> {
     let class = model.keys.between(sides[0].0, sides[1].0).next().filter(|_| sides[0].0 != sides[1].0)?.number;
-    let key = |set: Set| model.estimator.join_keys(class).find(|key| 1 << key.relation == set);
+    let key = |set: Set| model.estimator.key_in(class, set.trailing_zeros() as usize);
     let keys = [key(sides[0].0)?, key(sides[1].0)?];
-    let [is_one, is_referenced] = keys.map(|key| model.tables[key.relation].state.table().keys[key.key].is_unique);
+    let [is_one, is_referenced] = keys.map(|key| model.is_unique(key));
     (is_referenced && !is_one).then_some(())?;
     let mut side = |i: usize| {
         let JoinKey { relation, key } = keys[i];
@@ -96,7 +96,7 @@ fn labels(model: &Model, relation: usize, expressions: &[Expression]) -> (Vec<La
 
 fn of_table(model: &mut Model, relation: usize, expressions: &[Expression], rows: f64) -> Option<Range> {
     if let [only] = expressions
-        && let Some(key) = only.column().and_then(|column| model.key_of(column))
+        && let Some(key) = model.key_for(*only)
     {
         return distinct_keys(model, key, rows);
     }
@@ -167,7 +167,7 @@ fn distinct_keys(model: &mut Model, key: JoinKey, rows: f64) -> Option<Range> {
 pub fn having_factor(model: &mut Model, expressions: &[Expression], rows: f64, groups: f64) -> Option<f64> {
     let (sizes, conditions) = model.root.group_sizes().filter(|_| rows >= LEAST_STAKE)?;
     let host = model.root.filter_selectivity(&conditions) * groups;
-    let key = if let [only] = expressions { only.column().and_then(|column| model.key_of(column)) } else { None };
+    let key = if let [only] = expressions { model.key_for(*only) } else { None };
     // There are only so many rows to make large groups of.
     let most = groups.min(rows / sizes.start().max(1.0));
     let passing = match key.and_then(|key| Some((key, of_key(model, key, rows)?))) {
@@ -187,8 +187,7 @@ pub fn having_factor(model: &mut Model, expressions: &[Expression], rows: f64, g
 fn rows_taking_part(model: &mut Model, relation: usize, rows: f64) -> f64 {
     let passing = model.estimator.selection(relation).rows();
     let classes = model.keys.classes.iter().flat_map(|class| model.estimator.join_keys(class.number));
-    let table = model.tables[relation].state.table();
-    let unique = classes.filter(|key| key.relation == relation && table.keys[key.key].is_unique).last();
+    let unique = classes.filter(|&key| key.relation == relation && model.is_unique(key)).last();
     let by_key = unique.and_then(|key| distinct_keys(model, key, rows));
     by_key.map_or(rows, |keys| keys.best).min(passing).max(1.0)
 }

@@ -53,8 +53,7 @@ impl Keys {
             // With a constant for the whole key, each table is filtered to it, and nothing is left to join.
             (!free.is_empty() && members.count_ones() > 1).then_some(())?;
             // The referenced table knows best which keys a constant leaves.
-            let is_referenced =
-                |join_key: &&JoinKey| tables[join_key.relation].state.table().keys[join_key.key].is_unique;
+            let is_referenced = |join_key: &&JoinKey| tables[join_key.relation].is_unique(join_key.key);
             let first = *join_keys.iter().find(is_referenced).unwrap_or(&join_keys[0]);
             let domain = sources.in_use.domain(tables[first.relation].state, first.key).ok()?;
             let column_bits = signature.equalities.iter().fold(0, |column_bits, index| column_bits | 1 << (index % 64));
@@ -62,7 +61,8 @@ impl Keys {
             if let Some(filter) = fixed_part(query, &tables[first.relation], first.key) {
                 estimator.fix_keys(number, first, &filter);
             }
-            let numbers = free[0].columns.iter().filter_map(|column| query.number_of(column.relation));
+            let numbers =
+                free[0].members.iter().filter_map(|&member| query.number_of(query.key_column(member)?.relation));
             let order = numbers.filter(|member| members & 1 << member != 0).collect();
             Some(KeyClass { number, members, equalities: free.iter().map(|equality| equality.id).collect(), order })
         };

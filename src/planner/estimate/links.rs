@@ -18,7 +18,8 @@ pub struct Link {
 impl Link {
     /// The key with the most columns that these clauses equate between the two sets.
     pub fn find(model: &Model, clauses: &[Clause], outer: Set, inner: Set) -> Option<Self> {
-        let equated: Vec<_> = clauses.iter().filter_map(|&clause| Some((clause, clause.equated_columns()?))).collect();
+        let equated: Vec<_> =
+            clauses.iter().filter_map(|&clause| Some((clause, model.query.equated_columns(clause)?))).collect();
         let join_keys = |set: Set| {
             ones(covered(set)).flat_map(|relation| {
                 let keys = model.tables[relation].binding.keys.iter().enumerate();

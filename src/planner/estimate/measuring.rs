@@ -63,7 +63,7 @@ pub fn trusted(pair: &Judged, sample: &Sample) -> Range {
 /// Whether a probe would add little, as to one equality of two columns, which PostgreSQL's statistics are good at.
 fn is_plain(model: &Model, pair: &Judged) -> bool {
     let is_whole = |rel: &Rel| covered(model.query.set_of(*rel)) != 0 && rel.filters().is_empty();
-    let is_equality = matches!(pair.step.clauses[..], [only] if only.equated_columns().is_some());
+    let is_equality = matches!(pair.step.clauses[..], [only] if model.query.equated_columns(only).is_some());
     match pair.step.kind {
         // Where other tables join the two, a sample of their product is not one of the rows that meet.
         Kind::Inner if pair.step.clauses.iter().all(|clause| clause.expression().equated().is_none()) => {
@@ -84,7 +84,7 @@ fn one_sided_key(model: &Model, pair: &Judged) -> Option<(Rel, Expression, JoinK
     let operands = clause.expression().equated()?;
     let other = *pair.step.members().iter().find(|&&rel| covered(model.query.set_of(rel)) == 0)?;
     (0..2).find_map(|side| {
-        let key = model.key_of(operands[side].key_column()?)?;
+        let key = model.key_for(operands[side])?;
         let [ours, theirs] = operands.map(|operand| KeyType::new(operand.type_id(), operand.collation()));
         (ours?.family == theirs?.family).then_some((other, operands[1 - side], key))
     })
@@ -96,7 +96,7 @@ fn by_slots(model: &Model, pair: &Judged, derived: Rel, operand: Expression, key
     let (table, rows) = (&model.tables[key.relation], model.estimator.selection(key.relation).rows());
     (model.sources.stake.work() >= LEAST_STAKE).then_some(())?;
     // One unsampled row of a repeating key could change everything, and one of a unique key only its own part.
-    let is_unique = table.state.table().keys[key.key].is_unique && !model.estimator.selection(key.relation).is_empty();
+    let is_unique = model.is_unique(key) && !model.estimator.selection(key.relation).is_empty();
     let keys = (table.is_doubtful || table.found.is_some()).then(|| probed_keys(model, table, key)).flatten();
     (keys.is_some() || table.found.is_none() && (is_unique || !table.is_doubtful)).then_some(())?;
     let (mut pending, mut matches) = (vec![(derived, operand.key_column())], 0.0);
@@ -129,8 +129,7 @@ fn by_slots(model: &Model, pair: &Judged, derived: Rel, operand: Expression, key
 
 /// The key of each row that passes the table's filter, if a probe can read them all.
 fn probed_keys(model: &Model, table: &Table, key: JoinKey) -> Option<Vec<(Key, f64)>> {
-    let &[number] = table.binding.keys[key.key].as_deref()? else { return None };
-    let column = model.root.column(table.rel, number);
+    let column = table.key_part(model.root, key.key)?;
     model.sources.prober.keys(table.rel, column, &KeyType::new(column.type_id(), column.collation())?, MOST_VALUES)
 }
 
@@ -146,7 +145,8 @@ fn by_nulls(model: &Model, pair: &Judged, expected: f64) -> Option<Range> {
         Some((1.0 - passing[NULL_CODE] / passing.iter().sum::<f64>()) / (1.0 - nulls))
     };
     let clauses = pair.step.clauses.iter().filter(|clause| pair.unknown.contains(&clause.expression()));
-    let factor: f64 = clauses.filter_map(|clause| clause.equated_columns()).flatten().filter_map(of_column).product();
+    let factor: f64 =
+        clauses.filter_map(|&clause| model.query.equated_columns(clause)).flatten().filter_map(of_column).product();
     (pair.step.kind == Kind::Inner && !(0.5..=2.0).contains(&factor)).then(|| Range::exactly(expected * factor))
 }
 
@@ -174,9 +174,8 @@ fn by_containment(model: &Model, pair: &Judged, expected: f64) -> Option<Range> 
 /// Where both sides fix a column of one name to the same key, as for a tenant, rows that are joined
 /// mostly agree in it. So the constant counts once.
 fn by_tenant(model: &Model, pair: &Judged, expected: f64) -> Option<Range> {
-    let table = |rel: Rel| Some(&model.tables[model.query.number_of(rel.index())?]);
     let ([outer], Kind::Inner) = (&pair.step.outer[..], pair.step.kind) else { return None };
-    let (a, b) = (table(*outer)?, table(pair.step.inner)?);
+    let (a, b) = (model.table_of(*outer)?, model.table_of(pair.step.inner)?);
     model.keys.between(pair.sets[0], pair.sets[1]).next()?;
     let mut pairs =
         a.notes.equated_keys.iter().flat_map(|ours| b.notes.equated_keys.iter().map(move |theirs| (ours, theirs)));

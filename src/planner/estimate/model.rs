@@ -3,7 +3,7 @@
 use super::keys::Keys;
 use super::new_skew;
 use crate::pg::optimizer::clause::Clause;
-use crate::pg::optimizer::expression::ColumnRef;
+use crate::pg::optimizer::expression::{ColumnRef, Expression};
 use crate::pg::optimizer::query::{Rel, Root};
 use crate::planner::evidence::Sources;
 use crate::planner::evidence::tables::Table;
@@ -120,10 +120,30 @@ impl Model {
         self.sources.in_use.domain(self.tables[join_key.relation].state, join_key.key).ok()
     }
 
+    /// The table of a base relation.
+    pub fn table_of(&self, rel: Rel) -> Option<&Table> {
+        Some(&self.tables[self.query.number_of(rel.index())?])
+    }
+
     /// The key that is just this column, of a base relation or of a branch of one.
     pub fn key_of(&self, column: ColumnRef) -> Option<JoinKey> {
         let relation = self.tables.iter().position(|table| table.rel.index() == column.relation)?;
         Some(JoinKey { relation, key: self.tables[relation].key_on(column.number)? })
+    }
+
+    /// Like [`Self::key_of`], for an expression.
+    pub fn key_for(&self, expression: Expression) -> Option<JoinKey> {
+        self.key_of(self.query.key_column(expression)?)
+    }
+
+    pub fn is_unique(&self, key: JoinKey) -> bool {
+        self.tables[key.relation].is_unique(key.key)
+    }
+
+    /// The unique keys among those that join the two sets, of relations that are a set by themselves.
+    pub fn referenced(&self, left: Set, right: Set) -> impl Iterator<Item = JoinKey> {
+        let keys = self.keys.between(left, right).flat_map(|class| self.estimator.join_keys(class.number));
+        keys.filter(move |&key| [left, right].contains(&(1 << key.relation)) && self.is_unique(key))
     }
 
     pub fn have_same_domain(&self, a: JoinKey, b: JoinKey) -> bool {

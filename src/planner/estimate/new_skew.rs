@@ -14,13 +14,11 @@ const TELLING_GROWTH: f64 = 2.0;
 /// Raises each pair with such a key to PostgreSQL's selectivity.
 pub fn corrections(sources: &Sources, tables: &[Table], keys: &Keys, estimator: &Estimator<'static>) -> Corrections {
     let (root, mut corrections) = (sources.root, Corrections::default());
-    let repeats = |key: &JoinKey| !tables[key.relation].state.table().keys[key.key].is_unique;
+    let repeats = |key: &JoinKey| !tables[key.relation].is_unique(key.key);
     let has_new_skew = |key: JoinKey| {
         let (own, freshness) = (&tables[key.relation], tables[key.relation].partitions.freshness);
-        let &[number] = own.binding.keys[key.key].as_deref().filter(|_| freshness.changed_rows() > 0.0)? else {
-            return None;
-        };
-        let (table, common) = (own.state.table(), root.statistics(root.column(own.rel, number)).common_collisions);
+        (freshness.changed_rows() > 0.0).then_some(())?;
+        let (table, common) = (own.state.table(), root.statistics(own.key_part(root, key.key)?).common_collisions);
         let most = (freshness.changed_rows() / freshness.now + table.collisions(key.key).sqrt()).powi(2);
         Some(common.min(most) > TELLING_GROWTH * table.collisions(key.key))
     };

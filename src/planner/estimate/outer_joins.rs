@@ -113,8 +113,9 @@ impl OuterJoins {
         filters: &[Clause],
     ) -> Option<f64> {
         let is_redundant = |clause: &Clause| {
-            clause
-                .equated_columns()
+            model
+                .query
+                .equated_columns(*clause)
                 .is_some_and(|columns| columns.into_iter().all(|column| model.query.is_fixed(column)))
         };
         condition.iter().any(is_redundant).then(|| {
@@ -179,7 +180,7 @@ impl OnKey {
     /// The share of a referenced table's rows that it gained beyond some growth of its referring table.
     fn share_of_new_keys(&self, model: &Model, growth: f64) -> f64 {
         let outer = &model.tables[self.link.outer.relation];
-        let is_referenced = outer.state.table().keys[self.link.outer.key].is_unique;
+        let is_referenced = model.is_unique(self.link.outer);
         if is_referenced { (1.0 - growth.max(1.0) / outer.partitions.growth).max(0.0) } else { 0.0 }
     }
 

@@ -54,37 +54,38 @@ impl Judged {
 }
 
 pub fn doubtful(model: &Model) -> Vec<Judged> {
-    let (query, mut pairs) = (&model.query, Vec::<[Rel; 2]>::new());
+    let (query, mut pairs) = (&model.query, Vec::<([Rel; 2], bool)>::new());
     let base = |index: usize| {
         model.root.rel(index).filter(|&rel| query.set_of_indexes([index].into_iter()) != 0 && !rel.is_empty())
     };
-    let mut add = |a: Rel, b: Rel| {
-        pairs.extend((a != b && !pairs.contains(&[a, b]) && !pairs.contains(&[b, a])).then_some([a, b]))
-    };
+    let mut add =
+        |a: Rel, b: Rel, is_on_keys: bool| match pairs.iter_mut().find(|(own, _)| [[a, b], [b, a]].contains(own)) {
+            Some((_, is_all_on_keys)) => *is_all_on_keys &= is_on_keys,
+            None => pairs.extend((a != b).then_some(([a, b], is_on_keys))),
+        };
     for equality in
         query.equalities.iter().filter(|equality| !equality.has_constant && equality.relations.len() <= MOST_MEMBERS)
     {
         let members = || equality.relations.iter().copied().filter_map(base);
         for (a, b) in members().enumerate().flat_map(|(i, a)| members().take(i).map(move |b| (b, a))) {
             let mut classes = model.keys.between(query.set_of(a), query.set_of(b));
-            if !classes.any(|class| class.equalities.contains(&equality.id)) || doubt(model, [a, b]).is_some() {
-                add(a, b);
-            }
+            add(a, b, classes.any(|class| class.equalities.contains(&equality.id)));
         }
     }
     for clause in model.root.base_rels().flat_map(Rel::other_join_clauses) {
         if let [a, b] = clause.expression().relations(model.root).filter_map(base).collect::<Vec<_>>()[..] {
-            add(a, b);
+            add(a, b, false);
         }
     }
-    let step = |[a, b]: [Rel; 2]| Step::new(model.root, &[a], b).or_else(|| Step::new(model.root, &[b], a));
-    let judged = pairs.into_iter().filter_map(step).map(|step| Judged::new(model, as_inner_if_listed(model, step)));
-    let with_doubt = |pair: Judged| {
-        let doubt =
-            if pair.unknown.is_empty() { doubt(model, [pair.step.outer[0], pair.step.inner])? } else { Doubt::Matches };
+    let judge = |([a, b], is_on_keys): ([Rel; 2], bool)| {
+        // Most pairs end here, before the work of finding their clauses.
+        let on_keys = if is_on_keys { Some(doubt(model, [a, b])?) } else { None };
+        let step = Step::new(model.root, &[a], b).or_else(|| Step::new(model.root, &[b], a))?;
+        let pair = Judged::new(model, as_inner_if_listed(model, step));
+        let doubt = if pair.unknown.is_empty() { on_keys.or_else(|| doubt(model, [a, b]))? } else { Doubt::Matches };
         Some(Judged { needs_every_key: doubt == Doubt::FewKeys, ..pair })
     };
-    judged.filter_map(with_doubt).collect()
+    pairs.into_iter().filter_map(judge).collect()
 }
 
 /// A semi join to a short list is off by as much as the inner join is, which can be measured from the list.
@@ -101,8 +102,7 @@ enum Doubt {
 }
 
 fn doubt(model: &Model, rels: [Rel; 2]) -> Option<Doubt> {
-    let table = |rel: Rel| Some(&model.tables[model.query.number_of(rel.index())?]);
-    let tables = [table(rels[0])?, table(rels[1])?];
+    let tables = [model.table_of(rels[0])?, model.table_of(rels[1])?];
     let has_keys = || !is_mere_reference(model, rels.map(|rel| model.query.set_of(rel)));
     // A probe knows no more than the synopsis of a parameter or a sub-select.
     let has_value = |condition: &Expression| !condition.has_sub_select() && model.root.has_values(*condition);
@@ -119,26 +119,20 @@ fn doubt(model: &Model, rels: [Rel; 2]) -> Option<Doubt> {
 
 /// Whether one side is a whole table that the other refers to, so that any key has its one match.
 pub fn is_mere_reference(model: &Model, [a, b]: [Set; 2]) -> bool {
-    let mut keys = model.keys.between(a, b).flat_map(|class| model.estimator.join_keys(class.number));
-    keys.any(|key| {
-        let table = &model.tables[key.relation];
-        [a, b].contains(&(1 << key.relation))
-            && table.conditions.is_empty()
-            && table.state.table().keys[key.key].is_unique
-    })
+    model.referenced(a, b).any(|key| model.tables[key.relation].conditions.is_empty())
 }
 
 /// Whether one side has few rows, to whose keys the other's changes may have added much.
 fn may_meet_new_rows(model: &Model, rels: [Rel; 2]) -> bool {
     const FEW_ROWS: f64 = 32.0;
     let is_so = |[few, other]: [Rel; 2]| {
-        let table = &model.tables[model.query.number_of(other.index())?];
+        let table = model.table_of(other)?;
         let changed = table.partitions.freshness.changed_rows();
         (few.rows() <= FEW_ROWS && changed > LEAST_DOUBT && !few.filters().is_empty()).then_some(())?;
         let class = model.keys.between(model.query.set_of(few), model.query.set_of(other)).next()?.number;
-        let key = |rel: Rel| model.estimator.join_keys(class).find(|key| model.tables[key.relation].rel == rel);
+        let key = |rel: Rel| model.estimator.key_in(class, model.query.number_of(rel.index())?);
         let keys = [key(few)?, key(other)?];
-        (!table.state.table().keys[keys[1].key].is_unique).then_some(())?;
+        (!model.is_unique(keys[1])).then_some(())?;
         let matches = few.rows()
             * table.partitions.freshness.now
             * model.estimator.pair_selectivity(model.domain(keys[0])?, keys);
@@ -152,7 +146,7 @@ fn has_equality_beside_unique_key(model: &Model, rels: [Rel; 2]) -> bool {
     let [a, b] = rels.map(|rel| model.query.set_of(rel));
     let is_unique = |class: &&KeyClass| {
         let mut keys = model.estimator.join_keys(class.number).filter(|key| (a | b) & 1 << key.relation != 0);
-        keys.any(|key| model.tables[key.relation].state.table().keys[key.key].is_unique)
+        keys.any(|key| model.is_unique(key))
     };
     let has_more = |unique: &KeyClass| {
         model.keys.between(a, b).flat_map(|class| &class.equalities).any(|id| !unique.equalities.contains(id))

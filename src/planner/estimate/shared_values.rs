@@ -13,7 +13,8 @@ use tkhist_core::estimate::{Filter, JoinKey};
 /// For the pair with each table that a known key joins to it, what its rows must be multiplied by.
 pub fn corrections(model: &Model, pair: &Judged) -> Vec<(Set, f64)> {
     let columns = pair.step.clauses.iter().filter(|clause| pair.unknown.contains(&clause.expression()));
-    let columns = columns.filter_map(|clause| clause.equated_columns()).filter(|[a, b]| a.number == b.number);
+    let columns =
+        columns.filter_map(|&clause| model.query.equated_columns(clause)).filter(|[a, b]| a.number == b.number);
     let of_direction = |[from, to]: [ColumnRef; 2]| {
         let [source, target] = [model.query.number_of(from.relation)?, model.query.number_of(to.relation)?];
         let [filtered, joined] = [source, target].map(|relation| &model.tables[relation]);
@@ -24,7 +25,7 @@ pub fn corrections(model: &Model, pair: &Judged) -> Vec<(Set, f64)> {
         let narrowed =
             joined.narrowed(Filter::Codes { column, codes: Bits::from_fn(rows.len(), |code| rows[code] > 0.0) });
         let of_class = |class: usize| {
-            let key = |relation: usize| model.estimator.join_keys(class).find(|key| key.relation == relation);
+            let key = |relation: usize| model.estimator.key_in(class, relation);
             let others = model.estimator.join_keys(class).filter(|key| pair.set() & 1 << key.relation == 0);
             Some((key(target).filter(|_| key(source).is_none())?, others.collect::<Vec<JoinKey>>()))
         };

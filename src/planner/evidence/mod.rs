@@ -3,6 +3,7 @@
 
 pub mod filters;
 pub mod functions;
+mod key_parts;
 pub mod partitions;
 pub mod probes;
 pub mod tables;

@@ -193,9 +193,4 @@ impl Table {
     pub fn is_blind(&self) -> bool {
         self.is_doubtful || self.found.is_some() || self.notes.reason.is_some()
     }
-
-    /// The key that is just this column.
-    pub fn key_on(&self, number: i16) -> Option<usize> {
-        self.binding.keys.iter().position(|key| key.as_deref() == Some(&[number]))
-    }
 }

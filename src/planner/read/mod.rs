@@ -3,6 +3,7 @@
 pub mod demands;
 pub mod steps;
 
+use crate::pg::optimizer::clause::Clause;
 use crate::pg::optimizer::expression::{ColumnRef, Expression};
 use crate::pg::optimizer::query::{Equality, Rel, Root};
 use tkhist_core::estimate::{MAX_RELATIONS, RelationSet};
@@ -21,6 +22,8 @@ pub struct Query {
     bits: Vec<Set>,
     pub has_too_many_tables: bool,
     pub equalities: Vec<Equality>,
+    /// The key columns among the equalities' members, each with the position of its equality.
+    classes: Vec<(ColumnRef, usize)>,
 }
 
 impl Query {
@@ -40,7 +43,25 @@ impl Query {
             }
         }
         let has_joins = root.base_rels().nth(1).is_some();
-        Self { root, bits, has_too_many_tables, equalities: if has_joins { root.equalities() } else { Vec::new() } }
+        let equalities = if has_joins { root.equalities() } else { Vec::new() };
+        let mut query = Self { root, bits, has_too_many_tables, equalities, classes: Vec::new() };
+        let members = query
+            .equalities
+            .iter()
+            .enumerate()
+            .flat_map(|(class, equality)| equality.members.iter().map(move |&member| (member, class)));
+        query.classes = members.filter_map(|(member, class)| Some((query.key_column(member)?, class))).collect();
+        query
+    }
+
+    /// The column that the expression stands for in a key.
+    pub fn key_column(&self, expression: Expression) -> Option<ColumnRef> {
+        expression.key_column()
+    }
+
+    pub fn equated_columns(&self, clause: Clause) -> Option<[ColumnRef; 2]> {
+        let [left, right] = clause.equated()?;
+        Some([self.key_column(left)?, self.key_column(right)?])
     }
 
     pub fn everything(&self) -> Set {
@@ -67,11 +88,11 @@ impl Query {
 
     /// The position of the column's equivalence class among the equalities.
     pub fn class_of(&self, column: ColumnRef) -> Option<usize> {
-        self.equalities.iter().position(|equality| equality.columns.contains(&column))
+        self.classes.iter().find(|(own, _)| *own == column).map(|&(_, class)| class)
     }
 
     pub fn are_equal(&self, a: ColumnRef, b: ColumnRef) -> bool {
-        a == b || self.class_of(a).is_some_and(|class| self.equalities[class].columns.contains(&b))
+        a == b || self.class_of(a).is_some_and(|class| self.classes.contains(&(b, class)))
     }
 
     /// Whether the column equals a constant.

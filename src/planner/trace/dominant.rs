@@ -1,7 +1,7 @@
 //! The keys that have the largest shares of a query level's join.
 
 use crate::pg::data::text;
-use crate::pg::schema::{catalog, role};
+use crate::pg::schema::role;
 use crate::planner::estimate::model::Model;
 use crate::planner::evidence::tables::Table;
 use crate::planner::read;
@@ -43,11 +43,13 @@ pub(super) fn find(model: &mut Model, rows: f64) -> Outcome {
         let domain_of = |join_key: &JoinKey| model.tables[join_key.relation].state.domain_address(join_key.key);
         let witnesses: Vec<&JoinKey> = all_keys
             .iter()
-            .filter(|join_key| {
-                domain_of(join_key) == domain_of(&join_keys[0]) && !table(join_key).keys[join_key.key].is_unique
-            })
+            .filter(|join_key| domain_of(join_key) == domain_of(&join_keys[0]) && !model.is_unique(**join_key))
             .collect();
-        let columns = join_keys.iter().map(|&join_key| key_name(model, join_key)).collect::<Vec<_>>().join(" = ");
+        let columns = join_keys
+            .iter()
+            .map(|&join_key| model.tables[join_key.relation].key_name(model.root, join_key.key))
+            .collect::<Vec<_>>()
+            .join(" = ");
         let holds = |join_key: &JoinKey, slot: usize| table(join_key).distinct(join_key.key)[slot] > 0.0;
         let is_held = |&slot: &usize| {
             join_keys.iter().all(|join_key| holds(join_key, slot))
@@ -87,16 +89,4 @@ fn tested_columns(own: &Table) -> Vec<i16> {
     let conditions =
         rel.filters().into_iter().chain(rel.other_join_clauses().into_iter().map(|clause| clause.expression()));
     conditions.flat_map(|condition| condition.columns_of(rel.index())).collect()
-}
-
-fn key_name(model: &Model, join_key: JoinKey) -> String {
-    let own = &model.tables[join_key.relation];
-    let entry = model.root.entry(own.rel);
-    let alias = text::quote(&model.root.alias(own.rel));
-    let numbers = own.binding.keys[join_key.key].iter().flatten();
-    let names = numbers.filter_map(|&number| catalog::column_name(entry.relid, number));
-    match &names.map(|name| format!("{alias}.{}", text::quote(&name))).collect::<Vec<_>>()[..] {
-        [only] => only.clone(),
-        several => format!("({})", several.join(", ")),
-    }
 }

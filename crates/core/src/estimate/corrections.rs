@@ -43,9 +43,4 @@ impl Corrections {
     pub fn is_empty(&self) -> bool {
         self.0.is_empty()
     }
-
-    /// What joining two sets adds to their own corrections.
-    pub fn between(&self, left: Set, right: Set) -> f64 {
-        if self.0.is_empty() { 1.0 } else { self.of(left | right) / (self.of(left) * self.of(right)) }
-    }
 }

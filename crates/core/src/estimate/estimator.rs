@@ -155,6 +155,11 @@ impl<'a> Estimator<'a> {
             .map(move |relation| JoinKey { relation, key: self.graph.key_in(relation, class) })
     }
 
+    /// The relation's key in the class, if it is a member.
+    pub fn key_in(&self, class: usize, relation: usize) -> Option<JoinKey> {
+        self.join_keys(class).find(|key| key.relation == relation)
+    }
+
     /// The relations of `set` that are joined to `relation`, directly or not, and itself.
     pub fn connected(&self, set: RelationSet, relation: usize) -> RelationSet {
         self.graph.forest(set).tree_of(relation)

@@ -31,19 +31,12 @@ fn a_measured_set_gets_its_own_factor_and_an_untouched_one_none() {
 }
 
 #[test]
-fn the_order_of_measuring_and_of_joining_does_not_matter() {
+fn the_order_of_measuring_does_not_matter() {
     for_seeds(200, |random| {
         let mut measured = measurements(random);
         let expected = corrections(&measured).of(EVERYTHING);
         random.shuffle(&mut measured);
-        let all = corrections(&measured);
-        let (mut parts, mut product) = ((0..RELATIONS).map(|relation| 1 << relation).collect::<Vec<u128>>(), 1.0);
-        while parts.len() > 1 {
-            let [left, right] = [(); 2].map(|()| parts.swap_remove(random.usize(..parts.len())));
-            product *= all.between(left, right);
-            parts.push(left | right);
-        }
-        assert!(is_close(product, expected));
+        assert!(is_close(corrections(&measured).of(EVERYTHING), expected));
     });
 }
 
