@@ -80,6 +80,7 @@ tagged! {
     FromExpr = T_FromExpr,
     FuncExpr = T_FuncExpr,
     HashPath = T_HashPath,
+    IndexPath = T_IndexPath,
     JoinExpr = T_JoinExpr,
     MergePath = T_MergePath,
     NestPath = T_NestPath,

@@ -1,5 +1,6 @@
 //! The inner paths of a nested loop, costed for the outer rows that really drive it.
 
+use super::look_ups::{Reads, cost_per_fetch};
 use super::paths::clamp;
 use super::query::Rel;
 use crate::pg::nodes::list;
@@ -25,8 +26,7 @@ pub struct LoopPaths {
 
 impl LoopPaths {
     /// `None` if no path of `inner` that takes its parameters from `outer` needs correcting.
-    /// `figures` also gives the share of a look-up's page reads that is to be charged.
-    pub fn new(outer: Rel, inner: Rel, figures: impl FnOnce() -> (Option<PerLoop>, f64)) -> Option<Self> {
+    pub fn new(outer: Rel, inner: Rel, figures: impl FnOnce() -> (Option<PerLoop>, Reads)) -> Option<Self> {
         let original = inner.info().cheapest_parameterized_paths;
         // SAFETY: the list holds paths. Each copy has its node's whole size, and like the original
         // only points to data that does not change.
@@ -38,14 +38,13 @@ impl LoopPaths {
                     .is_some_and(|info| pg_sys::bms_is_subset(info.ppi_req_outer, outer.relids()))
             };
             list::pointers(original).any(is_driven).then_some(())?;
-            let (per_loop, charged) = figures();
+            let (per_loop, reads) = figures();
             let corrected = |path: *mut Path| {
                 let size = node_size((*path).type_).filter(|_| is_driven(path))?;
-                let cached = (charged < 1.0).then(|| cached_cost(path)).flatten();
-                let cost = (*path).total_cost;
-                let cost = cached.map_or(cost, |cached| cost.min(cached + charged * (cost - cached)));
+                let spared = reads.spared(path, outer.rows());
+                let cost = (*path).total_cost - spared;
                 let figures = per_loop.as_ref().and_then(|per_loop| per_loop.apply(path, cost));
-                let (rows, cost) = figures.or(cached.map(|_| ((*path).rows, cost)))?;
+                let (rows, cost) = figures.or((spared > 0.0).then_some(((*path).rows, cost)))?;
                 let copy = pg_sys::palloc(size).cast::<Path>();
                 copy.cast::<u8>().copy_from_nonoverlapping(path.cast(), size);
                 ((*copy).rows, (*copy).total_cost) = (rows, cost);
@@ -92,40 +91,6 @@ impl PerLoop {
             };
             Some((rows, cost - run + lowered.map_or(run, |cost| cost.max(least).min(run))))
         }
-    }
-}
-
-fn cost_per_fetch(table: &pg_sys::RelOptInfo) -> f64 {
-    // SAFETY: reads settings.
-    let plain = unsafe { 2.0 * pg_sys::cpu_tuple_cost + pg_sys::cpu_index_tuple_cost + pg_sys::cpu_operator_cost };
-    plain + table.baserestrictcost.per_tuple
-}
-
-/// What a look-up in B-trees costs if it finds every page in the cache. `None` for other paths, and
-/// for a table that would take much of the cache.
-///
-/// # Safety
-/// `path` is valid.
-unsafe fn cached_cost(path: *mut Path) -> Option<f64> {
-    const SHARE_OF_CACHE: f64 = 0.25;
-    // SAFETY: the tag tells the type of each path, whose lists hold paths.
-    unsafe {
-        let scan = match (*path).type_ {
-            NodeTag::T_AppendPath => {
-                return list::pointers((*path.cast::<pg_sys::AppendPath>()).subpaths)
-                    .map(|part| cached_cost(part))
-                    .sum();
-            }
-            NodeTag::T_BitmapHeapPath => (*path.cast::<pg_sys::BitmapHeapPath>()).bitmapqual,
-            _ => path,
-        };
-        ((*scan).type_ == NodeTag::T_IndexPath).then_some(())?;
-        let (index, table) = (&*scan.cast::<pg_sys::IndexPath>(), &*(*path).parent);
-        let fits = f64::from(table.pages) <= SHARE_OF_CACHE * f64::from(pg_sys::effective_cache_size);
-        let is_bounded = list::refs::<pg_sys::IndexClause>(index.indexclauses).any(|clause| clause.indexcol == 0);
-        let fetches = (index.indexselectivity * table.tuples).max(1.0);
-        (fits && is_bounded && (*index.indexinfo).relam == pg_sys::BTREE_AM_OID)
-            .then(|| (*scan).startup_cost + fetches * (cost_per_fetch(table) + (*(*path).pathtarget).cost.per_tuple))
     }
 }
 

@@ -8,6 +8,7 @@ pub mod functions;
 mod having;
 pub mod index;
 pub mod join_search;
+pub mod look_ups;
 pub mod loop_paths;
 pub mod merge_range;
 pub mod one_shot;

@@ -7,6 +7,7 @@
 mod gin;
 pub mod heap;
 pub mod index_scan;
+pub mod page_cache;
 pub mod row;
 
 /// The pages that this backend has asked for, in the cache or not.

@@ -6,6 +6,7 @@
 
 use super::key_clauses::{KeyClause, clauses_for};
 use crate::pg::optimizer::clause::{Clause, EqualityId};
+use crate::pg::optimizer::look_ups::Reads;
 use crate::pg::optimizer::loop_paths::{LoopPaths, PerLoop};
 use crate::pg::optimizer::paths;
 use crate::pg::optimizer::query::{Rel, Root};
@@ -14,6 +15,7 @@ use crate::planner::estimate::measured::Measured;
 use crate::planner::estimate::model::Model;
 use crate::planner::read::steps::Kind;
 use crate::planner::read::{Set, covered};
+use tkhist_core::bits::ones;
 
 pub struct Costs {
     /// For each class, the clauses of each pair of members, by the pair's higher and then lower number.
@@ -65,7 +67,7 @@ impl Costs {
         let on_keys = self.set_selectivity(model, measured, [left, right]);
         [[left, right], [right, left]].map(|[outer, inner]| {
             LoopPaths::new(outer, inner, || {
-                (self.per_loop(model, measured, [outer, inner], on_keys), charged_reads(model, measured, outer))
+                (self.per_loop(model, measured, [outer, inner], on_keys), reads(model, measured, outer, on_keys.is_some()))
             })
         })
     }
@@ -170,17 +172,22 @@ impl Costs {
     }
 }
 
-/// The share of its page reads that an index look-up from `outer` is charged.
+/// What index look-ups from `outer` pay for their pages.
 ///
-/// The cost model takes no page to be in the cache. That makes a few thousand look-ups seem dearer
-/// than a scan of the table, which mostly they are not, and PostgreSQL alone is spared that mistake
-/// whenever it expects too few of them. So those that it did not expect are charged less.
-fn charged_reads(model: &mut Model, measured: &Measured, outer: Rel) -> f64 {
+/// PostgreSQL alone is spared the mistake of scanning a cached table whenever it expects too few
+/// look-ups, so those that it did not expect are charged less. The cache itself is trusted only
+/// where their number is well known, and not by a generic plan, which outlives what is cached.
+fn reads(model: &mut Model, measured: &Measured, outer: Rel, is_on_keys: bool) -> Reads {
     const LEAST: f64 = 0.1;
     const NOTABLE: f64 = 0.5;
     let set = model.query.set_of(outer);
     let expected = model.lowering(set) / measured.corrections.of(set);
-    if expected < NOTABLE { (expected / NOTABLE).max(LEAST) } else { 1.0 }
+    let is_known = || Set::from(covered(set)) == set && !ones(covered(set)).any(|own| model.tables[own].is_doubtful);
+    Reads {
+        root: model.root,
+        charged: if expected < NOTABLE { (expected / NOTABLE).max(LEAST) } else { 1.0 },
+        trusts_cache: is_on_keys && is_known() && model.sources.prober.may_look(),
+    }
 }
 
 /// Scales the joins of partitions so that they add up to their parent, and tells `on_child` of each.

@@ -28,6 +28,7 @@ use crate::pg::optimizer::scan_paths::ScanOrder;
 use crate::pg::xact::sandbox;
 use crate::planner::read::demands::Stake;
 use crate::planner::read::steps::{Kind, Step};
+use crate::settings;
 use meter::Meter;
 use pgrx::pg_sys::JoinType;
 use relation::Relation;
@@ -72,11 +73,16 @@ impl Prober {
         Self { root, limits, stake, is_generic, work, usage, samples, scalars, recursion }
     }
 
-    /// The work that probes may still do. A generic plan outlives any count, so it gets none.
+    /// Whether the plan may rest on how things are right now. A generic plan outlives that.
+    pub fn may_look(&self) -> bool {
+        settings::PROBE_PAGES.get() > 0 && !*self.is_generic.get_or_init(|| self.root.is_generic())
+    }
+
+    /// The work that probes may still do.
     fn allowance(&self) -> Option<f64> {
         let left = self.limits.budget.work_left()?;
         let stake = self.stake.work();
-        (stake >= LEAST_STAKE && !*self.is_generic.get_or_init(|| self.root.is_generic())).then_some(())?;
+        (stake >= LEAST_STAKE && self.may_look()).then_some(())?;
         Some(left.min(BASE_WORK + stake * SHARE_OF_STAKE - self.work.get())).filter(|&work| work > BASE_WORK / 8.0)
     }
 
