@@ -3,7 +3,7 @@
 //! PostgreSQL has no statistics for such a column once rows were grouped or united, and takes it to
 //! have 200 values. The level that made the rows knows better.
 
-use super::estimate::groups;
+use super::estimate::{groups, table_groups};
 use super::evidence::KeyShares;
 use super::levels;
 use crate::pg::optimizer::expression::{ColumnRef, Expression};
@@ -74,7 +74,7 @@ fn shares_of(root: Root, rel: Rel, column: i16, depth: usize) -> Option<KeyShare
 fn shares_of_table(level: Root, column: ColumnRef, joined: f64, result: Option<f64>) -> Option<KeyShares> {
     levels::with(level, |own| {
         let key = own.model.key_of(column)?;
-        let (mut groups, is_whole) = groups::of_key(&mut own.model, key, joined)?;
+        let (mut groups, is_whole) = table_groups::of_key(&mut own.model, key, joined)?;
         if let Some((sizes, _)) = level.group_sizes().filter(|_| is_whole && result == Some(0.0)) {
             groups = groups.having(&sizes);
         }

@@ -128,8 +128,10 @@ impl Program {
                 .expect("each relation has a row")
                 .get(column.number)
         };
-        self.inputs.iter().try_for_each(|input| datum(input).map(drop))?;
-        Ok(self.run(self.inputs.iter().map(|input| datum(input).ok().flatten())))
+        Ok(match &self.inputs[..] {
+            [only] => self.run(std::iter::once(datum(only)?)),
+            inputs => self.run(inputs.iter().map(datum).collect::<Result<Vec<_>, _>>()?.into_iter()),
+        })
     }
 
     fn run(&self, values: impl Iterator<Item = Option<Datum>>) -> Constant {

@@ -1,10 +1,8 @@
 //! The live rows of a table, by their address or by the page.
 
-use super::row::{Field, Row};
+use super::row::{Layout, Row};
 use crate::pg::optimizer::query::{Rel, Root};
-use crate::pg::version;
-use pgrx::pg_sys::{self, Datum};
-use pgrx::{itemptr, varlena};
+use pgrx::{itemptr, pg_sys};
 
 /// A row's address.
 #[derive(Clone, Copy)]
@@ -15,13 +13,10 @@ pub struct Heap {
     pub(super) table: pg_sys::Relation,
     /// The base relation, in whose order the columns of rows are given.
     relation: usize,
-    /// For each of its columns, the position in this table and whether it is a varlena.
-    columns: Vec<Option<(usize, bool)>>,
+    layout: &'static Layout,
     pub pages: u32,
     /// The page last read, which stays pinned.
     pinned: Option<(u32, pg_sys::Buffer)>,
-    values: Vec<Datum>,
-    nulls: Vec<bool>,
 }
 
 impl Heap {
@@ -32,20 +27,12 @@ impl Heap {
         // SAFETY: the planner has locked the table, and an open one has a descriptor.
         unsafe {
             let table = pg_sys::table_open(entry.relid, pg_sys::NoLock as i32);
-            let (descriptor, width) = ((*table).rd_att, (*(*table).rd_att).natts as usize);
-            let column = |number: i16| {
-                let position = usize::try_from(root.number_in_partition(leaf, number)? - 1).ok()?;
-                (position < width).then(|| (position, version::attribute(descriptor, position).attlen == -1))
+            let descriptor = (*table).rd_att;
+            let in_leaf = |number: i16| {
+                root.number_in_partition(leaf, number).filter(|&own| (1..=(*descriptor).natts).contains(&own.into()))
             };
-            let heap = Self {
-                table,
-                relation: top.index(),
-                columns: (1..=top.info().max_attr).map(column).collect(),
-                pages: 0,
-                pinned: None,
-                values: vec![Datum::null(); width],
-                nulls: vec![true; width],
-            };
+            let layout = Layout::new(descriptor, &(1..=top.info().max_attr).map(in_leaf).collect::<Vec<_>>());
+            let heap = Self { table, relation: top.index(), layout, pages: 0, pinned: None };
             let mut heap = ((*table).rd_tableam == pg_sys::GetHeapamTableAmRoutine()
                 && (*(*table).rd_rel).relispopulated)
                 .then_some(heap)?;
@@ -98,11 +85,10 @@ impl Heap {
                 };
                 itemptr::item_pointer_set_all(&mut tuple.t_self, block, offset);
                 pg_sys::HeapTupleSatisfiesVisibility(&mut tuple, &raw mut pg_sys::SnapshotSelfData, buffer)
-                    .then(|| pg_sys::heap_copytuple(&mut tuple))
+                    .then(|| self.row(pg_sys::heap_copytuple(&mut tuple), block))
             };
-            let copies: Vec<_> = (0..items.min(most)).filter_map(copy).collect();
+            rows.extend((0..items.min(most)).filter_map(copy));
             pg_sys::LockBuffer(buffer, pg_sys::BUFFER_LOCK_UNLOCK as i32);
-            rows.extend(copies.into_iter().map(|copy| self.row(copy, block)));
             stride
         }
     }
@@ -124,20 +110,9 @@ impl Heap {
 
     /// # Safety
     /// `tuple` is a copy of a row of this table.
-    unsafe fn row(&mut self, tuple: pg_sys::HeapTuple, block: u32) -> Row {
-        // SAFETY: both arrays have room for every attribute, and a varlena starts with its header.
-        unsafe {
-            pg_sys::heap_deform_tuple(tuple, (*self.table).rd_att, self.values.as_mut_ptr(), self.nulls.as_mut_ptr());
-            let field = |column: &Option<(usize, bool)>| match *column {
-                None => Field::Unreadable,
-                Some((position, _)) if self.nulls[position] => Field::Null,
-                Some((position, true)) if varlena::varatt_is_1b_e(self.values[position].cast_mut_ptr()) => {
-                    Field::Unreadable
-                }
-                Some((position, _)) => Field::Value(self.values[position]),
-            };
-            Row::new(self.relation, block as f32 / self.pages as f32, self.columns.iter().map(field))
-        }
+    unsafe fn row(&self, tuple: pg_sys::HeapTuple, block: u32) -> Row {
+        // SAFETY: the caller's promise.
+        unsafe { Row::new(self.relation, block as f32 / self.pages as f32, tuple, self.layout) }
     }
 }
 

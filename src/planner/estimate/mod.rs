@@ -5,6 +5,7 @@
 //! puts those together, and `groups` and `startup` answer for what comes after the joins.
 
 mod caution;
+mod dependencies;
 pub mod groups;
 pub mod joins;
 pub mod keys;
@@ -19,4 +20,5 @@ mod pairs;
 pub mod scans;
 mod shared_values;
 pub mod startup;
+pub mod table_groups;
 pub mod verdict;

@@ -11,7 +11,7 @@ use crate::planner::read::{Query, Set, covered};
 use hashbrown::HashMap;
 use std::rc::Rc;
 use tkhist_core::bits::ones;
-use tkhist_core::estimate::position::Contributions;
+use tkhist_core::estimate::groups::{Drawn, ENOUGH_ROWS};
 use tkhist_core::estimate::{Corrections, Estimator, JoinKey, RelationSet};
 use tkhist_core::synopsis::Domain;
 
@@ -26,7 +26,7 @@ pub struct Model {
     /// What the estimator said of each set.
     answers: HashMap<RelationSet, [f64; 2]>,
     lowerings: HashMap<RelationSet, f64>,
-    contributions: Vec<(usize, Option<Rc<Contributions>>)>,
+    drawn: Vec<(usize, Option<Rc<Drawn>>)>,
     /// Last, so that the state is released after all that borrows from it.
     pub sources: Sources,
 }
@@ -45,7 +45,7 @@ impl Model {
             keys,
             answers: HashMap::new(),
             lowerings: HashMap::new(),
-            contributions: Vec::new(),
+            drawn: Vec::new(),
             sources,
         }
     }
@@ -75,13 +75,13 @@ impl Model {
         self.estimator.connected(covered(self.query.everything()) | 1 << relation, relation)
     }
 
-    /// What each of its sampled rows contributes to the level's result. Ask only once all joins are formed.
-    pub fn contributions(&mut self, relation: usize) -> Option<Rc<Contributions>> {
-        if let Some((_, known)) = self.contributions.iter().find(|(own, _)| *own == relation) {
+    /// Some of its sampled rows that are in the level's result. Ask only once all joins are formed.
+    pub fn drawn(&mut self, relation: usize) -> Option<Rc<Drawn>> {
+        if let Some((_, known)) = self.drawn.iter().find(|(own, _)| *own == relation) {
             return known.clone();
         }
-        let found = self.estimator.contributions(self.joined_with(relation), relation).map(Rc::new);
-        self.contributions.push((relation, found.clone()));
+        let found = self.estimator.draw(self.joined_with(relation), relation, ENOUGH_ROWS).map(Rc::new);
+        self.drawn.push((relation, found.clone()));
         found
     }
 

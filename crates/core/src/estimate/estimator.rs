@@ -5,6 +5,7 @@ mod cycles;
 
 use super::fixed_keys::{self, FixedBy};
 use super::graph::{Attachment, Forest, Graph};
+use super::groups::Drawn;
 use super::key_groups::{KeyGroups, amount_of_keys};
 use super::messages::{KeyClass, Messages, Walk};
 use super::position::Contributions;
@@ -265,13 +266,18 @@ impl<'a> Estimator<'a> {
     /// What each sampled row of a relation contributes to the join of `set`, in any one unit.
     /// `None` without a sample, and for the inner side of an outer, semi or anti join.
     pub fn contributions(&mut self, set: RelationSet, relation: usize) -> Option<Contributions> {
+        Some(self.draw(set, relation, usize::MAX)?.rows)
+    }
+
+    /// Like [`Self::contributions`], but of far more than `enough` rows it takes only some.
+    pub fn draw(&mut self, set: RelationSet, relation: usize, enough: usize) -> Option<Drawn> {
         let forest = self.weighed_forest(set);
         (forest.optional_relations(&self.graph, set) & 1 << relation == 0).then_some(())?;
         let exits: Vec<_> = forest.exits(&self.graph, relation, usize::MAX).collect();
         let input = |(key, class)| Some((key, self.walk(&forest).fan_out(class, relation)?));
         let inputs: Vec<_> = exits.into_iter().filter_map(input).collect();
         let Evidence::Sample(sample) = &self.relations[relation].evidence else { return None };
-        Some(sample.contributions(&inputs))
+        Some(sample.contributions(&inputs, enough))
     }
 
     /// The rows of a relation that match one row of another, whose keys have these shares by slot.
@@ -299,7 +305,8 @@ impl<'a> Estimator<'a> {
             }
             None => {
                 // Each slot's sampled rows are too few to tell that it is empty.
-                let (contributions, counts) = (self.contributions(set, join_key.relation)?, table.counts(join_key.key));
+                let contributions = self.draw(set, join_key.relation, 2 * domain.slots())?.rows;
+                let counts = table.counts(join_key.key);
                 let sum: f64 = contributions.iter().map(|&(_, amount)| f64::from(amount)).sum();
                 let trust = contributions.len() as f64 / (contributions.len() + domain.slots()) as f64;
                 shares

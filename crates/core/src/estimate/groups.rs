@@ -1,13 +1,18 @@
 //! How many distinct values, or combinations of values, a result has.
 
 use super::position::Contributions;
-use super::{Range, kernels};
-use crate::key;
-use crate::synopsis::{NULL_SLOT, Table};
+use super::{Range, draw, kernels};
+use crate::synopsis::{Codes, NULL_SLOT, Table};
 use hashbrown::HashMap;
 
 /// More sampled rows than this add time, and little else.
-const MOST_ROWS: usize = 4096;
+pub const ENOUGH_ROWS: usize = 1024;
+
+/// One in `stride` of the sampled rows that take part in a result.
+pub struct Drawn {
+    pub rows: Contributions,
+    pub stride: f64,
+}
 
 /// What tells the groups of one table's rows apart.
 pub enum Label {
@@ -46,35 +51,50 @@ impl Label {
         2 * distinct <= labels.len() || Self::exact(table, Some(*column), None).is_some()
     }
 
-    fn of_row(&self, table: Table<'_>, row: usize) -> u64 {
-        let Some(sample) = table.sample() else { return 0 };
-        match self {
-            Self::Column(column) => sample.codes[*column].of_row(table.arrays, row) as u64,
-            Self::Computed(column, labels) => labels[sample.codes[*column].of_row(table.arrays, row)],
-            Self::Key(key) => table.arrays.get(sample.keys[*key].slots)[row].into(),
+    /// Stirs each row's label into its hash.
+    fn stir(&self, table: Table<'_>, rows: &[u32], hashes: &mut [u64]) {
+        fn by<T: Copy>(values: &[T], rows: &[u32], hashes: &mut [u64], label: impl Fn(T) -> u64) {
+            const ODD: u64 = 0x9e37_79b9_7f4a_7c15;
+            for (hash, &row) in hashes.iter_mut().zip(rows) {
+                *hash = (hash.rotate_left(29) ^ label(values[row as usize])).wrapping_mul(ODD);
+            }
+        }
+        let Some(sample) = table.sample() else { return };
+        let (column, computed) = match self {
+            Self::Key(key) => return by(table.arrays.get(sample.keys[*key].slots), rows, hashes, u64::from),
+            Self::Column(column) => (*column, None),
+            Self::Computed(column, labels) => (*column, Some(labels)),
+        };
+        let label = |code: usize| computed.map_or(code as u64, |labels| labels[code]);
+        match sample.codes[column] {
+            Codes::Narrow(codes) => by(table.arrays.get(codes), rows, hashes, |code| label(code.into())),
+            Codes::Wide(codes) => by(table.arrays.get(codes), rows, hashes, |code| label(code.into())),
         }
     }
 }
 
-fn combined(table: Table<'_>, labels: &[Label], row: usize) -> u64 {
-    labels.iter().fold(0, |leading, label| key::combine(leading, label.of_row(table, row)))
+/// A hash of all labels, for each row.
+fn combined(table: Table<'_>, labels: &[Label], rows: &[u32]) -> Vec<u64> {
+    let mut hashes = vec![0; rows.len()];
+    labels.iter().for_each(|label| label.stir(table, rows, &mut hashes));
+    hashes
 }
 
 /// The groups among a result's `rows`, to which a table's sampled rows contribute.
-pub fn of_sample(table: Table<'_>, labels: &[Label], contributions: &Contributions, rows: f64) -> Option<Range> {
+pub fn of_sample(table: Table<'_>, labels: &[Label], drawn: &Drawn, rows: f64) -> Option<Range> {
     let sample = table.sample()?;
-    let (stride, drawn) = (stride(contributions), drawn(contributions).copied().collect::<Vec<_>>());
-    let unit = rows / drawn.iter().map(|&(_, rows)| f64::from(rows)).sum::<f64>();
+    let weight = drawn.stride * table.rows / sample.rows() as f64;
+    let (drawn, amounts): (Vec<u32>, Vec<f32>) = drawn.rows.iter().copied().unzip();
+    let unit = rows / amounts.iter().map(|&amount| f64::from(amount)).sum::<f64>();
     unit.is_finite().then_some(())?;
     let mut groups: HashMap<u64, (f32, u32)> = HashMap::with_capacity(drawn.len());
-    for (row, amount) in drawn {
-        let group = groups.entry(combined(table, labels, row as usize)).or_default();
+    for (hash, amount) in combined(table, labels, &drawn).into_iter().zip(amounts) {
+        let group = groups.entry(hash).or_default();
         *group = (group.0 + amount, group.1 + 1);
     }
     let counts = [1, 2].map(|times| groups.values().filter(|group| group.1 == times).count() as f64);
     let seen = |times: usize| counts[times - 1];
     let present: f64 = groups.values().map(|&(amount, _)| (f64::from(amount) * unit).min(1.0)).sum();
-    let weight = stride as f64 * table.rows / sample.rows() as f64;
     let most_unseen = (seen(1) * (weight - 1.0)).min(rows - present).max(0.0);
     // Chao's estimate of the groups that a sample missed, for a sample drawn without replacement.
     let unseen = seen(1) * seen(1) / (2.0 * seen(2) + seen(1) / (weight - 1.0)).max(f64::MIN_POSITIVE);
@@ -87,7 +107,13 @@ pub struct Side<'s> {
     pub table: Table<'s>,
     pub key: usize,
     pub labels: Vec<Label>,
-    pub contributions: std::rc::Rc<Contributions>,
+    pub contributions: Contributions,
+}
+
+impl<'s> Side<'s> {
+    fn slots(&self) -> Option<&'s [u16]> {
+        Some(self.table.arrays.get(self.table.sample()?.keys[self.key].slots))
+    }
 }
 
 /// The groups that the labels of a table and of the one it refers to form together, for each group
@@ -95,34 +121,37 @@ pub struct Side<'s> {
 /// sampled rows meet nearly every group twice.
 pub fn per_referenced_group(referring: Side<'_>, referenced: &Side<'_>, keys: &[f32]) -> Option<f64> {
     const LEAST_ROWS: usize = 200;
+    const MOST_ROWS: usize = 4 * ENOUGH_ROWS;
     const MOST_SEEN_ONCE: f64 = 0.05;
-    let slot = |side: &Side<'_>, row: u32| Label::Key(side.key).of_row(side.table, row as usize) as usize;
+    let (own_slots, their_slots) = (referring.slots()?, referenced.slots()?);
+    let is_dominant = |slot: usize| slot != NULL_SLOT && keys[slot] == 1.0;
+    let rows = referenced.contributions.iter().map(|&(row, _)| row);
+    let rows: Vec<u32> = rows.filter(|&row| is_dominant(their_slots[row as usize].into())).collect();
     let mut by_slot = vec![None; keys.len()];
-    for &(row, _) in referenced.contributions.iter() {
-        let slot = slot(referenced, row);
-        let is_own = slot != NULL_SLOT && keys[slot] == 1.0;
-        by_slot[slot] = is_own.then(|| combined(referenced.table, &referenced.labels, row as usize));
+    for (&row, label) in rows.iter().zip(combined(referenced.table, &referenced.labels, &rows)) {
+        by_slot[usize::from(their_slots[row as usize])] = Some(label);
     }
-    let known = referring.contributions.iter().filter_map(|&(row, _)| Some((row, by_slot[slot(&referring, row)]?)));
-    let known: Vec<(u32, u64)> = known.collect();
-    let (mut groups, mut referenced_groups, mut rows) = (HashMap::<_, u32>::new(), hashbrown::HashSet::new(), 0);
-    for &(row, label) in drawn(&known) {
-        *groups.entry((label, combined(referring.table, &referring.labels, row as usize))).or_default() += 1;
-        referenced_groups.insert(label);
-        rows += 1;
+    let label_of = |row: u32| by_slot[usize::from(own_slots[row as usize])];
+    let known: Vec<(u32, u64)> =
+        referring.contributions.iter().filter_map(|&(row, _)| Some((row, label_of(row)?))).collect();
+    let (drawn, labels): (Vec<u32>, Vec<u64>) = draw::shuffled(known.len(), 0).take(MOST_ROWS).map(|position| known[position]).unzip();
+    let (mut groups, rows) = (HashMap::<_, u32>::new(), drawn.len());
+    for pair in labels.iter().zip(combined(referring.table, &referring.labels, &drawn)) {
+        *groups.entry(pair).or_default() += 1;
     }
+    let referenced_groups: hashbrown::HashSet<_> = labels.iter().collect();
     let seen_once = groups.values().filter(|&&times| times == 1).count();
     (rows >= LEAST_ROWS && seen_once as f64 <= MOST_SEEN_ONCE * rows as f64)
         .then(|| (groups.len() + seen_once) as f64 / referenced_groups.len() as f64)
 }
 
-/// Up to [`MOST_ROWS`], one from each stretch. A fixed stride would fall in step with any period in the data.
-fn drawn<T>(rows: &[T]) -> impl Iterator<Item = &T> {
-    rows.chunks(stride(rows)).zip(0..).map(|(stretch, number)| &stretch[key::mix(number) as usize % stretch.len()])
-}
-
-fn stride<T>(rows: &[T]) -> usize {
-    rows.len().div_ceil(MOST_ROWS).max(1)
+/// At most how many groups a table has for each row, from the rows and the groups on each of some pages.
+pub fn per_row(pages: &[(usize, usize)]) -> f64 {
+    /// The pages that were not read may have no two rows alike.
+    const UNSEEN_PAGES: f64 = 0.25;
+    let (rows, groups) = pages.iter().fold((0, 0), |sums, page| (sums.0 + page.0, sums.1 + page.1));
+    let unseen = (UNSEEN_PAGES * rows as f64 / pages.len().max(1) as f64).max(1.0);
+    (groups as f64 + unseen) / (rows as f64 + unseen)
 }
 
 /// How many of some equally likely groups get at least one of `rows`.

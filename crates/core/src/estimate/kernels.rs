@@ -34,6 +34,11 @@ vectorized! {
         (rows, ticks)
     }
 
+    /// The sampled rows of the slots that have a factor.
+    pub fn count_matched(sampled: &[u16], factors: &[f32]) -> u32 {
+        sampled.iter().zip(factors).map(|(&rows, &factor)| u32::from(rows) * u32::from(factor > 0.0)).sum()
+    }
+
     /// Keeps the rows whose slot has a factor. A branch for each row would be mispredicted.
     pub fn keep_matched(rows: &mut Vec<u32>, slots: &[u16], factors: &[f32]) {
         let mut kept = 0;

@@ -18,7 +18,7 @@ const FIRST_ALLOWANCE: isize = 2_000_000;
 /// More inputs than this to one pass could overflow `f32`.
 const MOST_JOINT_INPUTS: usize = 4;
 /// A fan-out whose variance is below this share of its squared mean is as good as a constant.
-const FLAT_VARIANCE: f64 = 0.01;
+const FLAT_VARIANCE: f64 = 0.06;
 /// A larger class has so many subsets that multiplying again is quicker than remembering each.
 const MOST_REMEMBERED_MEMBERS: u32 = 5;
 const MOST_REMEMBERED_BYTES: usize = 4 << 20;

@@ -1,9 +1,10 @@
 //! DJPCD with rows: the sampled rows that pass a filter, scaled to the exact slot counts.
 
+use super::groups::Drawn;
 use super::position::Contributions;
 use super::row_flags::Rows;
 use super::vector::{Buffer, Vector};
-use super::{Filter, Range, Tally, kernels};
+use super::{Filter, Range, Tally, draw, kernels};
 use crate::bits::Bits;
 use crate::synopsis::{Sample, Table};
 
@@ -90,23 +91,39 @@ impl<'a> SampleSelection<'a> {
         }
     }
 
-    /// Each passing row's weight, times what its keys' slots hold in `inputs`.
-    pub fn contributions(&self, inputs: &[(usize, Vector<'a>)]) -> Contributions {
+    /// Each passing row's weight, times what its keys' slots hold in `inputs`. Of far more than
+    /// `enough` such rows, only some are drawn.
+    pub fn contributions(&self, inputs: &[(usize, Vector<'a>)], enough: usize) -> Drawn {
+        let share_matched = |(key, input): &(usize, Vector<'a>)| {
+            let sampled = self.table.arrays.get(self.sample.keys[*key].rows);
+            f64::from(kernels::count_matched(sampled, input)) / self.sample.rows() as f64
+        };
         // The input that leaves fewest rows goes first, and spares the others most of their work.
-        let mut inputs: Vec<_> = inputs.iter().collect();
-        inputs.sort_by_cached_key(|(key, input)| {
-            (kernels::dot(self.table.counts(*key), input) / f64::from(kernels::peak(input))) as u64
-        });
-        let mut rows: Vec<u32> = match &self.passing {
-            Some(passing) => passing.iter().map(|row| row as u32).collect(),
+        let mut shares: Vec<_> = inputs.iter().map(|input| (share_matched(input), input)).collect();
+        shares.sort_by(|a, b| a.0.total_cmp(&b.0));
+        let expected = shares.iter().fold(self.matches as f64, |rows, (share, _)| rows * share);
+        let inputs: Vec<_> = shares.into_iter().map(|(_, input)| input).collect();
+        let halvings = (expected as usize / enough).checked_ilog2().unwrap_or(0);
+        match self.drawn(&inputs, halvings) {
+            // The inputs exclude each other more than chance would.
+            rows if halvings > 0 && rows.len() < enough / 4 => Drawn { rows: self.drawn(&inputs, 0), stride: 1.0 },
+            rows => Drawn { rows, stride: f64::from(1 << halvings) },
+        }
+    }
+
+    fn drawn(&self, inputs: &[&(usize, Vector<'a>)], halvings: u32) -> Contributions {
+        let mut rows = match &self.passing {
+            Some(passing) => draw::thinned(passing, halvings),
+            None if halvings > 0 => draw::thinned(&Bits::all(self.sample.rows()), halvings),
             None => (0..self.sample.rows() as u32).collect(),
         };
         let slots = |key: usize| self.table.arrays.get(self.sample.keys[key].slots);
-        for (key, input) in &inputs {
+        for (key, input) in inputs {
             kernels::keep_matched(&mut rows, slots(*key), input);
         }
-        let mut rows: Contributions = rows.into_iter().map(|row| (row, self.weights()[row as usize].into())).collect();
-        for (key, input) in &inputs {
+        let weights = self.weights();
+        let mut rows: Contributions = rows.into_iter().map(|row| (row, weights[row as usize].into())).collect();
+        for (key, input) in inputs {
             let (slots, factors, unit) = (slots(*key), &input[..], 1.0 / kernels::peak(input).max(f32::MIN_POSITIVE));
             rows.iter_mut().for_each(|(row, amount)| *amount *= factors[usize::from(slots[*row as usize])] * unit);
         }

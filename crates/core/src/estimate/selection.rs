@@ -79,7 +79,7 @@ impl<'a> Selection<'a> {
     /// The sampled rows that pass. `None` if the method has none, or the filter leaves none out.
     pub fn passing_rows(&self) -> Option<Contributions> {
         let Evidence::Sample(sample) = &self.evidence else { return None };
-        sample.is_filtered().then(|| sample.contributions(&[]))
+        sample.is_filtered().then(|| sample.contributions(&[], usize::MAX).rows)
     }
 
     /// Replaces the number of rows, and keeps how they are spread over keys.

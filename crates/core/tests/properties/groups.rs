@@ -2,7 +2,7 @@ use crate::support::q_error;
 use crate::{for_seeds, magnitude, table_of};
 use std::collections::BTreeSet;
 use tkhist_core::estimate::Selection;
-use tkhist_core::estimate::groups::{Label, among_some, occupied, of_sample};
+use tkhist_core::estimate::groups::{Drawn, Label, among_some, occupied, of_sample};
 
 #[test]
 fn there_are_no_more_groups_than_rows_or_values_and_more_rows_find_more() {
@@ -45,7 +45,7 @@ fn a_sample_finds_the_groups_of_a_column_and_of_an_expression() {
         let selection = Selection::new(table, &built.filter(0, |value| value.is_some_and(|v| v % 3 > 0)), 1.0, 1.0);
         let count = |label| {
             let rows = selection.passing_rows().expect("the filter leaves rows out");
-            of_sample(table, &[label], &rows, selection.rows()).expect("there is a sample")
+            of_sample(table, &[label], &Drawn { rows, stride: 1.0 }, selection.rows()).expect("there is a sample")
         };
 
         let range = count(Label::exact(table, Some(0), None).expect("the dictionary holds every value"));

@@ -3,14 +3,15 @@
 //!
 //! `relation` tells what may be read. `search` reads through an index, `pages` reads blocks, and
 //! `lists` makes the rows of what is no table; `sampling` chooses among them. `joining` joins such
-//! samples. Each probe runs in the sandbox under a `meter`, and one that fails leaves the other
-//! evidence in force.
+//! samples, and `repeats` compares the rows of a page. Each probe runs in the sandbox under a `meter`,
+//! and one that fails leaves the other evidence in force.
 
 mod joining;
 mod lists;
 mod meter;
 mod pages;
 mod relation;
+mod repeats;
 mod sample;
 mod sampling;
 mod search;
@@ -45,6 +46,8 @@ const BASE_WORK: f64 = 800.0;
 const SHARE_OF_STAKE: f64 = 1.0 / 6.0;
 /// The share of that which the outer rows of a join may take.
 const OUTER_SHARE: f64 = 0.4;
+/// A first look at a join takes this many times fewer rows.
+const GLANCE: usize = 6;
 /// Ends a probe that waits for a slow disk.
 const BACKSTOP: Duration = Duration::from_millis(100);
 /// The rows that pass after which a count is known well enough.
@@ -175,6 +178,15 @@ impl Prober {
             .map(Rc::new)
     }
 
+    /// At most how many groups the expressions form for each of a table's rows, if rows that agree lie together.
+    pub fn groups_per_row(&self, rel: Rel, expressions: &[Expression]) -> Option<f64> {
+        self.allowance()?;
+        let relation = self.relation(rel, rel.rows())?;
+        expressions.iter().all(|&expression| relation.may_run(expression)).then_some(())?;
+        let has_functions = relation.has_functions() || expressions.iter().any(|own| !own.is_leakproof());
+        self.run(0.8, has_functions, |meter| repeats::groups_per_row(&relation.folded(), expressions, meter))
+    }
+
     /// At least `wanted` of the relation's rows, if the budget allows.
     fn rows(&self, relation: &Relation, wanted: usize, share: f64) -> Option<Rc<Sample>> {
         let known =
@@ -255,14 +267,22 @@ impl Prober {
                 // The inner join's size does not tell how rare the rows with a match, or without, are.
                 Kind::Semi | Kind::Anti => joining::FEW_ROWS,
             };
-            let outer = self.rows(from, wanted, OUTER_SHARE)?;
-            self.run(0.8, has_functions, |meter| joining::look_up(&outer, &to.folded(), &conditions, step.kind, meter))
+            let look_up = |wanted: usize| {
+                let outer = self.rows(from, wanted, OUTER_SHARE)?;
+                let probe = |meter: &Meter| joining::look_up(&outer, &to.folded(), &conditions, step.kind, meter);
+                self.run(0.8, has_functions, probe)
+            };
+            // Only a glance that finds fewer matches than it should leaves the size in doubt.
+            let glance = Some(wanted / GLANCE).filter(|&rows| wanted > joining::FEW_ROWS && (rows as f64) < from.expected);
+            let is_telling = |sample: &Sample| sample.range.best > 0.7 * expected;
+            glance.and_then(look_up).filter(is_telling).or_else(|| look_up(wanted))
         });
         looked_up.or_else(|| {
             (!needs_every_key).then_some(())?;
             let wanted = joining::rows_to_pair([a.expected, b.expected], step.kind);
             let work = a.work_to_sample(wanted[0])? + b.work_to_sample(wanted[1])?;
-            (work < 2.0 * self.allowance()?).then_some(())?;
+            // Less than was wanted is of use to an inner join alone.
+            (work < self.allowance()? * if step.kind == Kind::Inner { 2.0 } else { 0.7 }).then_some(())?;
             let (left, right) = (self.rows(&a, wanted[0], 0.45)?, self.rows(&b, wanted[1], 0.75)?);
             let conditions = || conditions.iter().map(|&condition| self.root.fold(condition)).collect::<Vec<_>>();
             self.run(1.0, has_functions, |meter| {

@@ -1,0 +1,123 @@
+//! The groups that expressions of one table form among the rows of a level's join.
+
+use super::model::Model;
+use crate::pg::optimizer::expression::Expression;
+use crate::planner::read::covered;
+use tkhist_core::estimate::groups::{self, Label};
+use tkhist_core::estimate::key_groups::KeyGroups;
+use tkhist_core::estimate::{JoinKey, Range};
+
+pub fn count(model: &mut Model, relation: usize, expressions: &[Expression], rows: f64) -> Option<Range> {
+    let range = match expressions {
+        [only] if let Some(key) = model.key_for(*only) => distinct_keys(model, key, rows)?,
+        _ => of_columns(model, relation, expressions, rows)?,
+    };
+    let most = most_rows_met(model, relation).unwrap_or(f64::INFINITY);
+    Some(Range { low: range.low.min(most), best: range.best.min(most), high: range.high.min(most) })
+}
+
+/// The labels of the expressions whose values the sample tells apart, and the other expressions.
+pub fn labels(model: &Model, relation: usize, expressions: &[Expression]) -> (Vec<Label>, Vec<Expression>) {
+    let (own, table) = (&model.tables[relation], model.tables[relation].state.table());
+    let label = |expression: &Expression| match expression.column() {
+        _ if own.is_blind() => None,
+        Some(column) => Label::exact(table, own.binding.column(column.number), own.key_on(column.number)),
+        None => own.target(&model.sources).label(*expression).filter(|label| label.is_telling(table)),
+    };
+    let (mut labels, mut others) = (Vec::new(), Vec::new());
+    expressions
+        .iter()
+        .for_each(|expression| label(expression).map_or_else(|| others.push(*expression), |label| labels.push(label)));
+    (labels, others)
+}
+
+/// Labels that tell most values of the columns among the expressions apart.
+pub fn coarse_labels(model: &Model, relation: usize, expressions: &[Expression]) -> Vec<Label> {
+    let own = &model.tables[relation];
+    let columns = expressions.iter().filter_map(|expression| expression.column()).filter(|_| !own.is_blind());
+    columns.flat_map(|column| Label::coarse(own.binding.column(column.number), own.key_on(column.number))).collect()
+}
+
+pub fn of_labels(model: &mut Model, relation: usize, labels: &[Label], rows: f64) -> Option<Range> {
+    let drawn = model.drawn(relation)?;
+    groups::of_sample(model.tables[relation].state.table(), labels, &drawn, rows)
+}
+
+fn of_columns(model: &mut Model, relation: usize, expressions: &[Expression], rows: f64) -> Option<Range> {
+    let (mut labels, others) = labels(model, relation, expressions);
+    let freshness = model.tables[relation].partitions.freshness;
+    let known = if labels.is_empty() { Range::exactly(1.0) } else { of_labels(model, relation, &labels, rows)? };
+    if others.is_empty() {
+        return Some(known.or_more(freshness.changed_rows().min(rows)));
+    }
+
+    // PostgreSQL knows how many values the whole table has, but not how few of its rows take part.
+    let in_table: Vec<f64> = others.iter().map(|&own| model.root.statistics(own).distinct).collect::<Option<_>>()?;
+    let taking_part = rows_taking_part(model, relation, rows);
+    let thinned = |all: f64| groups::among_some(all.min(freshness.now), freshness.now, taking_part);
+    let (least, most) = (thinned(in_table.iter().copied().fold(1.0, f64::max)), thinned(in_table.iter().product()));
+    let high = (known.high * most).min(taking_part);
+
+    // Values that the sample cannot tell apart only add groups, and each group that it does tell
+    // apart stands for only so many.
+    let coarse = coarse_labels(model, relation, &others);
+    let is_telling = expressions.len() > 1 && !coarse.is_empty() && high > 2.0 * known.low.max(least);
+    labels.extend(coarse);
+    let seen = is_telling.then(|| of_labels(model, relation, &labels, rows)).flatten();
+    let most_seen = seen
+        .zip(values_per_code(model, relation, &others, &in_table))
+        .map(|(seen, values)| 2.0 * seen.best * values + freshness.changed_rows());
+    let high = most_seen.map_or(high, |most| high.min(most.max(least)));
+    let low = known.low.max(least).max(seen.map_or(0.0, |seen| seen.low)).min(high);
+    let best = (known.best * most).min(most_seen.map_or(high, |most| (most * low).sqrt()));
+    Some(Range { low, best: best.clamp(low, high), high })
+}
+
+/// The combinations of values of some columns for each combination of their codes.
+fn values_per_code(model: &Model, relation: usize, columns: &[Expression], distinct: &[f64]) -> Option<f64> {
+    let own = &model.tables[relation];
+    let of_column = |(column, distinct): (&Expression, &f64)| {
+        let codes = own.state.table().columns[own.binding.column(column.column()?.number)?].codes();
+        Some((distinct / codes as f64).max(1.0))
+    };
+    columns.iter().zip(distinct).map(of_column).product()
+}
+
+/// The groups that a key forms among the level's `rows`, and whether those are all of its table's.
+pub fn of_key(model: &mut Model, key: JoinKey, rows: f64) -> Option<(KeyGroups, bool)> {
+    let (own, set) = (&model.tables[key.relation], model.joined_with(key.relation));
+    (!own.is_doubtful && own.found.is_none()).then_some(())?;
+    let table = own.state.table();
+    if own.conditions.is_empty() && model.query.everything().is_power_of_two() && (rows / table.rows - 1.0).abs() < 0.01
+    {
+        return Some((KeyGroups::of_whole_table(table.counts(key.key), table.distinct(key.key)), true));
+    }
+    Some((model.estimator.key_groups(set, key, model.domain(key)?, rows)?, false))
+}
+
+fn distinct_keys(model: &mut Model, key: JoinKey, rows: f64) -> Option<Range> {
+    let (groups, is_whole) = of_key(model, key, rows)?;
+    let (keys, changed) = (groups.count(), model.tables[key.relation].partitions.freshness.changed_rows());
+    // The rows that pass may crowd on fewer keys of a slot than chance would have it.
+    Some(Range { low: if is_whole { keys } else { keys / 3.0 }, best: keys, high: keys + changed })
+}
+
+/// How many of a table's rows are in the join at least once.
+fn rows_taking_part(model: &mut Model, relation: usize, rows: f64) -> f64 {
+    let passing = model.estimator.selection(relation).rows();
+    let classes = model.keys.classes.iter().flat_map(|class| model.estimator.join_keys(class.number));
+    let unique = classes.filter(|&key| key.relation == relation && model.is_unique(key)).last();
+    let by_key = unique.and_then(|key| distinct_keys(model, key, rows));
+    by_key.map_or(rows, |keys| keys.best).min(passing).max(1.0)
+}
+
+/// A relation without state meets no more rows of a unique key than it has values.
+fn most_rows_met(model: &Model, relation: usize) -> Option<f64> {
+    let is_unique =
+        |member: &Expression| model.key_for(*member).is_some_and(|key| key.relation == relation && model.is_unique(key));
+    let everything = model.query.everything();
+    (u128::from(covered(everything)) != everything).then_some(())?;
+    let joined = model.query.equalities.iter().filter(|equality| equality.members.iter().any(is_unique));
+    let others = joined.flat_map(|equality| &equality.members).filter(|&&own| covered(model.query.read_by(own)) == 0);
+    others.filter_map(|&member| model.root.statistics(member).distinct).reduce(f64::min)
+}
