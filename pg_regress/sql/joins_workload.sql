@@ -30,7 +30,7 @@ SELECT query, jw.found(query) FROM unnest(ARRAY[
     'MERGE INTO a USING b ON id = ref WHEN MATCHED THEN DELETE',
     'SELECT FROM a, b WHERE id = ref AND at > now() - interval $1 AND extract($2 FROM at) = $3',
     'SELECT FROM a, b WHERE id = ref AND at > ''2020-01-01'' AND a.y IN (''p'', ''q'') AND b.y LIKE ''r%''',
-    'SELECT FROM a, b WHERE (id = ref OR a.x = b.x) AND id = a.x AND id < n AND id + 1 = n',
+    'SELECT FROM a, b WHERE (id = ref OR a.x = b.x) AND id = a.x AND id < n AND id + n = 1',
     'SELECT FROM a, pg_class WHERE id = relpages',
     'DROP TABLE jw.a',
     '']) query;

@@ -2,23 +2,15 @@
 
 use crate::joins::{Join, Key};
 use crate::pg::data::cells::KeyType;
-use crate::pg::data::text;
-use crate::pg::schema::{catalog, relation};
+use crate::pg::executor::computation;
+use crate::pg::schema::catalog;
+use crate::pg::schema::term::Term;
 use hashbrown::HashMap;
-use pgrx::pg_sys::{self, Oid};
+use pgrx::pg_sys::Oid;
 use std::collections::VecDeque;
 
 /// The most join keys that one table keeps.
 pub const MAX_KEYS: usize = 24;
-
-/// A key without regard to the order of its columns.
-type Node = (Oid, Vec<i16>);
-
-fn node(key: &Key) -> Node {
-    let mut columns = key.columns.clone();
-    columns.sort_unstable();
-    (key.table, columns)
-}
 
 /// The keys of each domain, with their columns in one common order. The first is one that the others
 /// refer to. Adds to `notes` what had to be left out.
@@ -26,27 +18,23 @@ pub fn of(joins: &[Join], notes: &mut Vec<String>) -> Vec<Vec<Key>> {
     connect(&usable_joins(joins, notes))
 }
 
-pub fn is_stored(form: &pg_sys::FormData_pg_attribute) -> bool {
-    const VIRTUAL: u8 = b'v';
-    !form.attisdropped && form.attgenerated as u8 != VIRTUAL
-}
-
 /// `None` if a column holds no stored values, or its type cannot be hashed.
 pub fn key_types(key: &Key) -> Option<Vec<KeyType>> {
-    let key_type = |&number: &i16| {
-        let (form, _) = relation::attribute(key.table, number).filter(|(form, _)| is_stored(form))?;
-        KeyType::new(form.atttypid, form.attcollation)
+    let key_type = |term: &Term| {
+        let (type_id, collation) = computation::form_of(key.table, term)?;
+        KeyType::new(type_id, collation)
     };
-    key.columns.iter().map(key_type).collect()
+    key.terms.iter().map(key_type).collect()
 }
 
 fn usable_joins<'j>(joins: &'j [Join], notes: &mut Vec<String>) -> Vec<&'j Join> {
-    let mut keys_of: HashMap<Oid, Vec<Node>> = HashMap::new();
+    let mut keys_of: HashMap<Oid, Vec<Key>> = HashMap::new();
     let mut usable = Vec::new();
     for join in joins {
         let families = |key| Some(key_types(key)?.iter().map(|part| part.family).collect::<Vec<_>>());
-        let has_room =
-            |key: &Key| keys_of.get(&key.table).is_none_or(|keys| keys.len() < MAX_KEYS || keys.contains(&node(key)));
+        let has_room = |key: &Key| {
+            keys_of.get(&key.table).is_none_or(|keys| keys.len() < MAX_KEYS || keys.contains(&key.sorted()))
+        };
         let obstacle = match (families(&join.from), families(&join.to)) {
             (Some(from), Some(to)) if from != to => "its types do not hash alike".to_owned(),
             (None, _) | (_, None) => "a column of it cannot be hashed".to_owned(),
@@ -54,13 +42,13 @@ fn usable_joins<'j>(joins: &'j [Join], notes: &mut Vec<String>) -> Vec<&'j Join>
             _ => {
                 for key in [&join.from, &join.to] {
                     let keys = keys_of.entry(key.table).or_default();
-                    keys.extend((!keys.contains(&node(key))).then(|| node(key)));
+                    keys.extend((!keys.contains(&key.sorted())).then(|| key.sorted()));
                 }
                 usable.push(join);
                 continue;
             }
         };
-        let columns: Vec<String> = join.from.names().iter().map(|name| text::quote(name)).collect();
+        let columns: Vec<String> = join.from.sql("");
         let (table, target) = (catalog::table_name(join.from.table), catalog::table_name(join.to.table));
         notes.push(format!("Left out the join of {table} ({}) to {target}: {obstacle}.", columns.join(", ")));
     }
@@ -68,20 +56,20 @@ fn usable_joins<'j>(joins: &'j [Join], notes: &mut Vec<String>) -> Vec<&'j Join>
 }
 
 fn connect(joins: &[&Join]) -> Vec<Vec<Key>> {
-    let mut edges: HashMap<Node, Vec<(&Key, &Key)>> = HashMap::new();
+    let mut edges: HashMap<Key, Vec<(&Key, &Key)>> = HashMap::new();
     for join in joins {
-        edges.entry(node(&join.from)).or_default().push((&join.from, &join.to));
-        edges.entry(node(&join.to)).or_default().push((&join.to, &join.from));
+        edges.entry(join.from.sorted()).or_default().push((&join.from, &join.to));
+        edges.entry(join.to.sorted()).or_default().push((&join.to, &join.from));
     }
     let mut domains = Vec::new();
     for join in joins {
         let (mut keys, mut pending) = (Vec::new(), VecDeque::from([join.to.clone()]));
         while let Some(key) = pending.pop_front() {
-            let Some(neighbours) = edges.remove(&node(&key)) else { continue };
+            let Some(neighbours) = edges.remove(&key.sorted()) else { continue };
             for (own, other) in neighbours {
-                let partner = |number: &i16| own.columns.iter().position(|own| own == number).map(|i| other.columns[i]);
-                pending
-                    .push_back(Key { table: other.table, columns: key.columns.iter().filter_map(partner).collect() });
+                let partner =
+                    |term: &Term| own.terms.iter().position(|own| own == term).map(|i| other.terms[i].clone());
+                pending.push_back(Key { table: other.table, terms: key.terms.iter().filter_map(partner).collect() });
             }
             keys.push(key);
         }

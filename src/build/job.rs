@@ -1,8 +1,9 @@
 //! Reads the tables of one job, and replaces their state.
 
+use super::entry::Entry;
 use super::options::BuildOptions;
 use super::pace::{self, Pace};
-use super::plan::{Entry, Job};
+use super::plan::Job;
 use super::progress::Progress;
 use super::source::{Finished, Tables};
 use super::summary::Summary;

@@ -1,10 +1,10 @@
 //! Finds the rows of dominant keys through a table's indexes, within a budget.
 
 use super::pace::Pace;
-use super::scan;
 use super::shape::{KeyShape, Shape};
-use crate::pg::data::cells::{self, Typed};
+use crate::pg::data::cells::{self, KeyType, Typed};
 use crate::pg::process::memory::Scratch;
+use crate::pg::schema::relation::Relation;
 use crate::pg::schema::role;
 use crate::pg::storage::index::{KeyIndex, Tid};
 use tkhist_core::build::Wanted;
@@ -38,16 +38,13 @@ pub struct Found {
 
 pub fn rows(pace: Pace, shape: &Shape, key: &KeyShape, wanted: &[Wanted<'_>]) -> Found {
     let (mut found, mut budget, mut tids) = (Found::default(), BUDGET / (shape.keys.len() + 1), Vec::new());
-    let columns: Vec<_> = key.columns.iter().map(|&(number, part)| (number, part.column)).collect();
     for batch in wanted.chunks(BATCH_KEYS) {
         let Some(left) = budget.checked_sub(DESCENT_COST * batch.len() * shape.parts.len()) else { break };
         budget = left;
         let mut rows = vec![Some(0.0); batch.len()];
         for (position, &part) in shape.parts.iter().enumerate() {
             let has_index = pace.with_table(part, |relation| {
-                let own: Vec<_> =
-                    columns.iter().map(|&(number, own)| (scan::own_number(shape, part, number), own)).collect();
-                let Some(mut index) = KeyIndex::open(relation, &own) else { return relation.heap_pages() == Some(0) };
+                let Some(mut index) = open_index(shape, key, relation) else { return relation.heap_pages() == Some(0) };
                 let memory = Scratch::new();
                 let mut count = |wanted: &Wanted<'_>| {
                     let is_whole = index.find(&values(key, wanted, &memory)?, budget.min(MOST_ENTRIES), &mut tids);
@@ -79,14 +76,13 @@ pub fn rows(pace: Pace, shape: &Shape, key: &KeyShape, wanted: &[Wanted<'_>]) ->
 
 /// Every value of a key of one column with its rows, of which there are `about` so many.
 pub fn list(pace: Pace, shape: &Shape, key: &KeyShape, about: f64) -> Option<Vec<(Key, u32)>> {
-    let [(number, key_type)] = key.columns[..] else { return None };
+    let [(_, key_type)] = key.columns[..] else { return None };
     (about <= MOST_LISTED_ROWS.min(MOST_LISTED_SHARE * shape.rows)).then_some(())?;
     // The guess may be low, and there may be dead entries.
     let (mut listed, mut entries, mut heap_checks) = (Vec::new(), 0..2 * MOST_LISTED_ROWS as usize, 0);
     for &part in &shape.parts {
         let is_whole = pace.with_table(part, |relation| {
-            let column = [(scan::own_number(shape, part, number), key_type.column)];
-            let Some(mut index) = KeyIndex::open(relation, &column) else { return relation.heap_pages() == Some(0) };
+            let Some(mut index) = open_index(shape, key, relation) else { return relation.heap_pages() == Some(0) };
             let (mut current, mut tids) = (None, Vec::new());
             role::run_as(relation.class().relowner, || {
                 index.start_listing()
@@ -111,6 +107,11 @@ pub fn list(pace: Pace, shape: &Shape, key: &KeyShape, about: f64) -> Option<Vec
         (is_whole != Some(false)).then_some(())?;
     }
     Some(listed)
+}
+
+fn open_index<'t>(shape: &Shape, key: &KeyShape, part: &'t Relation) -> Option<KeyIndex<'t>> {
+    let own = |&(number, own): &(i16, KeyType)| Some((shape.term(number).moved(shape.table, part.id())?, own.column));
+    KeyIndex::open(part, &key.columns.iter().map(own).collect::<Option<Vec<_>>>()?)
 }
 
 /// The values of the key's columns, if they can be told from the key or its label.

@@ -7,6 +7,7 @@
 
 mod budget;
 mod domains;
+mod entry;
 pub mod extent;
 mod functions;
 mod job;

@@ -1,7 +1,8 @@
 //! Spares the partitions that have not changed since a table was last read.
 
+use super::entry::Entry;
 use super::extent::WHOLE_ROWS;
-use super::plan::{Entry, Job};
+use super::plan::Job;
 use super::shape::Shape;
 use crate::cache::health::Health;
 use crate::pg::schema::catalog;
@@ -35,6 +36,7 @@ impl Partial {
         let layouts = entry.keys.iter().map(|&(_, domain)| job.domains[domain].layout);
         let is_alike = then.columns.last() == Some(&PART_COLUMN)
             && (&then.columns, &then.keys, &then.attributes) == (&now.columns, &now.keys, &now.attributes)
+            && then.computed == now.computed
             && then.domains.iter().map(|key| key.layout).eq(layouts)
             && entry.options.scan_percent.is_none_or(|percent| percent == 100.0 && then.scanned_share == 1.0);
         let health =

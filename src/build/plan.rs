@@ -5,11 +5,11 @@
 
 use super::budget::Budget;
 use super::domains::{self, key_types};
+use super::entry::{DRAWN_IN, Domain, Entry};
 use super::options::BuildOptions;
 use crate::cache::health::Health;
 use crate::cache::{damage, lookup};
 use crate::joins::{Discovery, Join, Key, Origin};
-use crate::pg::data::cells::KeyFamily;
 use crate::pg::schema::{catalog, role};
 use crate::store::domains as stored_domains;
 use crate::store::layout_id::LayoutId;
@@ -24,7 +24,6 @@ use tkhist_core::synopsis::{Body, Method};
 /// A user's build reads at most this many tables of other builds to lay out a domain that it shares
 /// with them. Else each tenant's build would read the tables of all earlier ones.
 const MOST_OUTSIDERS: usize = 8;
-const DRAWN_IN: &str = "shares a key that is laid out anew";
 
 #[derive(Clone, Copy)]
 pub enum Occasion<'o> {
@@ -33,38 +32,6 @@ pub enum Occasion<'o> {
     /// Reads the tables that are `due`, and those whose keys have changed. With `keeps_keys`, the
     /// discovery may have left out joins that the state has.
     Upkeep { due: &'o HashMap<Oid, String>, keeps_keys: bool },
-}
-
-/// A table, and the build that keeps its state.
-pub struct Entry {
-    pub table: Oid,
-    pub build: i64,
-    pub is_home: bool,
-    pub options: BuildOptions,
-    /// May be a copy in another build, which this one takes over.
-    pub stored: Option<(Address, Described)>,
-    /// Why it is read, if it is.
-    pub reason: Option<String>,
-    /// Each with the position of its domain.
-    pub keys: Vec<(Key, usize)>,
-    /// Those of the state that still fit the table.
-    stored_keys: Vec<(Key, KeyOrigin)>,
-}
-
-impl Entry {
-    /// Whether it is read only for the sake of another table.
-    pub fn is_drawn_in(&self) -> bool {
-        self.reason.as_deref() == Some(DRAWN_IN)
-    }
-}
-
-#[derive(Clone)]
-pub struct Domain {
-    pub layout: LayoutId,
-    pub is_new: bool,
-    /// The table that it is made for: the one that the others refer to.
-    pub root: Oid,
-    pub families: Vec<KeyFamily>,
 }
 
 /// Tables whose state must be replaced together.
@@ -177,11 +144,12 @@ impl Planner<'_> {
         let is_excluded = |number: &i16| self.discovery.excluded.contains(&(table, *number));
         let mut stored_keys = Vec::new();
         if let Some((_, described)) = &stored {
-            let bound = lookup::bind(table, table, described).into_iter().flat_map(|binding| binding.keys);
-            let keys = bound
-                .zip(&described.origin.domains)
-                .filter_map(|(columns, &origin)| Some((Key { table, columns: columns? }, origin)));
-            stored_keys.extend(keys.filter(|(key, _)| !key.columns.iter().any(is_excluded)));
+            let (origin, bound) = (&described.origin, lookup::bind(table, table, described));
+            let is_current = |&number: &i16| origin.computed(number).is_none_or(|own| own.computation(table).is_some());
+            let keys = bound.iter().flat_map(|binding| &binding.keys).zip(&origin.domains).enumerate();
+            let keys = keys.filter(|(_, (numbers, _))| numbers.as_ref().is_some_and(|all| all.iter().all(is_current)));
+            let keys = keys.map(|(key, (_, &own))| (Key { table, terms: origin.key_terms(key) }, own));
+            stored_keys.extend(keys.filter(|(key, _)| !key.inputs().any(|number| is_excluded(&number))));
         }
         let has_changed =
             |described| Health::of(table, described).is_none_or(|health| health.freshness.changed_rows() >= 1.0);
@@ -224,12 +192,7 @@ impl Planner<'_> {
         // A foreign key from another schema is no join of this build, but the key that it refers to must stay.
         let is_lent = |entry: &Entry, key: &Key, origin: &KeyOrigin| {
             let is_unique = |(_, described): &(Address, Described)| {
-                described
-                    .origin
-                    .keys
-                    .iter()
-                    .zip(&described.table.keys)
-                    .any(|(own, column)| *own == key.columns && column.is_unique)
+                described.origin.find_key(&key.terms).is_some_and(|own| described.table.keys[own].is_unique)
             };
             let is_other = |&(build, table): &(i64, Oid)| {
                 build != self.build && entries.iter().all(|own| own.table != table || own.build != self.build)
@@ -258,10 +221,12 @@ impl Planner<'_> {
         }
         for entry in entries {
             entry.keys = keys_of.remove(&entry.table).unwrap_or_default();
-            let stored = entry.stored.as_ref().map_or(&[][..], |(_, described)| &described.origin.keys);
+            let stored = entry.stored.as_ref().map(|(_, described)| &described.origin);
+            let position =
+                |(key, _): &(Key, usize)| stored.and_then(|own| own.find_key(&key.terms)).unwrap_or(usize::MAX);
             // Tracked changes that wait in the log list the keys in their stored order.
-            entry.keys.sort_by_key(|(key, _)| stored.iter().position(|own| *own == key.columns).unwrap_or(usize::MAX));
-            if !entry.keys.iter().map(|(key, _)| &key.columns).eq(stored) {
+            entry.keys.sort_by_key(position);
+            if !entry.keys.iter().map(position).eq(0..stored.map_or(0, |origin| origin.keys.len())) {
                 entry.reason.get_or_insert_with(|| "had other join keys".to_owned());
             }
         }

@@ -44,6 +44,7 @@ impl Reader {
             .iter()
             .map(|column| (column.number != PART_COLUMN).then(|| (position(column.number), column.column_type)));
         let columns = columns.collect();
+        shape.inputs().for_each(|number| _ = position(number));
         let wanted = numbers.into_iter().map(|number| (number, shape.attribute(number).type_id.into())).collect();
         Self { keys, ages, columns, wanted }
     }

@@ -5,6 +5,7 @@ use super::shape::Shape;
 use crate::pg::data::value::Value;
 use crate::pg::schema::relation::Relation;
 use crate::pg::schema::{catalog, role};
+use crate::pg::storage::batch::Batch;
 use crate::pg::storage::scan::{self, Tuple};
 use crate::pg::xact::transaction;
 use crate::store::origin::Part;
@@ -56,7 +57,15 @@ impl Scan<'_> {
                 if relation.class().relfilenode.to_u32() != scanned.part.activity.file {
                     pace::give_way(part, "was rewritten meanwhile");
                 }
-                role::run_as(relation.class().relowner, || self.step(relation, pages, &mut scanned.part.rows, visit))
+                let rows = &mut scanned.part.rows;
+                role::run_as(relation.class().relowner, || {
+                    let Some(mut batch) = Batch::new(self.columns, &self.shape.computed) else {
+                        return self.step(relation, pages, rows, visit);
+                    };
+                    let is_done = self.step(relation, pages, rows, &mut |tuple, draw| batch.add(tuple, draw, visit));
+                    batch.flush(visit);
+                    is_done
+                })
             })?;
         }
         begun.map(|(scanned, _)| scanned)
@@ -117,7 +126,7 @@ impl Scan<'_> {
     }
 }
 
-/// The number that a column of the root has in a part, or 0.
-pub fn own_number(shape: &Shape, part: Oid, number: i16) -> i16 {
+/// The number that a column of the root has in a part; 0 if it has none, or is computed.
+fn own_number(shape: &Shape, part: Oid, number: i16) -> i16 {
     catalog::column_name(shape.table, number).and_then(|name| catalog::column_number(part, &name)).unwrap_or(0)
 }

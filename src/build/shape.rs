@@ -1,14 +1,15 @@
 //! One table as the build sees it: where its rows are, and which of its columns are kept.
 
-use super::domains::{is_stored, key_types};
+use super::entry::{Domain, Entry};
 use super::extent;
-use super::plan::{Domain, Entry};
 use crate::joins::Discovery;
 use crate::pg::data::cells::{ColumnType, KeyType};
-use crate::pg::data::text;
-use crate::pg::schema::relation::Relation;
+use crate::pg::executor::computation::Computation;
+use crate::pg::schema::indexes::Index;
+use crate::pg::schema::relation::{self, Relation};
+use crate::pg::schema::term::Term;
 use crate::pg::schema::{catalog, inheritance};
-use crate::store::origin::{Attribute, Origin, PART_COLUMN, Part};
+use crate::store::origin::{Attribute, Computed, FIRST_COMPUTED, Origin, PART_COLUMN, Part};
 use pgrx::pg_sys::{self, Oid};
 use tkhist_core::build::{ColumnSpec, Detail, KeySpec, TableSpec};
 
@@ -27,6 +28,8 @@ pub struct Shape {
     pub columns: Vec<ColumnShape>,
     /// Columns beyond [`MAX_COLUMNS`].
     pub left_out: Vec<i16>,
+    /// The expressions of the keys, each with its number as a column.
+    pub computed: Vec<(i16, Computation)>,
     attributes: Vec<pg_sys::FormData_pg_attribute>,
     indexes: Vec<Index>,
     pub pages: f64,
@@ -51,11 +54,6 @@ pub struct ColumnShape {
     detail: Detail,
 }
 
-struct Index {
-    columns: Vec<i16>,
-    is_unique: bool,
-}
-
 impl Shape {
     /// `None` if a key's types are no longer those of its domain.
     pub fn new(relation: &Relation, entry: &Entry, domains: &[Domain], discovery: &Discovery) -> Option<Self> {
@@ -68,7 +66,8 @@ impl Shape {
         let (pages, rows) = parts().map(size).fold((0.0, 0.0), |all, own| (all.0 + own.0, all.1 + own.1));
         // A unique index on a parent says nothing about its children, unless they are partitions.
         let is_one_table = members.len() == 1 || relation.kind() == pg_sys::RELKIND_PARTITIONED_TABLE;
-        let index = |(columns, is_unique): (_, bool)| Index { columns, is_unique: is_unique && is_one_table };
+        let has_expressions = entry.keys.iter().any(|(key, _)| key.has_expression());
+        let indexes = relation.index_ids().into_iter().filter_map(|index| Index::read(index, has_expressions));
         let mut shape = Self {
             table: entry.table,
             schema: relation.class().relnamespace,
@@ -78,8 +77,9 @@ impl Shape {
             keys: Vec::new(),
             columns: Vec::new(),
             left_out: Vec::new(),
+            computed: Vec::new(),
             attributes: relation.attributes(),
-            indexes: relation.indexes().into_iter().map(index).collect(),
+            indexes: indexes.map(|index| Index { is_unique: index.is_unique && is_one_table, ..index }).collect(),
             pages,
             rows,
             is_heap: parts().all(|class| class.relam == pg_sys::HEAP_TABLE_AM_OID),
@@ -88,56 +88,85 @@ impl Shape {
                 .all(|class| class.relkind as u8 != pg_sys::RELKIND_FOREIGN_TABLE && !class.relforcerowsecurity),
         };
         for (key, domain) in &entry.keys {
-            let types =
-                key_types(key).filter(|types| types.iter().map(|part| &part.family).eq(&domains[*domain].families))?;
-            let is_unique = shape
-                .indexes
-                .iter()
-                .any(|index| index.is_unique && index.columns.iter().all(|number| key.columns.contains(number)));
-            shape.keys.push(KeyShape {
-                columns: key.columns.iter().copied().zip(types).collect(),
-                domain: *domain,
-                is_unique,
-                age: None,
-            });
+            let columns: Vec<_> = key.terms.iter().map(|term| shape.add_key_column(term)).collect::<Option<_>>()?;
+            columns.iter().map(|(_, part)| &part.family).eq(&domains[*domain].families).then_some(())?;
+            let is_unique = shape.indexes.iter().any(|index| index.makes_unique(&key.terms));
+            shape.keys.push(KeyShape { columns, domain: *domain, is_unique, age: None });
         }
         shape.choose_columns(discovery);
         Some(shape)
     }
 
+    fn add_key_column(&mut self, term: &Term) -> Option<(i16, KeyType)> {
+        let known = self.computed.iter().find(|(_, own)| own.term == *term).map(|&(number, _)| number);
+        let number = match (term, known) {
+            (&Term::Column(number), _) => self.stored_attributes().find(|form| form.attnum == number)?.attnum,
+            (_, Some(number)) => number,
+            (Term::Expression(formula), None) => {
+                let number = FIRST_COMPUTED - self.computed.len() as i16;
+                let computation = Computation::new(self.table, formula).ok().filter(|own| own.term == *term)?;
+                self.computed.push((number, computation));
+                number
+            }
+        };
+        let Attribute { type_id, collation, .. } = self.attribute(number);
+        Some((number, KeyType::new(type_id.into(), collation.into())?))
+    }
+
+    fn computation(&self, number: i16) -> Option<&Computation> {
+        self.computed.iter().find(|(own, _)| *own == number).map(|(_, computation)| computation)
+    }
+
+    pub fn term(&self, number: i16) -> Term {
+        self.computation(number).map_or(Term::Column(number), |own| own.term.clone())
+    }
+
+    pub fn key_terms(&self, key: &KeyShape) -> Vec<Term> {
+        key.columns.iter().map(|&(number, _)| self.term(number)).collect()
+    }
+
+    /// The table's own columns that the expressions read.
+    pub fn inputs(&self) -> impl Iterator<Item = i16> {
+        self.computed.iter().flat_map(|(_, own)| own.term.inputs()).copied()
+    }
+
     /// The number and the type that a column had when the shape was made.
     pub fn attribute(&self, number: i16) -> Attribute {
-        let form = &self.attributes[number as usize - 1];
-        Attribute { number, type_id: form.atttypid.to_u32(), collation: form.attcollation.to_u32() }
+        match self.computation(number) {
+            Some(own) => Attribute { number, type_id: own.type_id.to_u32(), collation: own.collation.to_u32() },
+            None => Attribute::of(&self.attributes[number as usize - 1]),
+        }
     }
 
     /// Whether the columns in use are as they were. The table is not locked between the steps.
     pub fn is_intact(&self) -> bool {
         self.used_columns()
             .into_iter()
-            .all(|number| Attribute::current(self.table, number) == Some(self.attribute(number)))
+            .all(|number| number < 0 || Attribute::current(self.table, number) == Some(self.attribute(number)))
     }
 
     /// Keeps first the columns that the user or the workload named, then indexed ones, then the rest.
     fn choose_columns(&mut self, discovery: &Discovery) {
         let is_in = |list: &[(Oid, i16)], number: i16| list.contains(&(self.table, number));
         let is_key = |number: i16| self.keys.iter().any(|key| matches!(key.columns[..], [(own, _)] if own == number));
+        // An expression that is a key may still be a date or a category, which filters need in detail.
         let is_id = |number: i16| {
-            is_key(number) || self.indexes.iter().any(|index| index.is_unique && index.columns == [number])
+            number > 0 && is_key(number) || self.indexes.iter().any(|index| index.makes_unique(&[self.term(number)]))
         };
-        let shape = |form: &pg_sys::FormData_pg_attribute| {
-            let detail = match form.attnum {
-                number if is_in(&discovery.categorical, number) => Detail::Categorical,
-                number if is_id(number) => Detail::Coarse,
+        let shape = |number: i16| {
+            let detail = match number {
+                _ if is_in(&discovery.categorical, number) => Detail::Categorical,
+                _ if is_id(number) => Detail::Coarse,
                 _ => Detail::Normal,
             };
-            ColumnShape { number: form.attnum, column_type: ColumnType::new(form.atttypid, form.attcollation), detail }
+            let Attribute { type_id, collation, .. } = self.attribute(number);
+            ColumnShape { number, column_type: ColumnType::new(type_id.into(), collation.into()), detail }
         };
-        let mut columns: Vec<_> =
-            self.stored_attributes().filter(|form| !is_in(&discovery.excluded, form.attnum)).map(shape).collect();
+        let stored = self.stored_attributes().map(|form| form.attnum).filter(|&own| !is_in(&discovery.excluded, own));
+        let mut columns: Vec<_> = self.computed.iter().map(|&(number, _)| number).chain(stored).map(shape).collect();
         columns.sort_by_key(|&ColumnShape { number, detail, .. }| {
-            let is_indexed = self.indexes.iter().any(|index| index.columns.contains(&number));
-            (detail != Detail::Categorical, !is_in(&discovery.filtered, number), !is_indexed)
+            let is_indexed = self.indexes.iter().any(|index| index.terms.contains(&Some(Term::Column(number))));
+            (detail != Detail::Categorical, !is_in(&discovery.filtered, number), !is_indexed && number > 0)
         });
         self.left_out = columns.drain(columns.len().min(MAX_COLUMNS)..).map(|column| column.number).collect();
         columns.sort_by_key(|column| column.number);
@@ -145,7 +174,7 @@ impl Shape {
         let is_time = |base| matches!(base, pg_sys::DATEOID | pg_sys::TIMESTAMPOID | pg_sys::TIMESTAMPTZOID);
         let first_time = columns
             .iter()
-            .find(|column| is_time(column.column_type.base))
+            .find(|column| column.number > 0 && is_time(column.column_type.base))
             .map(|column| (column.number, column.column_type));
         for key in self.keys.iter_mut().filter(|key| key.is_unique) {
             let first_ordinal = key
@@ -166,15 +195,18 @@ impl Shape {
     /// The numbers of all columns that the build reads, in ascending order.
     pub fn used_columns(&self) -> Vec<i16> {
         let in_keys = self.keys.iter().flat_map(|key| key.columns.iter().map(|&(number, _)| number));
-        let mut numbers: Vec<i16> =
-            in_keys.chain(self.columns.iter().map(|column| column.number)).filter(|&n| n != PART_COLUMN).collect();
+        let mut numbers: Vec<i16> = in_keys
+            .chain(self.inputs())
+            .chain(self.columns.iter().map(|column| column.number))
+            .filter(|&n| n != PART_COLUMN)
+            .collect();
         numbers.sort_unstable();
         numbers.dedup();
         numbers
     }
 
     pub fn column_name(&self, number: i16) -> String {
-        text::quote(&catalog::column_name(self.table, number).unwrap_or_default())
+        self.term(number).sql(self.table, "")
     }
 
     pub fn spec(&self) -> TableSpec {
@@ -190,6 +222,9 @@ impl Shape {
 
     /// Without the layouts of the keys.
     pub fn origin(&self, parts: Vec<Part>) -> Origin {
+        let computed = |(number, own): &(i16, Computation)| {
+            Some(Computed { number: *number, formula: own.term.formula()?.clone(), signature: own.signature.clone() })
+        };
         Origin {
             row_type: self.row_type.to_u32(),
             attributes: self.used_columns().into_iter().map(|number| self.attribute(number)).collect(),
@@ -201,10 +236,11 @@ impl Shape {
             domains: Vec::new(),
             scanned_share: 1.0,
             spliced_rows: 0.0,
+            computed: self.computed.iter().filter_map(computed).collect(),
         }
     }
 
     fn stored_attributes(&self) -> impl Iterator<Item = &pg_sys::FormData_pg_attribute> {
-        self.attributes.iter().filter(|form| is_stored(form))
+        self.attributes.iter().filter(|form| relation::is_stored(form))
     }
 }

@@ -34,7 +34,7 @@ pub enum Finished {
     Table {
         entry: usize,
         family: Vec<Oid>,
-        origin: Origin,
+        origin: Box<Origin>,
         /// Each part that was read, with its snapshot.
         seen: Vec<(Oid, Value)>,
         blob: Blob,
@@ -129,8 +129,7 @@ impl<'b> Tables<'b> {
         for (table, Reading { shape, .. }) in self.readings.iter().enumerate() {
             for (position, key) in shape.keys.iter().enumerate() {
                 labelled[key.domain] |= !matches!(&key.columns[..], [(_, only)] if only.is_integer());
-                let columns = key.columns.iter().map(|&(number, _)| number).collect();
-                ports.insert(Key { table: shape.table, columns }.sorted(), (table, position));
+                ports.insert(Key { table: shape.table, terms: shape.key_terms(key) }.sorted(), (table, position));
             }
         }
         let template = |keys: &Vec<Key>| keys.iter().filter_map(|key| ports.get(&key.sorted()).copied()).collect();
@@ -247,11 +246,10 @@ impl Source for Tables<'_> {
         let stored = self.job.tables[*entry].stored.as_ref().map(|(_, described)| &described.origin);
         let mut latest = self.latest.borrow_mut();
         let origin = latest.origin.as_mut().expect("the table was scanned");
-        for ((key, columns), &misfit) in shape.keys.iter().zip(&origin.keys).zip(misfits) {
+        for (key, &misfit) in shape.keys.iter().zip(misfits) {
             let domain = &self.job.domains[self.domains[key.domain].0];
-            let earlier = stored.into_iter().flat_map(|origin| origin.keys.iter().zip(&origin.domains));
-            let earlier =
-                earlier.filter(|(own, key)| *own == columns && key.layout == domain.layout).map(|(_, &key)| key).next();
+            let earlier = stored.and_then(|origin| origin.domains.get(origin.find_key(&shape.key_terms(key))?));
+            let earlier = earlier.copied().filter(|key| key.layout == domain.layout);
             let key = earlier.unwrap_or(KeyOrigin::new(domain.layout));
             origin.domains.push(match domain.is_new {
                 true => KeyOrigin { first_misfit: misfit, ..key },
@@ -270,7 +268,8 @@ impl Source for Tables<'_> {
                 let Some(origin) = origin.filter(|_| !reading.is_void.get()) else { return };
                 reading.rows.set(origin.parts.iter().map(|part| part.rows).sum());
                 self.bytes.borrow_mut().push((reading.shape.table.to_u32().into(), blob.len()));
-                Finished::Table { entry: reading.entry, family: reading.shape.family.clone(), origin, seen, blob }
+                let (family, origin) = (reading.shape.family.clone(), Box::new(origin));
+                Finished::Table { entry: reading.entry, family, origin, seen, blob }
             }
             Part::Domain(domain) => {
                 let (domain, _) = self.domains[domain];

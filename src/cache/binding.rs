@@ -2,8 +2,8 @@
 
 use super::turnover::Turnover;
 use crate::pg::schema::relation::{self, Relation};
-use crate::pg::schema::{catalog, inheritance};
-use crate::store::origin::{Activity, Attribute, Described, Origin, PART_COLUMN, Part};
+use crate::pg::schema::{catalog, inheritance, types};
+use crate::store::origin::{Activity, Attribute, Computed, Described, Origin, PART_COLUMN, Part};
 use pgrx::pg_sys::Oid;
 
 pub struct Binding {
@@ -13,6 +13,8 @@ pub struct Binding {
     pub keys: Vec<Option<Vec<i16>>>,
     /// For each column that is still described, its number in this table and in the root.
     numbers: Vec<(i16, i16)>,
+    /// The expressions that still have their columns. Each has one number in all tables.
+    pub computed: Vec<Computed>,
     pub part_column: Option<usize>,
     pub is_whole: bool,
 }
@@ -57,7 +59,14 @@ impl Binding {
             let has_type = |now: Attribute| (now.type_id, now.collation) == (stored.type_id, stored.collation);
             (has_type(in_root) && has_type(in_table) && !is_converted(stored.number)).then_some((own, stored.number))
         };
-        let numbers: Vec<(i16, i16)> = origin.attributes.iter().filter_map(bind).collect();
+        let mut numbers: Vec<(i16, i16)> =
+            origin.attributes.iter().filter(|own| own.number > 0).filter_map(bind).collect();
+        let is_bound = |own: &&Computed| {
+            own.formula.inputs.iter().all(|input| numbers.iter().any(|(_, in_root)| in_root == input))
+                && origin.attribute(own.number).is_some_and(|result| types::exists(result.type_id.into()))
+        };
+        let computed: Vec<Computed> = origin.computed.iter().filter(is_bound).cloned().collect();
+        numbers.extend(computed.iter().map(|own| (own.number, own.number)));
         let own_number = |number: i16| numbers.iter().find(|(_, in_root)| *in_root == number).map(|&(own, _)| own);
         let sources = described.table.columns.iter().map(|column| origin.columns[usize::from(column.source)]);
         Some(Self {
@@ -66,12 +75,17 @@ impl Binding {
             part_column: sources.into_iter().position(|number| number == PART_COLUMN),
             is_whole: numbers.len() == origin.attributes.len(),
             numbers,
+            computed,
         })
     }
 
     /// The column of the synopsis that describes this attribute.
     pub fn column(&self, number: i16) -> Option<usize> {
         self.columns.iter().position(|&own| own == Some(number))
+    }
+
+    pub fn own_number(&self, in_root: i16) -> Option<i16> {
+        self.numbers.iter().find(|(_, number)| *number == in_root).map(|&(own, _)| own)
     }
 
     pub fn number_in_root(&self, number: i16) -> Option<i16> {

@@ -11,7 +11,7 @@ pub struct Health {
     pub freshness: Freshness,
     /// Each member of the table's family.
     pub parts: Vec<(Oid, Freshness)>,
-    /// Whether a column that the state describes was dropped or changed.
+    /// Whether a column or an expression that the state describes was dropped or changed.
     pub has_changed_columns: bool,
     /// Whether a part was locked, and so counts as unchanged.
     pub is_locked: bool,
@@ -36,7 +36,8 @@ impl Health {
         let mut freshness: Freshness = parts.iter().map(|&(_, freshness)| freshness).sum();
         freshness.replaced += gone.min((freshness.now - freshness.built).max(0.0));
         freshness.built += gone;
-        Some(Self { freshness, parts, has_changed_columns: !binding.is_whole, is_locked })
+        let is_whole = binding.is_whole && origin.computed.iter().all(|own| own.computation(table).is_some());
+        Some(Self { freshness, parts, has_changed_columns: !is_whole, is_locked })
     }
 }
 

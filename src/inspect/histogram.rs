@@ -3,12 +3,14 @@
 use super::explain::hundredths;
 use super::keys;
 use crate::cache::{TableState, lookup};
+use crate::joins;
 use crate::pg::data::cells::{ColumnType, KeyFamily, KeyType};
 use crate::pg::data::text;
 use crate::pg::data::value::Value;
 use crate::pg::entry::call::sql_function;
 use crate::pg::entry::error::Report;
-use crate::pg::schema::relation::{self, Relation};
+use crate::pg::schema::relation::Relation;
+use crate::pg::schema::term::Term;
 use crate::pg::schema::{catalog, role};
 use crate::planner::trace::dominant::key_text;
 use crate::reason::Reason;
@@ -39,13 +41,13 @@ sql_function! {
         let table = call.required(0, "table_name").oid().unwrap_or_default();
         let names = call.required(1, "column_name");
         let names = if names.text().is_some() { std::slice::from_ref(names) } else { names.list() };
-        let numbers = column_numbers(table, names);
-        if !role::may_read_all_rows(table, numbers.iter().copied()) {
+        let terms = terms(table, names);
+        if !role::may_read_all_rows(table, terms.iter().flat_map(Term::inputs).copied()) {
             keys::refuse(table);
         }
         // The lock keeps the columns' types as they are while their values are printed.
         let _locked = Relation::open(table);
-        let lines = lines(table, &numbers);
+        let lines = lines(table, &terms);
         let longest = lines.iter().map(|line| line.rows).fold(1.0, f64::max);
         call.returns_rows(lines.into_iter().map(|line| row(line, longest)))
     }
@@ -64,7 +66,7 @@ fn row(line: Line, longest: f64) -> Vec<Value> {
     ]
 }
 
-fn column_numbers(table: Oid, names: &[Value]) -> Vec<i16> {
+fn terms(table: Oid, names: &[Value]) -> Vec<Term> {
     if catalog::class(table).is_none() {
         Report::new(
             PgSqlErrorCode::ERRCODE_UNDEFINED_TABLE,
@@ -78,37 +80,42 @@ fn column_numbers(table: Oid, names: &[Value]) -> Vec<i16> {
             .hint("Pass the columns of a key, as tkhist_keys lists them.")
             .raise();
     }
-    let number = |name: &str| {
-        catalog::column_number(table, name).unwrap_or_else(|| {
+    let term = |name: &str| {
+        joins::written_term(table, name).unwrap_or_else(|| {
             let message = format!("column \"{name}\" of table {} does not exist", catalog::table_name(table));
             Report::new(PgSqlErrorCode::ERRCODE_UNDEFINED_COLUMN, message)
                 .hint("Pass the name without quotes, or an array of names for a key of several columns.")
                 .raise()
         })
     };
-    names.iter().filter_map(Value::text).map(number).collect()
+    names.iter().filter_map(Value::text).map(term).collect()
 }
 
 /// From the first build that has these columns as a key, or else as a filter column.
-fn lines(table: Oid, numbers: &[i16]) -> Vec<Line> {
+fn lines(table: Oid, terms: &[Term]) -> Vec<Line> {
     let states = own_states(table);
     let bound = || states.iter().filter_map(|state| Some((state, lookup::binding(table, state)?)));
-    let is_asked = |key: &Vec<i16>| key.len() == numbers.len() && key.iter().all(|number| numbers.contains(number));
+    let is_asked = |key: &[Term]| key.len() == terms.len() && key.iter().all(|term| terms.contains(term));
     let as_key = bound().find_map(|(state, binding)| {
-        let key = binding.keys.iter().position(|key| key.as_ref().is_some_and(is_asked))?;
-        Some(key_lines(table, state, key))
+        let mut keys = (0..binding.keys.len()).filter(|&key| binding.keys[key].is_some());
+        Some(key_lines(table, state, keys.find(|&key| is_asked(&state.origin().key_terms(key)))?))
     });
     let as_filter = || {
-        let &[number] = numbers else { return None };
-        let (form, _) = relation::attribute(table, number)?;
-        let column_type = ColumnType::new(form.atttypid, form.attcollation);
-        bound().find_map(|(state, binding)| Some(filter_lines(state, binding.column(number)?, column_type)))
+        let [term] = terms else { return None };
+        bound().find_map(|(state, binding)| {
+            let own = state.origin().attributes.iter().find(|own| state.origin().term(own.number) == *term)?;
+            let column = binding.column(own.number)?;
+            Some(filter_lines(state, column, ColumnType::new(own.type_id.into(), own.collation.into())))
+        })
     };
     as_key.or_else(as_filter).unwrap_or_else(|| {
-        let names: Vec<String> = numbers.iter().filter_map(|&number| catalog::column_name(table, number)).collect();
+        let names: Vec<String> = terms.iter().map(|term| term.name(table)).collect();
         let (names, table) = (names.join(", "), catalog::table_name(table));
         let report = unavailable(format!("tkhist stores no histogram of {table} ({names})"));
-        match numbers {
+        match terms {
+            [Term::Expression(_)] => report
+                .detail("An expression has a histogram only if it is a part of a join key.")
+                .hint("tkhist_keys lists the keys."),
             [_] => report
                 .detail("The build left the column out, or the column has been added or changed since.")
                 .hint("Run tkhist_build again; its summary says what it leaves out."),
@@ -158,7 +165,7 @@ fn key_lines(id: Oid, state: &TableState, key: usize) -> Vec<Line> {
     // The bounds of the bins give away the lowest and highest key of the whole domain.
     let ordered = match state.origin().keys[key][..] {
         [number] => {
-            relation::attribute(id, number).and_then(|(form, _)| KeyType::new(form.atttypid, form.attcollation))
+            state.origin().attribute(number).and_then(|own| KeyType::new(own.type_id.into(), own.collation.into()))
         }
         _ => None,
     };

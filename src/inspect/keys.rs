@@ -4,6 +4,7 @@ use crate::cache::{TableState, lookup};
 use crate::pg::data::value::Value;
 use crate::pg::entry::call::sql_function;
 use crate::pg::entry::error::Report;
+use crate::pg::schema::term::Term;
 use crate::pg::schema::{catalog, role};
 use crate::store::{Address, Kind, domains, read, survey};
 use hashbrown::{HashMap, HashSet};
@@ -21,12 +22,15 @@ sql_function! {
             let id = Oid::from(address.object);
             let Some(state) = catalog::class(id).and_then(|_| TableState::open(address).ok()) else { continue };
             let Some(binding) = lookup::binding(id, &state) else { continue };
-            for (key, numbers) in binding.keys.iter().enumerate() {
-                let Some(numbers) = numbers.as_ref().filter(|&numbers| seen.insert((id, numbers.clone()))) else { continue };
+            for key in (0..binding.keys.len()).filter(|&key| binding.keys[key].is_some()) {
+                let terms = state.origin().key_terms(key);
+                if !seen.insert((id, terms.clone())) {
+                    continue;
+                }
                 let next = domains.len() + 1;
                 let number = *domains.entry(state.domain_address(key)).or_insert(next);
-                if role::may_read_all_rows(id, numbers.iter().copied()) {
-                    rows.extend(row(&state, key, numbers, number));
+                if role::may_read_all_rows(id, terms.iter().flat_map(Term::inputs).copied()) {
+                    rows.extend(row(&state, key, &terms, number));
                 }
             }
         }
@@ -34,12 +38,12 @@ sql_function! {
     }
 }
 
-fn row(state: &TableState, key: usize, numbers: &[i16], domain_number: usize) -> Option<Vec<Value>> {
+fn row(state: &TableState, key: usize, terms: &[Term], domain_number: usize) -> Option<Vec<Value>> {
     let (id, table, domain) = (Oid::from(state.address.object), state.table(), state.open_domain(key).ok()?);
     let containers = containers(table, key, domain.domain());
     Some(vec![
         id.into(),
-        numbers.iter().map(|&number| catalog::column_name(id, number)).collect(),
+        terms.iter().map(|term| term.name(id)).collect(),
         domain_number.into(),
         table.keys[key].is_unique.into(),
         containers.len().into(),
@@ -69,7 +73,7 @@ pub(super) fn may_read_domain(domain: Address) -> bool {
         let Some((address, Ok(described))) = read::table(build, table) else { return false };
         let keys = described.origin.keys.iter().enumerate();
         keys.filter(|&(key, _)| described.domain_address(address, key) == domain)
-            .all(|(_, numbers)| role::may_read_all_rows(table, numbers.iter().copied()))
+            .all(|(_, numbers)| role::may_read_all_rows(table, described.origin.inputs_of(numbers.iter().copied())))
     })
 }
 

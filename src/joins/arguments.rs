@@ -1,12 +1,15 @@
-//! Tables and columns as users name them, checked for existence and ownership.
+//! Tables, columns and expressions as users name them, checked for existence and ownership.
 
-use super::{Key, MAX_KEY_COLUMNS, tables};
+use super::{Key, MAX_KEY_COLUMNS};
 use crate::pg::data::value::Value;
 use crate::pg::entry::error::Report;
+use crate::pg::executor::computation::Computation;
+use crate::pg::nodes::formula;
 use crate::pg::schema::catalog::{self, Schema};
 use crate::pg::schema::inheritance;
 use crate::pg::schema::role;
-use crate::pg::xact::subtransaction;
+use crate::pg::schema::term::Term;
+use crate::pg::xact::subtransaction::{self, Failed};
 use crate::store::tables::query;
 use pgrx::PgSqlErrorCode::*;
 use pgrx::pg_sys::{self, Oid};
@@ -37,11 +40,34 @@ pub fn check_table(table: Oid) {
 
 /// Finds a column by its exact name, or else by the name as SQL would read it.
 pub fn column(table: Oid, name: &str) -> i16 {
+    find_column(table, name).unwrap_or_else(|| no_such_column(table, name))
+}
+
+fn find_column(table: Oid, name: &str) -> Option<i16> {
     let as_sql = || match &identifiers(name)?[..] {
         [name] => catalog::column_number(table, name),
         _ => None,
     };
-    catalog::column_number(table, name).or_else(as_sql).unwrap_or_else(|| no_such_column(table, name))
+    catalog::column_number(table, name).or_else(as_sql)
+}
+
+/// A column, or else an expression. `None` for what seems meant as the name of a column.
+pub fn written_term(table: Oid, written: &str) -> Option<Term> {
+    let is_name = !written.starts_with(|c: char| c.is_ascii_digit())
+        && written.chars().all(|c| !c.is_ascii_punctuation() || matches!(c, '_' | '"'));
+    find_column(table, written).map(Term::Column).or_else(|| match formula::parse(table, written) {
+        Ok(term) => Some(term),
+        Err(_) if is_name => None,
+        Err(failed) => no_key(table, written, &failed),
+    })
+}
+
+fn no_key(table: Oid, written: &str, failed: &Failed) -> ! {
+    let (first, rest) = failed.message.split_at_checked(1).unwrap_or(("", &failed.message));
+    Report::new(failed.code, format!("\"{written}\" cannot be a key of table {}", catalog::table_name(table)))
+        .detail(format!("{}{rest}.", first.to_ascii_uppercase()))
+        .hint("Pass a column's name, or one immutable expression on the table's columns, as for CREATE INDEX.")
+        .raise()
 }
 
 fn no_such_column(table: Oid, name: &str) -> ! {
@@ -53,7 +79,7 @@ fn no_such_column(table: Oid, name: &str) -> ! {
     .raise()
 }
 
-/// The root's key for a table and one column name or an array of them.
+/// The root's key for a table and one column name or expression, or an array of them.
 pub fn key(table: Oid, names: &Value) -> Key {
     check_table(table);
     let names = match names {
@@ -69,18 +95,22 @@ pub fn key(table: Oid, names: &Value) -> Key {
             .hint("Pass a column's name, or an array such as ARRAY['a', 'b'].")
             .raise();
     }
-    let (root, mut columns) = (inheritance::root(table), Vec::new());
+    let (root, mut terms) = (inheritance::root(table), Vec::new());
     for name in names.iter().filter_map(Value::text) {
-        let own = Key { table, columns: vec![column(table, name)] };
-        let number = tables::at_root(&own).unwrap_or_else(|| no_such_column(root, name)).columns[0];
-        if columns.contains(&number) {
-            Report::new(ERRCODE_DUPLICATE_COLUMN, format!("column \"{name}\" appears twice in a join key"))
-                .hint("Declare a join for each use of the column.")
+        let own = written_term(table, name).unwrap_or_else(|| no_such_column(table, name));
+        let term = match own.moved(table, root).unwrap_or_else(|| no_such_column(root, name)) {
+            Term::Expression(own) => Computation::new(root, &own).unwrap_or_else(|why| no_key(root, name, &why)).term,
+            column => column,
+        };
+        if terms.contains(&term) {
+            let kind = if term.column().is_some() { "column" } else { "expression" };
+            Report::new(ERRCODE_DUPLICATE_COLUMN, format!("{kind} \"{name}\" appears twice in a join key"))
+                .hint(format!("Declare a join for each use of the {kind}."))
                 .raise();
         }
-        columns.push(number);
+        terms.push(term);
     }
-    Key { table: root, columns }
+    Key { table: root, terms }
 }
 
 /// The column written as `table.column` or `schema.table.column`.
@@ -103,7 +133,7 @@ pub fn qualified_column(schema: &Schema, written: &str) -> Key {
             .raise()
     };
     check_table(table);
-    Key { table, columns: vec![catalog::column_number(table, name).unwrap_or_else(|| no_such_column(table, name))] }
+    Key::of_columns(table, &[catalog::column_number(table, name).unwrap_or_else(|| no_such_column(table, name))])
 }
 
 fn identifiers(written: &str) -> Option<Vec<String>> {

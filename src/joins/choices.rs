@@ -3,6 +3,9 @@
 //! A row names each column twice. Its number survives a rename, and its name survives a restore. The
 //! numbers hold while the `regclass`, which a dump writes as a name, equals the plain OID beside it
 //! and the cluster is the same: a new cluster can hand out the same OIDs again.
+//!
+//! An expression has its formula's text for a name. Its number is minus the count of its inputs,
+//! which follow it.
 
 use super::Key;
 use super::tables::{self, numbers};
@@ -11,6 +14,7 @@ use crate::pg::executor::spi::Row;
 use crate::pg::process::server;
 use crate::pg::schema::catalog;
 use crate::pg::schema::inheritance;
+use crate::pg::schema::term::{Formula, Term};
 use crate::pg::schema::types;
 use crate::store::exclusions::{OF_COLUMN, OF_NAME};
 use crate::store::tables::{self as store, CHOICES, query};
@@ -41,6 +45,10 @@ impl Kind {
         (Self::Tracked, "tracked"),
     ];
 
+    fn may_have_expressions(self) -> bool {
+        matches!(self, Self::Declared | Self::Removed | Self::Workload | Self::Template)
+    }
+
     pub fn is_from_workload(self) -> bool {
         matches!(self, Self::Workload | Self::Template | Self::Filtered)
     }
@@ -61,21 +69,27 @@ impl Choice {
 
     /// The row's columns, from `kind` to `cluster`.
     fn to_row(&self) -> Row {
-        let columns =
-            self.keys.iter().enumerate().flat_map(|(i, key)| key.columns.iter().map(move |&c| (i + 1, key.table, c)));
-        let tables: Value = columns.clone().map(|(_, table, _)| table).collect();
-        let name = |(_, table, column)| catalog::column_name(table, column).unwrap_or_default();
+        let mut elements = Vec::new();
+        for (key, position) in self.keys.iter().zip(1usize..) {
+            for term in &key.terms {
+                let head = term.formula().map(|own| (-(own.inputs.len() as i16), own.text.clone()));
+                let column = |&number: &i16| (number, catalog::column_name(key.table, number).unwrap_or_default());
+                let own = head.into_iter().chain(term.inputs().iter().map(column));
+                elements.extend(own.map(|(number, name)| (position, key.table, number, name)));
+            }
+        }
+        let tables: Value = elements.iter().map(|element| element.1).collect();
         let names = match self.kind {
             Kind::Tracked => catalog::names(self.keys[0].table).unwrap_or_default().into_iter().collect(),
-            _ => columns.clone().map(name).collect(),
+            _ => elements.iter().map(|element| element.3.as_str()).collect(),
         };
         vec![
             Kind::NAMES.iter().find(|(kind, _)| *kind == self.kind).map(|(_, name)| *name).into(),
-            columns.clone().map(|(key, _, _)| key).collect(),
+            elements.iter().map(|element| element.0).collect(),
             tables.clone(),
             names,
             tables,
-            columns.map(|(_, _, column)| column).collect(),
+            elements.iter().map(|element| element.2).collect(),
             catalog::cluster_id().into(),
         ]
     }
@@ -142,13 +156,22 @@ fn select(condition: &str) -> Vec<Stored> {
 fn resolve(kind: Kind, row: &Row) -> Option<Meaning> {
     let [_, key_numbers, tables, names, oids, columns, written_in] = &row[..] else { return None };
     let (key_numbers, columns) = (numbers(key_numbers), numbers(columns));
-    let mut keys: Vec<Key> = Vec::new();
+    let (mut keys, mut inputs_due): (Vec<Key>, _) = (Vec::new(), 0);
     for (i, table) in tables.list().iter().enumerate() {
         let numbers_hold = oids.list().get(i) == Some(table) && *written_in == catalog::cluster_id().into();
         let (table, name) = (table.oid()?, names.list().get(i)?.text()?);
         catalog::class(table)?;
         if kind == Kind::Tracked {
-            return Some(Meaning::Valid(Choice { kind, keys: vec![Key { table, columns: vec![0] }] }));
+            return Some(Meaning::Valid(Choice { kind, keys: vec![Key::of_columns(table, &[0])] }));
+        }
+        if keys.is_empty() || key_numbers.get(i) != key_numbers.get(i - 1) {
+            keys.push(Key { table, terms: Vec::new() });
+        }
+        let terms = &mut keys.last_mut()?.terms;
+        if let Some(&count) = columns.get(i).filter(|&&number| number < 0 && kind.may_have_expressions()) {
+            terms.push(Term::Expression(Formula { text: name.to_owned(), inputs: Vec::new() }));
+            inputs_due = count.unsigned_abs();
+            continue;
         }
         let by_number =
             columns.get(i).copied().filter(|&c| numbers_hold && c > 0 && types::of_column(table, c).is_some());
@@ -157,12 +180,15 @@ fn resolve(kind: Kind, row: &Row) -> Option<Meaning> {
             return (kind == Kind::Excluded && !numbers_hold)
                 .then(|| Meaning::LostExclusion { table, name: name.to_owned() });
         };
-        match keys.last_mut() {
-            Some(key) if key_numbers.get(i) == key_numbers.get(i - 1) => key.columns.push(column),
-            _ => keys.push(Key { table, columns: vec![column] }),
+        match terms.last_mut() {
+            Some(Term::Expression(formula)) if inputs_due > 0 => {
+                formula.inputs.push(column);
+                inputs_due -= 1;
+            }
+            _ => terms.push(Term::Column(column)),
         }
     }
-    (!keys.is_empty()).then_some(Meaning::Valid(Choice { kind, keys }))
+    (!keys.is_empty() && inputs_due == 0).then_some(Meaning::Valid(Choice { kind, keys }))
 }
 
 pub fn insert(choice: &Choice) {

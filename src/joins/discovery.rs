@@ -4,8 +4,10 @@ use super::choices::{self, Choice, Kind, Meaning, Stored};
 use super::tables::{self, Roots};
 use super::{Discovery, Join, Key, MAX_KEY_COLUMNS, Origin, Request, arguments, exclusions, inference, workload};
 use crate::pg::entry::error::Report;
+use crate::pg::executor::computation::Computation;
 use crate::pg::schema::catalog::{self, Schema};
 use crate::pg::schema::inheritance;
+use crate::pg::schema::term::Term;
 use crate::pg::schema::types;
 use hashbrown::{HashMap, HashSet};
 use pgrx::pg_sys::Oid;
@@ -45,10 +47,10 @@ pub fn preview(schema: &Schema, tables: &[Oid], request: &Request) -> Discovery 
 }
 
 /// The same for every way to write one join.
-pub fn identity(left: &Key, right: &Key) -> Vec<[(u32, i16); 2]> {
+pub fn identity(left: &Key, right: &Key) -> Vec<[(u32, Term); 2]> {
     let pairs = |a: &Key, b: &Key| {
-        let pair = |(&x, &y)| [(a.table.to_u32(), x), (b.table.to_u32(), y)];
-        let mut pairs: Vec<_> = a.columns.iter().zip(&b.columns).map(pair).collect();
+        let pair = |(x, y): (&Term, &Term)| [(a.table.to_u32(), x.clone()), (b.table.to_u32(), y.clone())];
+        let mut pairs: Vec<_> = a.terms.iter().zip(&b.terms).map(pair).collect();
         pairs.sort();
         pairs
     };
@@ -81,14 +83,14 @@ fn find(schema: &Schema, tables: &[Oid], request: &Request) -> (Discovery, Optio
 
     let mut excluded = columns_of(&chosen, Kind::Excluded, &roots);
     excluded
-        .extend(exclusions::by_name(&stored).iter().filter_map(tables::at_root).map(|key| (key.table, key.columns[0])));
+        .extend(exclusions::by_name(&stored).iter().filter_map(tables::at_root).filter_map(|key| key.columns().next()));
     let is_open = |table: Oid| request.infer_only.as_ref().is_none_or(|only| only.contains(&table));
     excluded.extend(lost_exclusions(&stored, &covered));
     joins.extend(inference::infer(tables, is_open, &roots, &excluded, &joins));
 
     let removed = chosen.iter().filter(|choice| choice.kind == Kind::Removed && choice.keys.len() == 2);
     let removed: HashSet<_> = removed.map(|choice| identity(&choice.keys[0], &choice.keys[1])).collect();
-    let is_excluded = |key: &Key| key.columns.iter().any(|&column| excluded.contains(&(key.table, column)));
+    let is_excluded = |key: &Key| key.columns().any(|column| excluded.contains(&column));
     joins.retain(|join| {
         !is_excluded(&join.from) && !is_excluded(&join.to) && !removed.contains(&identity(&join.from, &join.to))
     });
@@ -97,8 +99,8 @@ fn find(schema: &Schema, tables: &[Oid], request: &Request) -> (Discovery, Optio
     let mut seen = HashSet::new();
     joins.retain(|join| seen.insert(identity(&join.from, &join.to)));
 
-    let mut notes = Vec::new();
-    for join in joins.extract_if(.., |join| join.from.columns.len() > MAX_KEY_COLUMNS) {
+    let mut notes = broken_expressions(&chosen, &covered);
+    for join in joins.extract_if(.., |join| join.from.terms.len() > MAX_KEY_COLUMNS) {
         notes.push(format!("left out {} = {}: a key has at most {MAX_KEY_COLUMNS} columns", join.from, join.to));
     }
     let spellings = align_columns(&mut joins);
@@ -125,11 +127,25 @@ fn joins_of(choices: &[Choice], kind: Kind, origin: Origin, roots: &Roots) -> Ve
     choices.iter().filter(|choice| choice.kind == kind).filter_map(join).collect()
 }
 
+/// A note on each declared expression that cannot be computed now. Its choice stays, since the
+/// function may come back.
+fn broken_expressions(choices: &[Choice], covered: &HashSet<Oid>) -> Vec<String> {
+    let keys = choices.iter().filter(|choice| choice.kind == Kind::Declared).flat_map(|choice| &choice.keys);
+    let note = |key: &Key| {
+        let failed = key.terms.iter().find_map(|term| Computation::new(key.table, term.formula()?).err())?;
+        Some(format!("left out {key}: {}", failed.message))
+    };
+    let mut notes: Vec<String> = keys.filter(|key| covered.contains(&key.table)).filter_map(note).collect();
+    notes.sort();
+    notes.dedup();
+    notes
+}
+
 fn columns_of(choices: &[Choice], kind: Kind, roots: &Roots) -> Vec<(Oid, i16)> {
     let mut keys: Vec<_> = choices.iter().filter(|choice| choice.kind == kind).map(|choice| &choice.keys[0]).collect();
     keys.sort_by_cached_key(|key| roots.order(key));
     keys.dedup();
-    keys.iter().map(|key| (key.table, key.columns[0])).collect()
+    keys.iter().flat_map(|key| key.columns()).collect()
 }
 
 /// Every column of each table whose excluded column cannot be found.
@@ -194,7 +210,7 @@ fn reachable(mut joins: Vec<Join>, covered: &HashSet<Oid>) -> Vec<Join> {
 /// Returns each key by its sorted form.
 fn align_columns(joins: &mut [Join]) -> HashMap<Key, Key> {
     let mut spellings: HashMap<Key, Key> = HashMap::new();
-    let (mut pending, single): (Vec<_>, Vec<_>) = joins.iter_mut().rev().partition(|join| join.from.columns.len() > 1);
+    let (mut pending, single): (Vec<_>, Vec<_>) = joins.iter_mut().rev().partition(|join| join.from.terms.len() > 1);
     while !pending.is_empty() {
         let is_known = |key: &Key| spellings.contains_key(&key.sorted());
         let next = pending.iter().rposition(|join| is_known(&join.to) || is_known(&join.from));
@@ -202,9 +218,9 @@ fn align_columns(joins: &mut [Join]) -> HashMap<Key, Key> {
         let side = if is_known(&join.from) && !is_known(&join.to) { &join.from } else { &join.to };
         let wanted = spellings.get(&side.sorted()).cloned().unwrap_or_else(|| side.sorted());
         let order: Vec<_> =
-            wanted.columns.iter().filter_map(|column| side.columns.iter().position(|c| c == column)).collect();
+            wanted.terms.iter().filter_map(|term| side.terms.iter().position(|own| own == term)).collect();
         for key in [&mut join.from, &mut join.to] {
-            key.columns = order.iter().map(|&i| key.columns[i]).collect();
+            key.terms = order.iter().map(|&i| key.terms[i].clone()).collect();
             spellings.entry(key.sorted()).or_insert_with(|| key.clone());
         }
     }

@@ -25,7 +25,7 @@ fn name(stored: &Stored) -> Option<&[String; 3]> {
 pub fn by_name(stored: &[Stored]) -> Vec<Key> {
     let key = |[schema, table, column]: &[String; 3]| {
         let table = catalog::find_table(schema, table)?;
-        Some(Key { table, columns: vec![catalog::column_number(table, column)?] })
+        Some(Key::of_columns(table, &[catalog::column_number(table, column)?]))
     };
     stored.iter().filter_map(name).filter_map(key).collect()
 }
@@ -74,7 +74,7 @@ pub fn lift(table: Oid, column: &str) -> bool {
     if had_name && catalog::column_number(table, column).is_none() {
         return true;
     }
-    let own = Key { table, columns: vec![arguments::column(table, column)] };
+    let own = Key::of_columns(table, &[arguments::column(table, column)]);
     let (at_root, exact_name) = (tables::at_root(&own), own.names().concat());
     let is_lifted = |stored: &&Stored| {
         let is_same = |key: &Key| *key == own || at_root.is_some() && tables::at_root(key) == at_root;

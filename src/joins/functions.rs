@@ -2,9 +2,11 @@
 
 use super::choices::{self, Choice, Kind};
 use super::{Key, Origin, Request, arguments, discovery, exclusions, tables};
+use crate::pg::data::cells::KeyType;
 use crate::pg::data::value::Value;
 use crate::pg::entry::call::{Call, sql_function};
 use crate::pg::entry::error::Report;
+use crate::pg::executor::computation;
 use crate::pg::schema::catalog::{self, Schema};
 use crate::pg::schema::{role, types};
 use pgrx::PgSqlErrorCode;
@@ -75,7 +77,7 @@ fn join_arguments(call: &Call) -> [Key; 2] {
         arguments::key(table, call.required(index + 1, &format!("{side}_columns")))
     };
     let (left, right) = (key(0, "left"), key(2, "right"));
-    if left.columns.len() != right.columns.len() {
+    if left.terms.len() != right.terms.len() {
         Report::invalid_argument("the two sides of a join must have the same number of columns")
             .detail(format!("The sides are {left} and {right}."))
             .hint("List the columns in pairs: the first on the left equals the first on the right, and so on.")
@@ -85,14 +87,17 @@ fn join_arguments(call: &Call) -> [Key; 2] {
 }
 
 fn add_join([left, right]: [Key; 2]) {
-    let type_of = |key: &Key, i: usize| types::of_column(key.table, key.columns[i]);
-    for (l, r) in (0..left.columns.len()).filter_map(|i| type_of(&left, i).zip(type_of(&right, i))) {
+    let type_of = |key: &Key, i: usize| computation::base_type(key.table, &key.terms[i]);
+    for (l, r) in (0..left.terms.len()).filter_map(|i| type_of(&left, i).zip(type_of(&right, i))) {
         if !types::comparable(l, r) {
             Report::new(PgSqlErrorCode::ERRCODE_DATATYPE_MISMATCH, format!("cannot join {left} to {right}"))
                 .detail(format!("There is no equality operator for types {} and {}.", types::name(l), types::name(r)))
                 .hint("Join columns that = compares without an explicit cast.")
                 .raise();
         }
+    }
+    if left.has_expression() || right.has_expression() {
+        check_hashes(&left, &right);
     }
     let roots = tables::Roots::default();
     if let Some(key) = [&left, &right].into_iter().find(|key| !roots.contains(key.table)) {
@@ -103,6 +108,29 @@ fn add_join([left, right]: [Key; 2]) {
             .raise();
     }
     choose_join(Kind::Declared, [left, right]);
+}
+
+/// A join on columns alone is taken all the same, and left out by the build.
+fn check_hashes(left: &Key, right: &Key) {
+    let forms = |key: &Key| key.terms.iter().map(|term| computation::form_of(key.table, term)).collect::<Vec<_>>();
+    for (l, r) in forms(left).into_iter().zip(forms(right)).filter_map(|(l, r)| l.zip(r)) {
+        let [ours, theirs] = [l, r].map(|(type_id, collation)| KeyType::new(type_id, collation).map(|own| own.family));
+        let (code, detail) = match (ours, theirs) {
+            (Some(ours), Some(theirs)) if ours == theirs => continue,
+            (Some(_), Some(_)) => (
+                PgSqlErrorCode::ERRCODE_DATATYPE_MISMATCH,
+                format!("Types {} and {} do not hash alike.", types::name(l.0), types::name(r.0)),
+            ),
+            _ => (
+                PgSqlErrorCode::ERRCODE_UNDEFINED_FUNCTION,
+                format!("Type {} cannot be hashed.", types::name(if ours.is_none() { l.0 } else { r.0 })),
+            ),
+        };
+        Report::new(code, format!("cannot join {left} to {right}"))
+            .detail(detail)
+            .hint("Cast both sides to one type that a hash join could use, as the queries do.")
+            .raise();
+    }
 }
 
 /// The latest choice about a join replaces the earlier ones.
@@ -122,7 +150,7 @@ fn column_arguments(call: &Call) -> (Oid, &str) {
 }
 
 fn exclude_column(table: Oid, name: &str) {
-    exclusions::add(&[Key { table, columns: vec![arguments::column(table, name)] }]);
+    exclusions::add(&[Key::of_columns(table, &[arguments::column(table, name)])]);
     pgrx::notice!("the exclusion takes effect at the next tkhist_build()");
 }
 

@@ -1,19 +1,22 @@
 //! Joins for the columns that have none: `tkhist_core::inference` proposes, and samples decide.
 //!
 //! Each table is read as its own owner. Only built-in types take part, so sampled values pass from
-//! one owner's query to the other's without meeting user-defined code.
+//! one owner's query to the other's without meeting user-defined code. An expression comes from the
+//! table's own indexes or statistics, and is written into those queries as PostgreSQL prints it.
 
 use super::tables::Roots;
 use super::{Join, Key, Origin};
-use crate::pg::data::text;
 use crate::pg::data::value::Value;
 use crate::pg::entry::error::Report;
+use crate::pg::executor::computation;
 use crate::pg::executor::spi::{self, Row};
 use crate::pg::schema::relation::Relation;
+use crate::pg::schema::term::Term;
 use crate::pg::schema::{catalog, inheritance, role, types};
 use crate::pg::xact::subtransaction;
 use hashbrown::HashSet;
 use pgrx::pg_sys::{self, Oid};
+use tkhist_core::expressions;
 use tkhist_core::inference::{self, Column, Reference, Table, Unique};
 
 /// The sizes of sample to try in turn: a column that is mostly NULL needs the larger.
@@ -49,10 +52,10 @@ pub fn infer(
     // A unique key that others refer to may still refer to a key itself.
     let sides = known.iter().flat_map(|join| [Some(&join.from), Some(&join.to).filter(|to| !roots.is_unique(to))]);
     let settled: HashSet<Key> = sides.flatten().map(Key::sorted).collect();
-    let (described, numbers): (Vec<_>, Vec<_>) = tables.iter().map(|&table| describe(table, roots, excluded)).unzip();
+    let (described, terms): (Vec<_>, Vec<_>) = tables.iter().map(|&table| describe(table, roots, excluded)).unzip();
     let key = |table: usize, columns: &[usize]| Key {
         table: tables[table],
-        columns: columns.iter().map(|&column| numbers[table][column]).collect(),
+        terms: columns.iter().map(|&column| terms[table][column].clone()).collect(),
     };
     let join = |r: &Reference| Join { from: key(r.from, &r.columns), to: key(r.to, &r.key), origin: Origin::Inferred };
     let found = inference::infer(&described, |candidate| {
@@ -61,6 +64,8 @@ pub fn infer(
             return None;
         }
         subtransaction::attempt_and_undo(|| inclusion(&join)).unwrap_or_else(|error| {
+            // That of a partial index may fail on other rows, and the message may quote one.
+            (!join.from.has_expression() && !join.to.has_expression()).then_some(())?;
             Report::warning(format!("could not test whether {} joins {}", join.from, join.to))
                 .detail(format!("Reading the tables failed: {error}."))
                 .hint("If they join, declare it with tkhist_add_join().")
@@ -71,22 +76,25 @@ pub fn infer(
     found.iter().map(join).collect()
 }
 
-/// The table's columns that could be keys, and their numbers.
-fn describe(table: Oid, roots: &Roots, excluded: &[(Oid, i16)]) -> (Table, Vec<i16>) {
-    let column = |number| {
-        let family = family(types::of_column(table, number)?)?;
+/// The table's columns and expressions that could be keys.
+fn describe(table: Oid, roots: &Roots, excluded: &[(Oid, i16)]) -> (Table, Vec<Term>) {
+    let column = |term: Term| {
+        let family = family(computation::base_type(table, &term)?)?;
         let is_number = matches!(family, pg_sys::INT8OID | pg_sys::NUMERICOID);
-        Some((Column { name: catalog::column_name(table, number)?, family: family.to_u32(), is_number }, number))
+        let expression = term.formula().map(|formula| formula.text.clone());
+        let field = expression.as_deref().and_then(expressions::field_name);
+        let name = field.or_else(|| catalog::column_name(table, *term.inputs().first()?))?;
+        Some((Column { name, family: family.to_u32(), is_number, expression }, term))
     };
-    let count = catalog::class(table).map_or(0, |class| class.relnatts);
-    let (columns, numbers): (Vec<_>, Vec<_>) =
-        (1..=count).filter(|&number| !excluded.contains(&(table, number))).filter_map(column).unzip();
-    let uniques = roots.uniques(table);
-    let uniques = uniques.iter().filter_map(|unique| {
-        let columns = unique.columns.iter().map(|number| numbers.binary_search(number).ok()).collect::<Option<_>>()?;
+    let (root, count) = (roots.get(table), catalog::class(table).map_or(0, |class| class.relnatts));
+    let all = (1..=count).map(Term::Column).chain(root.expressions.iter().cloned());
+    let is_open = |term: &Term| term.inputs().iter().all(|&number| !excluded.contains(&(table, number)));
+    let (columns, terms): (Vec<_>, Vec<_>) = all.filter(is_open).filter_map(column).unzip();
+    let uniques = root.uniques.iter().filter_map(|unique| {
+        let columns = unique.terms.iter().map(|term| terms.binary_search(term).ok()).collect::<Option<_>>()?;
         Some(Unique { columns, is_primary: unique.is_primary })
     });
-    (Table { name: catalog::table_name(table), columns, uniques: uniques.collect() }, numbers)
+    (Table { name: catalog::table_name(table), columns, uniques: uniques.collect() }, terms)
 }
 
 /// The share of a sample of the distinct values of `join.from` that `join.to` holds.
@@ -99,9 +107,8 @@ fn inclusion(join: &Join) -> Option<f64> {
     let (pages, from) = if family.len() > MOST_PARTITIONS {
         let (pages, table) =
             family.into_iter().filter(|&part| part != join.from.table).filter_map(size).max_by_key(|part| part.0)?;
-        let columns =
-            join.from.names().iter().map(|name| catalog::column_number(table, name)).collect::<Option<_>>()?;
-        (f64::from(pages), Key { table, columns })
+        let terms = join.from.terms.iter().map(|term| term.moved(join.from.table, table)).collect::<Option<_>>()?;
+        (f64::from(pages), Key { table, terms })
     } else {
         (family.into_iter().filter_map(size).map(|(pages, _)| f64::from(pages)).sum(), join.from.clone())
     };
@@ -119,15 +126,15 @@ fn inclusion(join: &Join) -> Option<f64> {
 }
 
 fn sample(key: &Key, percent: f64) -> Option<Vec<Row>> {
-    let columns: Vec<_> = key.names().iter().map(|name| text::quote(name)).collect();
-    let as_text = columns.iter().map(|column| format!("{column}::text")).collect::<Vec<_>>().join(", ");
-    let (columns, table) = (columns.join(", "), catalog::qualified_name(key.table));
+    let aliases: Vec<_> = (0..key.terms.len()).map(|i| format!("v{i}")).collect();
+    let as_text = aliases.iter().map(|alias| format!("{alias}::text")).collect::<Vec<_>>().join(", ");
+    let (columns, aliases, table) = (key.sql("").join(", "), aliases.join(", "), catalog::qualified_name(key.table));
     let sql = format!(
         "SELECT * FROM (
              SELECT ARRAY[{as_text}] COLLATE \"C\" AS parts FROM (
                  SELECT DISTINCT * FROM (
                      SELECT {columns} FROM {table} TABLESAMPLE SYSTEM ($1) REPEATABLE (0)
-                     WHERE ROW({columns}) IS NOT NULL LIMIT {MAX_ROWS}) sampled) keys) texts
+                     WHERE ROW({columns}) IS NOT NULL LIMIT {MAX_ROWS}) sampled ({aliases})) keys) texts
          ORDER BY hash_array(parts), parts LIMIT {MAX_VALUES}"
     );
     let rows = as_owner(key.table, &sql, &[percent.into()])?;
@@ -136,26 +143,28 @@ fn sample(key: &Key, percent: f64) -> Option<Vec<Row>> {
 
 fn probe(key: &Key, values: &[Row]) -> Option<i64> {
     let (mut arrays, mut aliases, mut tests) = (Vec::new(), Vec::new(), Vec::new());
-    for (i, (name, &column)) in key.names().iter().zip(&key.columns).enumerate() {
+    for (i, (sql, term)) in key.sql("k.").iter().zip(&key.terms).enumerate() {
         // The cast must suit the key's index.
-        let cast = match types::of_column(key.table, column)? {
+        let cast = match computation::base_type(key.table, term)? {
             pg_sys::BPCHAROID => "bpchar".to_owned(),
             other => types::name(family(other)?),
         };
         arrays.push(format!("unnest(${}::text[])", i + 1));
         aliases.push(format!("v{i}"));
-        tests.push(format!("k.{} = s.v{i}::{cast}", text::quote(name)));
+        tests.push(format!("{sql} = s.v{i}::{cast}"));
     }
-    // OFFSET keeps it one index probe for each value, whatever the statistics say.
+    // OFFSET keeps it one index probe for each value, whatever the statistics say. An expression may
+    // have no index, and then one scan must serve all.
+    let fence = if key.has_expression() { "" } else { " OFFSET 0" };
     let sql = format!(
-        "SELECT count(*) FROM ROWS FROM ({}) s ({}) WHERE EXISTS (SELECT FROM {} k WHERE {} OFFSET 0)",
+        "SELECT count(*) FROM ROWS FROM ({}) s ({}) WHERE EXISTS (SELECT FROM {} k WHERE {}{fence})",
         arrays.join(", "),
         aliases.join(", "),
         catalog::qualified_name(key.table),
         tests.join(" AND ")
     );
     let parameters: Vec<Value> =
-        (0..key.columns.len()).map(|i| values.iter().map(|row| row[i].clone()).collect()).collect();
+        (0..key.terms.len()).map(|i| values.iter().map(|row| row[i].clone()).collect()).collect();
     as_owner(key.table, &sql, &parameters)?.first()?[0].int()
 }
 

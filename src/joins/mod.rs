@@ -10,11 +10,12 @@ mod tables;
 pub mod tracked;
 mod workload;
 
+pub use arguments::written_term;
 pub use discovery::{discover, preview};
 pub use tables::roots;
 
-use crate::pg::data::text;
 use crate::pg::schema::catalog;
+use crate::pg::schema::term::Term;
 use pgrx::pg_sys::Oid;
 use std::fmt;
 
@@ -26,30 +27,52 @@ pub fn reconcile() {
     exclusions::reconcile(|_| true);
 }
 
-/// The columns of one table that form a join key. `table` is never a partition, but its root.
+/// The columns and expressions of one table that form a join key. `table` is never a partition, but its root.
 #[derive(Clone, Debug, PartialEq, Eq, Hash)]
 pub struct Key {
     pub table: Oid,
-    pub columns: Vec<i16>,
+    pub terms: Vec<Term>,
 }
 
 impl Key {
-    /// The columns' names, unquoted.
+    pub fn of_columns(table: Oid, columns: &[i16]) -> Self {
+        Self { table, terms: columns.iter().copied().map(Term::Column).collect() }
+    }
+
+    /// The columns that it reads.
+    pub fn inputs(&self) -> impl Iterator<Item = i16> {
+        self.terms.iter().flat_map(Term::inputs).copied()
+    }
+
+    /// Each of those with its table.
+    pub fn columns(&self) -> impl Iterator<Item = (Oid, i16)> {
+        self.inputs().map(|number| (self.table, number))
+    }
+
+    pub fn has_expression(&self) -> bool {
+        self.terms.iter().any(|term| term.formula().is_some())
+    }
+
+    /// Each term as tkhist's functions take it.
     pub fn names(&self) -> Vec<String> {
-        self.columns.iter().map(|&column| catalog::column_name(self.table, column).unwrap_or_default()).collect()
+        self.terms.iter().map(|term| term.name(self.table)).collect()
+    }
+
+    /// Each term as SQL writes it, with `prefix` before each column.
+    pub fn sql(&self, prefix: &str) -> Vec<String> {
+        self.terms.iter().map(|term| term.sql(self.table, prefix)).collect()
     }
 
     pub fn sorted(&self) -> Self {
         let mut sorted = self.clone();
-        sorted.columns.sort_unstable();
+        sorted.terms.sort_unstable();
         sorted
     }
 }
 
 impl fmt::Display for Key {
     fn fmt(&self, f: &mut fmt::Formatter) -> fmt::Result {
-        let names: Vec<_> = self.names().iter().map(|name| text::quote(name)).collect();
-        write!(f, "{}({})", catalog::table_name(self.table), names.join(", "))
+        write!(f, "{}({})", catalog::table_name(self.table), self.sql("").join(", "))
     }
 }
 
@@ -62,7 +85,7 @@ pub enum Origin {
     Inferred,
 }
 
-/// `from.columns[i]` equals `to.columns[i]`. Where one side is unique, it is `to`.
+/// `from.terms[i]` equals `to.terms[i]`. Where one side is unique, it is `to`.
 #[derive(Clone, Debug)]
 pub struct Join {
     pub from: Key,

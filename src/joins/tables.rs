@@ -1,8 +1,11 @@
-//! What the catalog says: which tables can have state, their unique keys and their foreign keys.
+//! What the catalog says: which tables can have state, their keys and their expressions.
 
 use super::{Join, Key, MAX_KEY_COLUMNS, Origin};
 use crate::pg::data::value::Value;
+use crate::pg::executor::computation::{self, Computation};
 use crate::pg::schema::catalog::{self, Schema};
+use crate::pg::schema::indexes::{self, Index};
+use crate::pg::schema::term::Term;
 use crate::pg::schema::{inheritance, types};
 use crate::store::tables::query;
 use hashbrown::{HashMap, HashSet};
@@ -29,11 +32,17 @@ fn list_roots(schema: Oid) -> Vec<Oid> {
     rows.iter().filter_map(|row| row[0].oid()).collect()
 }
 
-/// The same columns in the table's root, unless the root lacks one.
+/// The same key in the table's root, unless the root lacks a column. An expression is written as
+/// it would be now, if it still can be.
 pub fn at_root(key: &Key) -> Option<Key> {
     let table = inheritance::root(key.table);
-    let number = |&column: &i16| catalog::column_number(table, &catalog::column_name(key.table, column)?);
-    Some(Key { table, columns: key.columns.iter().map(number).collect::<Option<_>>()? })
+    let term = |term: &Term| term.moved(key.table, table).map(|own| current(table, &own).unwrap_or(own));
+    Some(Key { table, terms: key.terms.iter().map(term).collect::<Option<_>>()? })
+}
+
+/// `None` for an expression that can be no key.
+fn current(table: Oid, term: &Term) -> Option<Term> {
+    term.formula().map_or_else(|| Some(term.clone()), |own| Some(Computation::new(table, own).ok()?.term))
 }
 
 pub fn numbers(list: &Value) -> Vec<i16> {
@@ -41,31 +50,64 @@ pub fn numbers(list: &Value) -> Vec<i16> {
 }
 
 pub struct Unique {
-    pub columns: Vec<i16>,
+    pub terms: Vec<Term>,
     pub is_primary: bool,
+}
+
+#[derive(Default)]
+pub struct Root {
+    pub uniques: Vec<Unique>,
+    /// Those of its indexes and of CREATE STATISTICS that can be keys, in a fixed order.
+    pub expressions: Vec<Term>,
 }
 
 /// The tables that can have state. Each schema is read when it is first asked about.
 #[derive(Default)]
 pub struct Roots(RefCell<HashMap<Oid, Rc<SchemaRoots>>>);
 
-/// Each table's unique keys.
-type SchemaRoots = HashMap<Oid, Rc<[Unique]>>;
+type SchemaRoots = HashMap<Oid, Rc<Root>>;
 
 fn read_schema(schema: Oid) -> SchemaRoots {
-    let mut uniques: HashMap<Oid, Vec<Unique>> =
-        list_roots(schema).into_iter().map(|table| (table, Vec::new())).collect();
+    let mut roots: HashMap<Oid, Root> = list_roots(schema).into_iter().map(|table| (table, Root::default())).collect();
     let rows = query(
         "SELECT DISTINCT ON (1, 2) indrelid, (indkey::int2[])[0:indnkeyatts - 1], indisprimary FROM pg_index
          WHERE indrelid = ANY ($2) AND indisunique AND indisvalid AND indpred IS NULL AND indexprs IS NULL AND indnkeyatts <= $1::int
          ORDER BY 1, 2, 3 DESC",
-        &[MAX_KEY_COLUMNS.into(), uniques.keys().copied().collect()],
+        &[MAX_KEY_COLUMNS.into(), roots.keys().copied().collect()],
     );
     for row in rows {
-        let unique = Unique { columns: numbers(&row[1]), is_primary: row[2].bool() };
-        uniques.entry(row[0].oid().unwrap_or_default()).or_default().push(unique);
+        let unique =
+            Unique { terms: numbers(&row[1]).into_iter().map(Term::Column).collect(), is_primary: row[2].bool() };
+        roots.entry(row[0].oid().unwrap_or_default()).or_default().uniques.push(unique);
     }
-    uniques.into_iter().map(|(table, own)| (table, own.into())).collect()
+    add_expressions(&mut roots);
+    roots.into_iter().map(|(table, own)| (table, own.into())).collect()
+}
+
+fn add_expressions(roots: &mut HashMap<Oid, Root>) {
+    let rows = query(
+        "SELECT indrelid, indexrelid, true FROM pg_index WHERE indrelid = ANY ($1) AND indisvalid AND indexprs IS NOT NULL
+         UNION ALL SELECT stxrelid, oid, false FROM pg_statistic_ext WHERE stxrelid = ANY ($1) AND stxexprs IS NOT NULL",
+        &[roots.keys().copied().collect()],
+    );
+    for row in rows {
+        let (table, id) = (row[0].oid().unwrap_or_default(), row[1].oid().unwrap_or_default());
+        let (terms, is_unique) = match row[2].bool() {
+            true => Index::read(id, true).map_or_else(Default::default, |index| (index.terms, index.is_unique)),
+            false => (indexes::of_statistics(id).into_iter().map(Some).collect(), false),
+        };
+        let terms: Vec<Option<Term>> = terms.iter().map(|term| current(table, term.as_ref()?)).collect();
+        let root = roots.entry(table).or_default();
+        root.expressions.extend(terms.iter().flatten().filter(|term| term.formula().is_some()).cloned());
+        let key = terms.into_iter().collect::<Option<Vec<_>>>().filter(|key| is_unique && key.len() <= MAX_KEY_COLUMNS);
+        let key = key.filter(|key| root.uniques.iter().all(|own| own.terms != *key));
+        root.uniques.extend(key.map(|terms| Unique { terms, is_primary: false }));
+    }
+    for root in roots.values_mut() {
+        root.uniques.sort_by(|a, b| a.terms.cmp(&b.terms));
+        root.expressions.sort();
+        root.expressions.dedup();
+    }
 }
 
 impl Roots {
@@ -73,7 +115,7 @@ impl Roots {
         self.0.borrow_mut().entry(schema).or_insert_with(|| read_schema(schema).into()).clone()
     }
 
-    fn find(&self, table: Oid) -> Option<Rc<[Unique]>> {
+    fn find(&self, table: Oid) -> Option<Rc<Root>> {
         self.of_schema(catalog::class(table)?.relnamespace).get(&table).cloned()
     }
 
@@ -82,27 +124,28 @@ impl Roots {
     }
 
     /// A sort key that does not depend on OIDs.
-    pub fn order(&self, key: &Key) -> (Option<[String; 2]>, Vec<i16>) {
-        (catalog::names(key.table), key.columns.clone())
+    pub fn order(&self, key: &Key) -> (Option<[String; 2]>, Vec<Term>) {
+        (catalog::names(key.table), key.terms.clone())
     }
 
-    pub fn uniques(&self, table: Oid) -> Rc<[Unique]> {
+    pub fn get(&self, table: Oid) -> Rc<Root> {
         self.find(table).unwrap_or_default()
     }
 
     pub fn is_unique(&self, key: &Key) -> bool {
-        self.uniques(key.table).iter().any(|unique| unique.columns.iter().all(|column| key.columns.contains(column)))
+        self.get(key.table).uniques.iter().any(|unique| unique.terms.iter().all(|term| key.terms.contains(term)))
     }
 
     pub fn can_join(&self, left: &Key, right: &Key) -> bool {
-        let comparable = |(&l, &r)| match (types::of_column(left.table, l), types::of_column(right.table, r)) {
+        let comparable = |(l, r)| match (computation::base_type(left.table, l), computation::base_type(right.table, r))
+        {
             (Some(left), Some(right)) => types::comparable(left, right),
             _ => false,
         };
         self.contains(left.table)
             && self.contains(right.table)
-            && left.columns.len() == right.columns.len()
-            && left.columns.iter().zip(&right.columns).all(comparable)
+            && left.terms.len() == right.terms.len()
+            && left.terms.iter().zip(&right.terms).all(comparable)
     }
 
     /// The foreign keys, between roots, of the schemas of these tables and of all schemas that they
@@ -126,7 +169,7 @@ impl Roots {
                AND NOT coalesce((to_jsonb(k) ->> 'conperiod')::boolean, false) -- overlap, not equality",
             &[self.of_schema(schema).keys().copied().flat_map(inheritance::family).collect()],
         );
-        let key = |table: &Value, columns| at_root(&Key { table: table.oid()?, columns: numbers(columns) });
+        let key = |table: &Value, columns| at_root(&Key::of_columns(table.oid()?, &numbers(columns)));
         rows.iter()
             .filter_map(|row| {
                 Some(Join { from: key(&row[0], &row[1])?, to: key(&row[2], &row[3])?, origin: Origin::ForeignKey })

@@ -24,7 +24,7 @@ pub fn all() -> HashSet<Oid> {
 pub fn add(tables: &[Oid]) {
     let mut known = all();
     for &table in tables.iter().filter(|&&table| known.insert(table)) {
-        choices::insert(&Choice { kind: Kind::Tracked, keys: vec![Key { table, columns: vec![0] }] });
+        choices::insert(&Choice { kind: Kind::Tracked, keys: vec![Key::of_columns(table, &[0])] });
     }
 }
 

@@ -10,6 +10,7 @@ use crate::pg::nodes::parser;
 use crate::pg::nodes::usage::{self, Usage};
 use crate::pg::schema::catalog::Schema;
 use crate::pg::schema::role;
+use crate::pg::schema::term::Term;
 use crate::store;
 use hashbrown::{HashMap, HashSet};
 use pgrx::PgSqlErrorCode;
@@ -21,7 +22,7 @@ use tkhist_core::inference::{equalities, normalized};
 struct Link {
     mentions: [usize; 2],
     tables: [Oid; 2],
-    pairs: Vec<(i16, i16)>,
+    pairs: Vec<(Term, Term)>,
 }
 
 /// What the request's queries say about the `covered` tables. `known` are the joins found otherwise.
@@ -37,11 +38,11 @@ pub fn derive(
 
     // What one query joins on by itself is a key in the others too.
     let alone = queries.iter().flatten().filter(|link| link.pairs.len() == 1).flat_map(|link| keys(link, &link.pairs));
-    let mut known_keys: HashMap<Oid, Vec<Vec<i16>>> = HashMap::new();
+    let mut known_keys: HashMap<Oid, Vec<Vec<Term>>> = HashMap::new();
     for key in known.iter().flat_map(|join| [join.from.clone(), join.to.clone()]).chain(alone) {
         let columns = known_keys.entry(key.table).or_default();
-        if !columns.contains(&key.columns) {
-            columns.push(key.columns);
+        if !columns.contains(&key.terms) {
+            columns.push(key.terms);
         }
     }
     let known_in = |table: Oid| known_keys.get(&table).into_iter().flatten().map(Vec::as_slice).collect::<Vec<_>>();
@@ -72,35 +73,42 @@ pub fn derive(
             }
         }
     }
-    for source in usages.iter().flat_map(|usage| &usage.filtered) {
-        if let Some(key) = tables::at_root(&Key { table: source.table, columns: vec![source.column] }) {
+    for &(table, column) in usages.iter().flat_map(|usage| &usage.filtered) {
+        if let Some(key) = tables::at_root(&Key::of_columns(table, &[column])) {
             add(Kind::Filtered, vec![key]);
         }
     }
     choices
 }
 
-fn keys(link: &Link, pairs: &[(i16, i16)]) -> [Key; 2] {
-    let (left, right) = pairs.iter().copied().unzip();
-    [Key { table: link.tables[0], columns: left }, Key { table: link.tables[1], columns: right }]
+fn keys(link: &Link, pairs: &[(Term, Term)]) -> [Key; 2] {
+    let (left, right) = pairs.iter().cloned().unzip();
+    [Key { table: link.tables[0], terms: left }, Key { table: link.tables[1], terms: right }]
 }
 
 fn links(usage: &Usage, roots: &Roots) -> Vec<Link> {
     let mut links = BTreeMap::new();
-    for mut sides in usage.equalities.iter().copied() {
+    for sides in &usage.equalities {
+        let mut sides = sides.each_ref();
         sides.sort_by_key(|side| side.mention);
-        let keys = sides.map(|side| tables::at_root(&Key { table: side.table, columns: vec![side.column] }));
+        let keys = sides.map(|side| tables::at_root(&Key { table: side.table, terms: vec![side.term.clone()] }));
         let [Some(left), Some(right)] = keys else { continue };
         if roots.can_join(&left, &right) {
             let (mentions, tables) = (sides.map(|side| side.mention), [left.table, right.table]);
             let link = links.entry(mentions).or_insert(Link { mentions, tables, pairs: Vec::new() });
-            let pair = (left.columns[0], right.columns[0]);
+            let pair = (left.terms[0].clone(), right.terms[0].clone());
             if let Err(position) = link.pairs.binary_search(&pair) {
                 link.pairs.insert(position, pair);
             }
         }
     }
-    links.into_values().collect()
+    // Other queries likely join on the columns alone.
+    let on_columns = |link: &Link| {
+        let pairs = link.pairs.iter().filter(|(left, right)| left.column().and(right.column()).is_some());
+        let pairs: Vec<_> = pairs.cloned().collect();
+        (1..link.pairs.len()).contains(&pairs.len()).then_some(Link { pairs, ..*link })
+    };
+    links.into_values().flat_map(|link| on_columns(&link).into_iter().chain([link])).collect()
 }
 
 fn read(schema: &Schema, request: &Request) -> Vec<Usage> {

@@ -4,8 +4,11 @@
 
 use super::{commit, triggers};
 use crate::cache::lookup;
-use crate::pg::data::cells::{self, KeyType};
+use crate::pg::data::cells::{self, KeyType, Typed};
 use crate::pg::entry::trigger::{Event, Row, trigger_function};
+use crate::pg::executor::computation::Computation;
+use crate::pg::process::memory::Scratch;
+use crate::pg::schema::catalog;
 use crate::store::buffer::{self, Target};
 use crate::store::log::Source;
 use crate::store::{Membership, read};
@@ -25,6 +28,9 @@ struct Reader {
     target: Target,
     /// The columns of each key; none if one was dropped or changed.
     keys: Vec<Vec<(i16, KeyType)>>,
+    /// The expressions among those columns, and the number here of each column of the root that they read.
+    computed: Vec<(i16, Computation)>,
+    inputs: Vec<(i16, i16)>,
 }
 
 struct Known {
@@ -64,7 +70,7 @@ fn readers(table: Oid) -> Rc<[Reader]> {
             .filter(|known| Arc::ptr_eq(&known.memberships, &memberships))
             .map(|known| known.readers.clone())
     };
-    if let Some(readers) = KNOWN.with_borrow(recall) {
+    if let Some(readers) = KNOWN.with_borrow(recall).filter(|readers| readers.iter().all(Reader::has_same_owner)) {
         return readers;
     }
     let open = |memberships: &[Membership]| {
@@ -101,9 +107,13 @@ impl Reader {
             let description: TableDescription = format::verify(&blob).ok()?;
             description.columns[column].code_of_word(Table::new(&description, &blob).arrays, part as i64)?;
         }
+        let computed = binding.computed.iter().filter_map(|own| Some((own.number, own.computation(root)?)));
+        let computed: Vec<_> = computed.collect();
+        let inputs = computed.iter().flat_map(|(_, own)| own.term.inputs());
+        let inputs = inputs.filter_map(|&number| Some((number, binding.own_number(number)?))).collect();
         let column = |&own: &i16| {
-            let in_root = binding.number_in_root(own)?;
-            let attribute = origin.attributes.iter().find(|attribute| attribute.number == in_root)?;
+            (own > 0 || computed.iter().any(|(number, _)| *number == own)).then_some(())?;
+            let attribute = origin.attribute(binding.number_in_root(own)?)?;
             Some((own, KeyType::new(attribute.type_id.into(), attribute.collation.into())?))
         };
         let key = |columns: &Option<Vec<i16>>| columns.as_ref()?.iter().map(column).collect::<Option<Vec<_>>>();
@@ -111,11 +121,16 @@ impl Reader {
         let source = Source { build: membership.address.build, root, part: table, layout: origin.key_signature() };
         let target =
             Target { source, keys: keys.len(), table_rows: described.table.rows, part_rows: origin.parts[part].rows };
-        Some(Self { target, keys })
+        Some(Self { target, keys, computed, inputs })
+    }
+
+    /// A partition is not told when its root gets another owner.
+    fn has_same_owner(&self) -> bool {
+        self.computed.iter().all(|(_, own)| catalog::owner(self.target.source.root) == Some(own.owner))
     }
 
     fn note(&self, old: Option<Row<'_>>, new: Option<Row<'_>>) {
-        let (old, new) = (old.map(|row| self.keys_of(row)), new.map(|row| self.keys_of(row)));
+        let [old, new] = self.keys_of([old, new]);
         if old != new {
             commit::listen();
             buffer::note(self.target, |changes| {
@@ -125,8 +140,23 @@ impl Reader {
         }
     }
 
-    fn keys_of(&self, row: Row<'_>) -> Vec<Option<Key>> {
-        let part = |(number, part): &(i16, KeyType)| Some(part.key_of(row.get(*number)?));
+    fn keys_of(&self, rows: [Option<Row<'_>>; 2]) -> [Option<Vec<Option<Key>>>; 2] {
+        if self.computed.is_empty() {
+            return rows.map(|row| row.map(|row| self.keys_from(|number| row.get(number))));
+        }
+        let (memory, present): (_, Vec<Row<'_>>) = (Scratch::new(), rows.into_iter().flatten().collect());
+        let input = |row: usize, number: i16| present[row].get(self.inputs.iter().find(|own| own.0 == number)?.1);
+        let values: Vec<_> = self.computed.iter().map(|(_, own)| own.run(present.len(), input, &memory)).collect();
+        let value = |row: usize, number: i16| match self.computed.iter().position(|own| own.0 == number) {
+            Some(expression) => values[expression][row],
+            None => present[row].get(number),
+        };
+        let mut keys = (0..present.len()).map(|row| self.keys_from(|number| value(row, number)));
+        rows.map(|row| row.and_then(|_| keys.next()))
+    }
+
+    fn keys_from<'v>(&self, value: impl Fn(i16) -> Option<Typed<'v>>) -> Vec<Option<Key>> {
+        let part = |(number, part): &(i16, KeyType)| Some(part.key_of(value(*number)?));
         self.keys.iter().map(|columns| cells::composite_key(columns.iter().map(part))).collect()
     }
 }

@@ -17,15 +17,22 @@ const STRUCTURE: &str = "
     SELECT attrelid, bit_xor(hashnameextended(attname, (atttypid::int8 << 16) + attnum + (attcollation::int8 << 30)))
     FROM pg_attribute WHERE attrelid >= 16384 AND attnum > 0 GROUP BY 1
     UNION ALL SELECT conrelid, oid::int8 FROM pg_constraint WHERE contype = 'f'
-    UNION ALL SELECT indrelid, indexrelid::int8 FROM pg_index WHERE indisunique AND indisvalid AND indrelid >= 16384
+    UNION ALL SELECT indrelid, indexrelid::int8 FROM pg_index
+    WHERE (indisunique OR indexprs IS NOT NULL) AND indisvalid AND indrelid >= 16384
+    UNION ALL SELECT stxrelid, oid::int8 FROM pg_statistic_ext WHERE stxexprs IS NOT NULL
     UNION ALL SELECT inhparent, inhrelid::int8 FROM pg_inherits
     UNION ALL SELECT inhrelid, inhparent::int8 FROM pg_inherits";
+/// Those that a key's expression may call. They count as choices, if any has an expression.
+const FUNCTIONS: &str = "
+    SELECT bit_xor(hashnameextended(proname, (oid::int8 << 31) + xmin::text::int8)) FROM pg_proc
+    WHERE oid >= 16384 AND provolatile = 'i'
+      AND EXISTS (SELECT FROM tkhist_internal.stored_choices WHERE 0 > ANY (column_numbers))";
 const TRIGGERS: &str =
     "SELECT bit_xor(hashoidextended(oid, 0)) FROM pg_trigger WHERE tgname IN ('tkhist_track', 'tkhist_truncate')";
 /// No row where the server does not count.
 const CATALOG_WRITES: &str = "
     SELECT sum(pg_stat_get_tuples_inserted(id) + pg_stat_get_tuples_updated(id) + pg_stat_get_tuples_deleted(id))::int8
-    FROM unnest('{pg_attribute, pg_constraint, pg_index, pg_inherits, pg_trigger}'::regclass[]) id
+    FROM unnest('{pg_attribute, pg_constraint, pg_index, pg_inherits, pg_proc, pg_statistic_ext, pg_trigger}'::regclass[]) id
     HAVING current_setting('track_counts')::bool";
 const RELATIONS: &str = "
     SELECT oid, relnamespace, hashnameextended(relname, relowner::int8 * 2 + relispopulated::int),
@@ -134,7 +141,8 @@ impl Listing {
             add(&mut database, *table, of_table(table, own));
         }
         let schemas: HashMap<u64, u64> = self.builds.iter().map(|&[build, schema, _]| (build, schema)).collect();
-        let of_schema = |schema| key::combine(self.choices, of_schemas.get(schema).copied().unwrap_or(0));
+        let choices = numbers(FUNCTIONS).fold(self.choices, |choices, [functions]| choices ^ functions);
+        let of_schema = |schema| key::combine(choices, of_schemas.get(schema).copied().unwrap_or(0));
         let mut all: HashMap<u64, u64> = schemas.iter().map(|(&build, schema)| (build, of_schema(schema))).collect();
         for [build, table, _] in &self.members {
             if let Some(guest) = self.relations.get(table).filter(|own| Some(&own.schema) != schemas.get(build)) {

@@ -3,7 +3,9 @@
 use super::horizon::Horizon;
 use super::layout_id::LayoutId;
 use super::{Address, Kind};
+use crate::pg::executor::computation::Computation;
 use crate::pg::schema::relation::{self, Relation};
+use crate::pg::schema::term::{Formula, Term};
 use pgrx::pg_sys::{self, Oid};
 use serde::{Deserialize, Serialize};
 use tkhist_core::format::{Damage, codec};
@@ -12,12 +14,14 @@ use tkhist_core::synopsis::TableDescription;
 
 /// Stands among the columns for the one that tells which part a row is in.
 pub const PART_COLUMN: i16 = 0;
+/// An expression is one more column. Their numbers go down from here, clear of the system columns.
+pub const FIRST_COMPUTED: i16 = -100;
 
 #[derive(Clone, Debug, Serialize, Deserialize)]
 pub struct Origin {
     /// The table's row type, which tells it from a later table with the same OID.
     pub row_type: u32,
-    /// Every column that is used, by number.
+    /// Every column that is used, by number: computed ones too, and those that they read.
     pub attributes: Vec<Attribute>,
     /// The attribute number of each column that the build was given.
     pub columns: Vec<i16>,
@@ -39,6 +43,25 @@ pub struct Origin {
     /// last read as a whole.
     #[serde(skip)]
     pub spliced_rows: f64,
+    /// Written only if there are any.
+    #[serde(skip)]
+    pub computed: Vec<Computed>,
+}
+
+/// An expression that is a part of a key.
+#[derive(Clone, Debug, PartialEq, Serialize, Deserialize)]
+pub struct Computed {
+    pub number: i16,
+    pub formula: Formula,
+    /// What the formula came to when its values were computed.
+    pub signature: String,
+}
+
+impl Computed {
+    /// `None` if the formula means something else by now, or nothing.
+    pub fn computation(&self, table: Oid) -> Option<Computation> {
+        Computation::new(table, &self.formula).ok().filter(|now| now.signature == self.signature)
+    }
 }
 
 /// The layout that a key was counted against.
@@ -148,12 +171,17 @@ pub struct Described {
 
 impl Described {
     pub fn new(mut table: TableDescription) -> Result<Self, Damage> {
-        let origin = match codec::decode(&table.origin) {
-            Ok((origin, domains, scanned_share, spliced_rows)) => {
-                Origin { domains, scanned_share, spliced_rows, ..origin }
-            }
-            Err(_) => Origin { scanned_share: 1.0, ..codec::decode(&table.origin)? },
+        let complete = |(origin, domains, scanned_share, spliced_rows), computed| Origin {
+            domains,
+            scanned_share,
+            spliced_rows,
+            computed,
+            ..origin
         };
+        let origin = codec::decode(&table.origin)
+            .map(|fields| complete(fields, Vec::new()))
+            .or_else(|_| codec::decode(&table.origin).map(|(fields, computed)| complete(fields, computed)))
+            .or_else(|_| codec::decode(&table.origin).map(|origin| Origin { scanned_share: 1.0, ..origin }))?;
         if origin.scanned_share < 1.0 {
             let pages: f64 = origin.parts.iter().map(|part| f64::from(part.planner_size.0)).sum();
             table.block_rows = (table.rows / (pages * origin.scanned_share).max(1.0)).max(0.0);
@@ -178,14 +206,42 @@ impl Described {
 
 impl Origin {
     pub fn encode(&self) -> Vec<u8> {
-        codec::encode(&(self, &self.domains, self.scanned_share, self.spliced_rows))
+        let fields = (self, &self.domains, self.scanned_share, self.spliced_rows);
+        if self.computed.is_empty() { codec::encode(&fields) } else { codec::encode(&(fields, &self.computed)) }
+    }
+
+    pub fn attribute(&self, number: i16) -> Option<&Attribute> {
+        self.attributes.iter().find(|attribute| attribute.number == number)
+    }
+
+    pub fn computed(&self, number: i16) -> Option<&Computed> {
+        self.computed.iter().find(|own| own.number == number)
+    }
+
+    pub fn term(&self, number: i16) -> Term {
+        self.computed(number).map_or(Term::Column(number), |own| Term::Expression(own.formula.clone()))
+    }
+
+    pub fn key_terms(&self, key: usize) -> Vec<Term> {
+        self.keys[key].iter().map(|&number| self.term(number)).collect()
+    }
+
+    /// The position of the key that has these terms in this order.
+    pub fn find_key(&self, terms: &[Term]) -> Option<usize> {
+        (0..self.keys.len()).find(|&key| self.key_terms(key) == terms)
+    }
+
+    /// The table's own columns that these were made from, and whose privileges guard them.
+    pub fn inputs_of(&self, numbers: impl IntoIterator<Item = i16>) -> Vec<i16> {
+        numbers.into_iter().flat_map(|number| self.term(number).inputs().to_vec()).collect()
     }
 
     /// Stands for the columns and types that the table's keys are made from.
     pub fn key_signature(&self) -> i64 {
         let add_column = |hash: Key, number: &i16| {
-            let attribute = self.attributes.iter().find(|attribute| attribute.number == *number);
-            let (type_id, collation) = attribute.map_or((0, 0), |attribute| (attribute.type_id, attribute.collation));
+            let (type_id, collation) = self.attribute(*number).map_or((0, 0), |own| (own.type_id, own.collation));
+            let computed = self.computed(*number);
+            let hash = computed.map_or(hash, |own| key::combine(hash, key::from_bytes(own.signature.as_bytes())));
             [*number as u64, type_id.into(), collation.into()].into_iter().fold(hash, key::combine)
         };
         self.keys.iter().fold(self.row_type.into(), |hash, key| key.iter().fold(key::mix(hash), add_column)) as i64

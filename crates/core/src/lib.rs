@@ -9,6 +9,7 @@ pub mod bits;
 pub mod build;
 pub mod directory;
 pub mod estimate;
+pub mod expressions;
 pub mod format;
 pub mod inference;
 pub mod key;

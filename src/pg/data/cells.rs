@@ -28,6 +28,11 @@ impl Typed<'_> {
         Self { datum, type_id, life: std::marker::PhantomData }
     }
 
+    /// `None` unless it is of this type.
+    pub(in crate::pg) fn datum_of(self, type_id: Oid) -> Option<Datum> {
+        (self.type_id == type_id).then_some(self.datum)
+    }
+
     pub fn print(self) -> String {
         // SAFETY: the promise of `new`.
         unsafe { super::value::output(self.datum, pg_sys::getBaseType(self.type_id)) }
@@ -93,6 +98,25 @@ impl ColumnType {
     pub(in crate::pg) fn checked(&self, value: Typed<'_>) -> Datum {
         assert!(value.type_id == self.declared, "the value is of this column");
         value.datum
+    }
+
+    /// A copy in the current memory context. What is stored elsewhere stays there.
+    pub(in crate::pg) fn copy(&self, value: Typed<'_>) -> Datum {
+        unsafe extern "C-unwind" {
+            fn datumCopy(value: Datum, by_value: bool, length: i32) -> Datum;
+        }
+        let datum = self.checked(value);
+        if self.by_value {
+            return datum;
+        }
+        // SAFETY: the value is of this type.
+        unsafe { pg_sys::ffi::pg_guard_ffi_boundary(|| datumCopy(datum, false, self.length.into())) }
+    }
+
+    /// The size of a value of variable length; 0 for any other.
+    pub fn expanded_bytes(&self, value: Typed<'_>) -> usize {
+        // SAFETY: the value is a varlena.
+        if self.length == -1 { unsafe { pg_sys::toast_raw_datum_size(self.checked(value)) } } else { 0 }
     }
 
     /// The value in its stored form: a word, or bytes that are a plain datum. `buffer` holds them.

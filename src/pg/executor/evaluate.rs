@@ -1,6 +1,6 @@
 //! PostgreSQL's own operators and expression evaluator, run on values of our choosing.
 
-use crate::pg::data::cells::ColumnType;
+use crate::pg::data::cells::{ColumnType, Typed};
 use crate::pg::nodes::list;
 use crate::pg::optimizer::expression::{ColumnRef, Constant, Expression, Operation};
 use crate::pg::optimizer::functions;
@@ -132,6 +132,11 @@ impl Program {
             [only] => self.run(std::iter::once(datum(only)?)),
             inputs => self.run(inputs.iter().map(datum).collect::<Result<Vec<_>, _>>()?.into_iter()),
         })
+    }
+
+    /// Like [`Self::on_cells`], on the value of each column number. One of another type counts as NULL.
+    pub fn on_values<'v>(&self, value: impl Fn(i16) -> Option<Typed<'v>>) -> Constant {
+        self.run(self.inputs.iter().map(|(column, own)| value(column.number)?.datum_of(own.declared())))
     }
 
     fn run(&self, values: impl Iterator<Item = Option<Datum>>) -> Constant {

@@ -1,5 +1,6 @@
 //! Running expressions and statements.
 
+pub mod computation;
 pub mod estimates;
 pub mod evaluate;
 pub mod explain;

@@ -73,11 +73,15 @@ macro_rules! tagged {
 }
 
 tagged! {
+    A_Const = T_A_Const,
+    A_Expr = T_A_Expr,
+    A_Indices = T_A_Indices,
     Aggref = T_Aggref,
     BoolExpr = T_BoolExpr,
     CoerceToDomain = T_CoerceToDomain,
     Const = T_Const,
     FromExpr = T_FromExpr,
+    FuncCall = T_FuncCall,
     FuncExpr = T_FuncExpr,
     HashPath = T_HashPath,
     IndexPath = T_IndexPath,
@@ -91,8 +95,11 @@ tagged! {
     RelabelType = T_RelabelType,
     RestrictInfo = T_RestrictInfo,
     ScalarArrayOpExpr = T_ScalarArrayOpExpr,
+    SelectStmt = T_SelectStmt,
     SetOperationStmt = T_SetOperationStmt,
+    String = T_String,
     SubLink = T_SubLink,
+    TypeCast = T_TypeCast,
     Var = T_Var,
     WindowFunc = T_WindowFunc,
 }

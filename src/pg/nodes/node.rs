@@ -32,6 +32,59 @@ pub unsafe fn any(node: *mut pg_sys::Node, test: &mut dyn FnMut(&pg_sys::Node) -
     false
 }
 
+/// The expression and every node in it, always in the same order.
+///
+/// # Safety
+/// `node` is a valid expression.
+pub unsafe fn all(node: *mut pg_sys::Node) -> Vec<*mut pg_sys::Node> {
+    let (mut nodes, mut next) = (vec![node], 0);
+    while let Some(&own) = nodes.get(next) {
+        // SAFETY: a node of the expression.
+        unsafe { pg_sys::expression_tree_walker(own, Some(enqueue), (&raw mut nodes).cast()) };
+        next += 1;
+    }
+    nodes
+}
+
+/// Those of [`all`] that are a `T`.
+///
+/// # Safety
+/// As for [`all`].
+pub unsafe fn all_of<T: list::Tagged>(node: *mut pg_sys::Node) -> Vec<*mut T> {
+    // SAFETY: the caller's promise.
+    unsafe { all(node).into_iter().filter(|&own| (*own).type_ == T::TAG).map(|own| own.cast()).collect() }
+}
+
+/// As [`all`], before analysis.
+///
+/// # Safety
+/// `node` is a raw parse tree.
+pub unsafe fn raw_nodes(node: *mut pg_sys::Node) -> Vec<*mut pg_sys::Node> {
+    let (mut nodes, mut next) = (vec![node], 0);
+    while let Some(&own) = nodes.get(next) {
+        // SAFETY: a node of the tree.
+        unsafe { pg_sys::raw_expression_tree_walker(own, Some(enqueue), (&raw mut nodes).cast()) };
+        next += 1;
+    }
+    nodes
+}
+
+/// The functions that this node itself calls.
+///
+/// # Safety
+/// `node` is a valid expression.
+pub unsafe fn called_by(node: *mut pg_sys::Node) -> Vec<pg_sys::Oid> {
+    unsafe extern "C-unwind" fn note(function: pg_sys::Oid, found: *mut c_void) -> bool {
+        // SAFETY: the context is the vector below.
+        unsafe { (*found.cast::<Vec<pg_sys::Oid>>()).push(function) };
+        false
+    }
+    let mut called = Vec::new();
+    // SAFETY: the caller's promise.
+    unsafe { pg_sys::check_functions_in_node(node, Some(note), (&raw mut called).cast()) };
+    called
+}
+
 /// The expression without the relabelings that only rename its type.
 ///
 /// # Safety
@@ -53,28 +106,32 @@ pub unsafe fn column<'a>(node: *mut pg_sys::Node) -> Option<&'a pg_sys::Var> {
     unsafe { list::cast::<pg_sys::Var>(unwrapped(node)) }.filter(|var| var.varlevelsup == 0 && var.varattno > 0)
 }
 
-/// Like [`column`], and also through a cast that keeps a key the same.
+/// Like [`column`], and also through casts that keep a key the same.
 ///
 /// # Safety
 /// As for [`column`].
 pub unsafe fn key_column<'a>(node: *mut pg_sys::Node) -> Option<&'a pg_sys::Var> {
+    // SAFETY: the caller's promise.
+    unsafe { column(key_operand(node)) }
+}
+
+/// The expression without the casts that keep a key the same.
+///
+/// # Safety
+/// `node` is a valid expression.
+pub unsafe fn key_operand(mut node: *mut pg_sys::Node) -> *mut pg_sys::Node {
     use pg_sys::*;
+    const KEEP_KEY: [u32; 7] =
+        [F_NUMERIC_INT2, F_NUMERIC_INT4, F_NUMERIC_INT8, F_INT8_INT2, F_INT8_INT4, F_INT4_INT2, F_TEXT_BPCHAR];
     // SAFETY: the caller's promise; each of these functions has one argument.
     unsafe {
-        match list::cast::<FuncExpr>(unwrapped(node)) {
-            Some(cast) => {
-                let keeps_key = [
-                    F_NUMERIC_INT2,
-                    F_NUMERIC_INT4,
-                    F_NUMERIC_INT8,
-                    F_INT8_INT2,
-                    F_INT8_INT4,
-                    F_INT4_INT2,
-                    F_TEXT_BPCHAR,
-                ];
-                keeps_key.contains(&cast.funcid.to_u32()).then(|| column(list::pointers(cast.args).next()?))?
+        loop {
+            node = unwrapped(node);
+            let cast = list::cast::<FuncExpr>(node).filter(|cast| KEEP_KEY.contains(&cast.funcid.to_u32()));
+            match cast.and_then(|cast| list::pointers(cast.args).next()) {
+                Some(operand) => node = operand,
+                None => return node,
             }
-            None => column(node),
         }
     }
 }

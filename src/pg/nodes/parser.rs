@@ -3,10 +3,12 @@
 use crate::pg::data::text;
 use crate::pg::entry::error::Report;
 use crate::pg::nodes::list;
+use crate::pg::nodes::literals::Literals;
 use crate::pg::schema::role;
 use crate::pg::xact::subtransaction;
 use pgrx::pg_sys::{self, Node, NodeTag};
 use std::ffi::CStr;
+use std::rc::Rc;
 
 /// The current `search_path` with a schema put first.
 pub fn search_path_from(schema: &str) -> String {
@@ -18,9 +20,15 @@ pub fn search_path_from(schema: &str) -> String {
     }
 }
 
+/// A query whose strings are NULL.
+pub struct Analyzed<'q> {
+    pub(super) query: &'q pg_sys::Query,
+    pub(super) literals: &'q Literals,
+}
+
 /// Maps `read` over the rewritten queries of `sql`, leaving out utility statements. Returns the
 /// error's message if `sql` is not valid.
-pub fn analyze<T>(sql: &str, search_path: &str, read: impl Fn(&pg_sys::Query) -> T) -> Result<Vec<T>, String> {
+pub fn analyze<T>(sql: &str, search_path: &str, read: impl Fn(&Analyzed<'_>) -> T) -> Result<Vec<T>, String> {
     let mut results = None;
     let outcome = subtransaction::attempt(|| {
         role::run_as(role::current(), || {
@@ -28,7 +36,8 @@ pub fn analyze<T>(sql: &str, search_path: &str, read: impl Fn(&pg_sys::Query) ->
             // SAFETY: the subtransaction's context is freed by its abort, after the last use of the trees.
             results = Some(unsafe {
                 crate::pg::process::memory::in_context(pg_sys::CurTransactionContext, || {
-                    rewritten(&text::to_c(sql)).into_iter().map(|query| read(&*query)).collect()
+                    let queries = rewritten(&text::to_c(sql)).into_iter();
+                    queries.map(|(query, literals)| read(&Analyzed { query: &*query, literals: &literals })).collect()
                 })
             });
         });
@@ -38,7 +47,7 @@ pub fn analyze<T>(sql: &str, search_path: &str, read: impl Fn(&pg_sys::Query) ->
     results.ok_or_else(|| outcome.err().unwrap_or_default())
 }
 
-fn rewritten(sql: &CStr) -> Vec<*mut pg_sys::Query> {
+fn rewritten(sql: &CStr) -> Vec<(*mut pg_sys::Query, Rc<Literals>)> {
     use NodeTag::{T_DeleteStmt, T_InsertStmt, T_MergeStmt, T_SelectStmt, T_UpdateStmt};
     let mut queries = Vec::new();
     // SAFETY: each stage takes the tree that the one before it made.
@@ -49,35 +58,17 @@ fn rewritten(sql: &CStr) -> Vec<*mut pg_sys::Query> {
             {
                 continue;
             }
-            blank_strings((*raw).stmt);
+            let literals = Rc::new(Literals::take((*raw).stmt).without_data());
             let (mut types, mut count) = (std::ptr::null_mut(), 0);
             let query =
                 pg_sys::parse_analyze_varparams(raw, sql.as_ptr(), &mut types, &mut count, std::ptr::null_mut());
             if is_plannable(&query) {
-                queries.extend(list::pointers(pg_sys::QueryRewrite(query)).filter(is_plannable));
+                let rewritten = list::pointers(pg_sys::QueryRewrite(query)).filter(is_plannable);
+                queries.extend(rewritten.map(|query| (query, literals.clone())));
             }
         }
     }
     queries
-}
-
-/// Turns string literals into NULL. The analyzer would pass them to input functions, which can run
-/// a domain's checks: code chosen by the statement's author, who need not be the caller.
-///
-/// # Safety
-/// `statement` is a raw parse tree.
-unsafe fn blank_strings(statement: *mut Node) {
-    let mut pending = vec![statement];
-    while let Some(node) = pending.pop() {
-        // SAFETY: a node of the tree, whose tag tells its type.
-        unsafe {
-            if (*node).type_ == NodeTag::T_A_Const {
-                let constant = &mut *node.cast::<pg_sys::A_Const>();
-                constant.isnull |= constant.val.node.type_ == NodeTag::T_String;
-            }
-            pg_sys::raw_expression_tree_walker(node, Some(crate::pg::nodes::node::enqueue), (&raw mut pending).cast());
-        }
-    }
 }
 
 /// The columns and subqueries in an expression, without looking into the subqueries.

@@ -2,28 +2,50 @@
 
 use crate::pg::entry::error::Report;
 use crate::pg::nodes::list::{self, cast};
-use crate::pg::nodes::parser;
+use crate::pg::nodes::literals::Literals;
+use crate::pg::nodes::parser::{self, Analyzed};
+use crate::pg::nodes::{formula, node as tree};
+use crate::pg::schema::term::{Formula, Term};
 use crate::pg::version;
 use pgrx::PgSqlErrorCode;
 use pgrx::pg_sys::{self, Node, Oid, RTEKind};
+use std::rc::Rc;
+use tkhist_core::expressions;
 
 /// A CTE is read once for each reference, so nesting can multiply the work.
 const MAX_SUBQUERIES: usize = 10_000;
 /// Likewise for the branches of nested set operations behind one column.
 const MAX_SOURCES: usize = 64;
+/// And for the expressions of subqueries behind one expression.
+const MOST_NODES: usize = 200;
 
-/// A column of one mention of a table.
-#[derive(Clone, Copy, PartialEq, Eq)]
-pub struct Source {
+/// A column or an expression of one mention of a table.
+#[derive(Clone)]
+pub struct Side {
     pub mention: usize,
     pub table: Oid,
-    pub column: i16,
+    pub term: Term,
+}
+
+/// The same while the query is read. Few expressions are joined, so they are not printed yet.
+#[derive(Clone)]
+struct Source {
+    mention: usize,
+    table: Oid,
+    value: Value,
+}
+
+#[derive(Clone)]
+enum Value {
+    Column(i16),
+    /// An expression, what each use of a column in it stands for, and the nodes of all that.
+    Computed(*mut Node, Rc<[Value]>, usize),
 }
 
 #[derive(Default)]
 pub struct Usage {
-    pub equalities: Vec<[Source; 2]>,
-    pub filtered: Vec<Source>,
+    pub equalities: Vec<[Side; 2]>,
+    pub filtered: Vec<(Oid, i16)>,
 }
 
 /// For each output of a query, the columns that it passes on: one for each branch of a UNION.
@@ -40,8 +62,8 @@ struct Scope {
 }
 
 /// Every pointer that its methods take is null or part of the tree given to [`usage`].
-#[derive(Default)]
-struct Reader {
+struct Reader<'q> {
+    literals: &'q Literals,
     /// The enclosing queries, outermost first.
     scopes: Vec<Scope>,
     mentions: usize,
@@ -49,9 +71,8 @@ struct Reader {
     usage: Usage,
 }
 
-/// `query` comes from [`parser::analyze`].
-pub fn usage(query: &pg_sys::Query) -> Usage {
-    let mut reader = Reader::default();
+pub fn usage(&Analyzed { query, literals }: &Analyzed<'_>) -> Usage {
+    let mut reader = Reader { literals, scopes: Vec::new(), mentions: 0, subqueries: 0, usage: Usage::default() };
     reader.query(query);
     reader.usage
 }
@@ -82,7 +103,7 @@ fn check_limits() {
     unsafe { pg_sys::check_stack_depth() };
 }
 
-impl Reader {
+impl Reader<'_> {
     fn query(&mut self, query: *const impl Sized) -> Outputs {
         let Some(query) = node::<pg_sys::Query>(query) else { return Vec::new() };
         check_limits();
@@ -153,7 +174,7 @@ impl Reader {
         let branches =
             branches.filter_map(|entry| if let Entry::Derived(outputs) = entry { Some(outputs) } else { None });
         let column =
-            |i| branches.clone().filter_map(|outputs| outputs.get(i)).flatten().copied().take(MAX_SOURCES).collect();
+            |i| branches.clone().filter_map(|outputs| outputs.get(i)).flatten().take(MAX_SOURCES).cloned().collect();
         (0..targets.len()).map(column).collect::<Vec<Vec<Source>>>()
     }
 
@@ -177,17 +198,53 @@ impl Reader {
         }
         if let Some([left, right]) = equality(condition) {
             let (left, right) = (self.sources(left, subquery), self.sources(right, subquery));
-            let pairs = left.iter().flat_map(|&left| right.iter().map(move |&right| [left, right]));
-            let joins: Vec<_> = pairs.filter(|[left, right]| left.mention != right.mention).collect();
-            if !joins.is_empty() {
-                return self.usage.equalities.extend(joins);
+            let pairs = left.iter().flat_map(|left| right.iter().map(move |right| [left, right]));
+            let joins = pairs.filter(|[left, right]| left.mention != right.mention);
+            let joins: Vec<_> = joins.filter_map(|[left, right]| Some([self.side(left)?, self.side(right)?])).collect();
+            // An expression may yet turn out to be no key.
+            let is_on_columns = joins.iter().any(|sides| sides.iter().all(|side| side.term.column().is_some()));
+            self.usage.equalities.extend(joins);
+            if is_on_columns {
+                return;
             }
         }
         for leaf in leaves(condition) {
             self.sublink(leaf);
-            let sources = self.sources(leaf, &[]);
-            self.usage.filtered.extend(sources);
+            for source in self.sources(leaf, &[]) {
+                if let Value::Column(number) = source.value {
+                    self.usage.filtered.push((source.table, number));
+                }
+            }
         }
+    }
+
+    fn side(&self, &Source { mention, table, ref value }: &Source) -> Option<Side> {
+        let mut inputs = Vec::new();
+        let term = match value {
+            Value::Column(number) => Term::Column(*number),
+            _ => Term::Expression(Formula { text: self.print(value, &mut inputs)?, inputs }),
+        };
+        Some(Side { mention, table, term })
+    }
+
+    /// As a formula's text, for the `inputs` that it adds. `None` if a constant must not be kept.
+    fn print(&self, value: &Value, inputs: &mut Vec<i16>) -> Option<String> {
+        let (expression, arguments) = match value {
+            Value::Computed(expression, arguments, _) => (expression, arguments),
+            Value::Column(number) => {
+                inputs.push(*number);
+                return Some(format!("${}", inputs.len()));
+            }
+        };
+        let mut positions = 0..;
+        // SAFETY: a copy of a part of the tree, which was found to have no obstacle.
+        let text = unsafe {
+            let copy = pg_sys::copyObjectImpl(expression.cast()).cast();
+            self.literals.put_back(copy)?;
+            formula::print(copy, |_| positions.next().unwrap_or_default())
+        };
+        expressions::substitute(&text, |i| Some(format!("({})", self.print(arguments.get(i)?, inputs)?)))
+            .filter(|text| text.len() <= 2 * formula::MOST_BYTES)
     }
 
     fn sublink(&mut self, leaf: *mut Node) {
@@ -197,7 +254,7 @@ impl Reader {
         }
     }
 
-    /// The columns whose value the expression is.
+    /// The columns, or expressions on one table, whose value the expression is.
     fn sources(&self, expression: *mut Node, subquery: &[Vec<Source>]) -> Vec<Source> {
         let output = |outputs: &[Vec<Source>], number: i32| outputs.get(usize::try_from(number - 1).ok()?).cloned();
         let expression = without_casts(expression);
@@ -206,14 +263,42 @@ impl Reader {
         {
             return output(subquery, parameter.paramid).unwrap_or_default();
         }
-        let column = node::<pg_sys::Var>(expression).filter(|var| var.varattno > 0).and_then(|var| {
+        let Some(var) = node::<pg_sys::Var>(expression) else { return self.computed(expression) };
+        let column = Some(var).filter(|var| var.varattno > 0).and_then(|var| {
             let scope = self.scopes.iter().rev().nth(var.varlevelsup as usize)?;
             match scope.entries.get(usize::try_from(var.varno - 1).ok()?)? {
-                &Entry::Table { mention, table } => Some(vec![Source { mention, table, column: var.varattno }]),
+                &Entry::Table { mention, table } => {
+                    Some(vec![Source { mention, table, value: Value::Column(var.varattno) }])
+                }
                 Entry::Derived(outputs) => output(outputs, var.varattno.into()),
             }
         });
         column.unwrap_or_default()
+    }
+
+    /// One for each table that has all the columns which the expression reads.
+    fn computed(&self, expression: *mut Node) -> Vec<Source> {
+        // SAFETY: as for `node`.
+        let (size, columns) = unsafe {
+            let size = if expression.is_null() { usize::MAX } else { tree::all(expression).len() };
+            if size > MOST_NODES || formula::obstacle(expression).is_some() {
+                return Vec::new();
+            }
+            (size, tree::all_of::<pg_sys::Var>(expression))
+        };
+        let columns: Vec<Vec<Source>> = columns.into_iter().map(|own| self.sources(own.cast(), &[])).collect();
+        let on_table = |&Source { mention, table, .. }: &Source| {
+            let argument = |all: &Vec<Source>| Some(all.iter().find(|own| own.mention == mention)?.value.clone());
+            let arguments: Rc<[Value]> = columns.iter().map(argument).collect::<Option<_>>()?;
+            let inner = |own: &Value| if let Value::Computed(.., size) = own { *size } else { 0 };
+            let size = size + arguments.iter().map(inner).sum::<usize>();
+            (size <= MOST_NODES).then_some(Source {
+                mention,
+                table,
+                value: Value::Computed(expression, arguments, size),
+            })
+        };
+        columns.first().into_iter().flatten().filter_map(on_table).collect()
     }
 }
 

@@ -132,18 +132,13 @@ impl Expression {
 
     /// Whether it runs only built-in functions and those written in C.
     pub fn is_native(self) -> bool {
-        unsafe extern "C-unwind" fn note(function: Oid, found: *mut std::ffi::c_void) -> bool {
-            // SAFETY: the context is the vector below.
-            unsafe { (*found.cast::<Vec<Oid>>()).push(function) };
-            false
-        }
         let mut called: Vec<Oid> = Vec::new();
         let mut has_foreign_type = |found: &pg_sys::Node| {
             let pointer = std::ptr::from_ref(found).cast_mut();
             // SAFETY: a node of the expression. Only these two kinds in one are not expressions.
             unsafe {
                 !matches!(found.type_, pg_sys::NodeTag::T_List | pg_sys::NodeTag::T_CaseWhen) && {
-                    pg_sys::check_functions_in_node(pointer, Some(note), (&raw mut called).cast());
+                    called.extend(node::called_by(pointer));
                     !functions::is_native_type(pg_sys::exprType(pointer))
                 }
             }

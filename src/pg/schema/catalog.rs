@@ -77,6 +77,16 @@ pub fn owner(table: Oid) -> Option<Oid> {
     class(table).map(|class| class.relowner)
 }
 
+pub fn function_owner(function: Oid) -> Option<Oid> {
+    // SAFETY: the tuple is read before it is released.
+    unsafe {
+        let tuple = pg_sys::SearchSysCache1(pg_sys::SysCacheIdentifier::PROCOID as i32, function.into()).as_mut()?;
+        let owner = (*pg_sys::heap_tuple_get_struct::<pg_sys::FormData_pg_proc>(tuple)).proowner;
+        pg_sys::ReleaseSysCache(tuple);
+        Some(owner)
+    }
+}
+
 /// False for a column that was dropped.
 pub fn has_column(table: Oid, number: i16) -> bool {
     // SAFETY: a catalog lookup.

@@ -78,25 +78,6 @@ impl Relation {
         }
     }
 
-    /// The key columns of each index, and whether it makes them unique. An expression is column 0.
-    pub fn indexes(&self) -> Vec<(Vec<i16>, bool)> {
-        // SAFETY: the list is a copy, and each catalog row is read before it is released.
-        unsafe {
-            let describe = |index: Oid| {
-                let cache = pg_sys::SysCacheIdentifier::INDEXRELID as i32;
-                let tuple = pg_sys::SearchSysCache1(cache, index.into()).as_mut()?;
-                let form = &*pg_sys::heap_tuple_get_struct::<pg_sys::FormData_pg_index>(tuple);
-                let is_whole =
-                    pg_sys::heap_attisnull(tuple, pg_sys::Anum_pg_index_indpred as i32, std::ptr::null_mut());
-                let columns = form.indkey.values.as_slice(form.indnkeyatts as usize).to_vec();
-                let is_unique = form.indisunique && form.indisvalid && is_whole;
-                pg_sys::ReleaseSysCache(tuple);
-                Some((columns, is_unique))
-            };
-            crate::pg::nodes::list::oids(pg_sys::RelationGetIndexList(self.pointer)).filter_map(describe).collect()
-        }
-    }
-
     /// The pages and rows that the planner would assume now.
     pub fn planner_size(&self) -> (u32, f64) {
         let (mut pages, mut rows, mut visible) = (0, 0.0, 0.0);
@@ -178,6 +159,12 @@ impl Writer {
             Self { transaction: header.t_xmin.into_inner(), command: header.t_field3.t_cid }
         }
     }
+}
+
+/// False for a column that was dropped, or that is computed when it is read.
+pub fn is_stored(form: &pg_sys::FormData_pg_attribute) -> bool {
+    const VIRTUAL: u8 = b'v';
+    !form.attisdropped && form.attgenerated as u8 != VIRTUAL
 }
 
 /// A copy of the column's catalog row, and the transaction that wrote it.

@@ -12,6 +12,16 @@ pub fn of_column(table: Oid, column: i16) -> Option<Oid> {
     }
 }
 
+pub fn base(id: Oid) -> Oid {
+    // SAFETY: a catalog lookup.
+    unsafe { pg_sys::getBaseType(id) }
+}
+
+pub fn exists(id: Oid) -> bool {
+    // SAFETY: a catalog lookup, which gives 0 for a type that is gone.
+    unsafe { pg_sys::get_typtype(id) != 0 }
+}
+
 pub fn name(id: Oid) -> String {
     // SAFETY: a catalog lookup that returns a C string.
     unsafe { text::from_c(pg_sys::format_type_be(id)) }.unwrap_or_default()

@@ -1,9 +1,10 @@
 //! The addresses of a key's rows, from a B-tree that starts with the key's columns.
 
 use crate::pg::data::cells::{ColumnType, KeyType, Typed};
-use crate::pg::nodes::list;
 use crate::pg::process::memory::Scratch;
+use crate::pg::schema::indexes::Index;
 use crate::pg::schema::relation::Relation;
+use crate::pg::schema::term::Term;
 use crate::pg::version;
 use pgrx::pg_sys::{self, Datum};
 use tkhist_core::key::Key;
@@ -36,16 +37,15 @@ pub struct KeyIndex<'t> {
 impl<'t> KeyIndex<'t> {
     /// `None` unless the table is a heap with such an index over all rows, which is not locked.
     /// It is read under the active snapshot.
-    pub fn open(table: &'t Relation, columns: &[(i16, ColumnType)]) -> Option<Self> {
+    pub fn open(table: &'t Relation, columns: &[(Term, ColumnType)]) -> Option<Self> {
         table.heap_pages()?;
         let forms = table.attributes();
-        let is_present = |(number, own): &(i16, ColumnType)| {
-            forms.get((*number as usize).wrapping_sub(1)).is_some_and(|form| form.atttypid == own.declared())
+        let is_present = |(term, own): &(Term, ColumnType)| {
+            let form = |number: i16| forms.get((number as usize).wrapping_sub(1));
+            term.column().is_none_or(|number| form(number).is_some_and(|form| form.atttypid == own.declared()))
         };
         columns.iter().all(is_present).then_some(())?;
-        // SAFETY: the list is a copy.
-        let indexes: Vec<_> = unsafe { list::oids(pg_sys::RelationGetIndexList(table.pointer())).collect() };
-        indexes.into_iter().filter_map(Relation::open_briefly).find_map(|index| {
+        table.index_ids().into_iter().filter_map(Relation::open_briefly).find_map(|index| {
             let (keys, columns): (Vec<_>, _) = scan_keys(&index, columns)?.into_iter().unzip();
             // SAFETY: both are open, and stay so while the scan lasts.
             let scan = unsafe {
@@ -157,7 +157,7 @@ impl Drop for KeyIndex<'_> {
 /// An equality for each of the index's first columns, if those are the key's and compare as their types do.
 fn scan_keys(
     index: &Relation,
-    columns: &[(i16, ColumnType)],
+    columns: &[(Term, ColumnType)],
 ) -> Option<Vec<(pg_sys::ScanKeyData, (usize, ColumnType))>> {
     // SAFETY: an open index has its catalog row, and each of these arrays has an item for each key column.
     unsafe {
@@ -166,13 +166,16 @@ fn scan_keys(
         let is_whole =
             pg_sys::heap_attisnull(relation.rd_indextuple, pg_sys::Anum_pg_index_indpred as i32, std::ptr::null_mut());
         (index.class().relam == pg_sys::BTREE_AM_OID && form.indisvalid && is_whole).then_some(())?;
-        let numbers = form.indkey.values.as_slice(form.indnkeyatts as usize).get(..columns.len())?;
-        columns.iter().all(|(number, _)| numbers.contains(number)).then_some(())?;
-        let key = |(i, number): (usize, &i16)| {
-            let position = columns.iter().position(|(own, _)| own == number)?;
+        let terms = Index::read(index.id(), columns.iter().any(|(term, _)| term.formula().is_some()))?.terms;
+        let terms = terms.get(..columns.len())?;
+        columns.iter().all(|(term, _)| terms.iter().flatten().any(|own| own == term)).then_some(())?;
+        let key = |(i, term): (usize, &Option<Term>)| {
+            let position = columns.iter().position(|(own, _)| Some(own) == term.as_ref())?;
             let (column, family, input) =
                 (columns[position].1, *relation.rd_opfamily.add(i), *relation.rd_opcintype.add(i));
             (column.family == Some(family) && column.collation == *relation.rd_indcollation.add(i)).then_some(())?;
+            // The index may be on a cast of the key, which a term leaves out.
+            pg_sys::IsBinaryCoercible(column.base, input).then_some(())?;
             let strategy = pg_sys::BTEqualStrategyNumber as u16;
             let function = pg_sys::get_opcode(pg_sys::get_opfamily_member(family, input, input, strategy as i16));
             (function != pg_sys::InvalidOid).then_some(())?;
@@ -190,6 +193,6 @@ fn scan_keys(
             );
             Some((key, (position, column)))
         };
-        numbers.iter().enumerate().map(key).collect()
+        terms.iter().enumerate().map(key).collect()
     }
 }

@@ -15,21 +15,28 @@ const PREFETCHED_RUNS: usize = 16;
 
 /// One row. Its columns are counted as the caller listed them.
 pub struct Tuple<'s> {
-    slot: *mut pg_sys::TupleTableSlot,
-    /// The attribute number in the slot and the type of each column. Number 0 reads as NULL.
-    columns: &'s [(i16, Oid)],
+    pub(super) values: *const pg_sys::Datum,
+    pub(super) nulls: *const bool,
+    /// The attribute number in those arrays and the type of each column. Number 0 reads as NULL.
+    pub(super) columns: &'s [(i16, Oid)],
 }
 
-impl Tuple<'_> {
+impl<'s> Tuple<'s> {
+    /// # Safety
+    /// The slot holds a row that has these attributes, which were extracted.
+    #[inline]
+    unsafe fn of_slot(slot: *mut pg_sys::TupleTableSlot, columns: &'s [(i16, Oid)]) -> Self {
+        // SAFETY: the caller's promise.
+        unsafe { Self { values: (*slot).tts_values, nulls: (*slot).tts_isnull, columns } }
+    }
+
     /// `None` for NULL.
     #[inline]
     pub fn get(&self, column: usize) -> Option<Typed<'_>> {
         let (number, type_id) = self.columns[column];
         let index = (number as usize).checked_sub(1)?;
-        // SAFETY: the slot holds a row that has this attribute of this type, which was extracted.
-        unsafe {
-            (!*(*self.slot).tts_isnull.add(index)).then(|| Typed::new(*(*self.slot).tts_values.add(index), type_id))
-        }
+        // SAFETY: the row has this attribute, of this type.
+        unsafe { (!*self.nulls.add(index)).then(|| Typed::new(*self.values.add(index), type_id)) }
     }
 }
 
@@ -106,7 +113,7 @@ pub fn from_pages<T: Copy>(
                 pg_sys::heap_setscanlimits(scan, run.start, run.end - run.start);
             }
             while let Some(chosen) = pg_sys::ffi::pg_guard_ffi_boundary(&mut advance) {
-                scratch.run(|| visit(Tuple { slot, columns }, chosen));
+                scratch.run(|| visit(Tuple::of_slot(slot, columns), chosen));
                 count += 1;
                 if count % BATCH_ROWS == 0 {
                     scratch.reset();
@@ -164,7 +171,7 @@ pub fn through_sql(part: &Relation, wanted: &[(i16, Oid)], share: f64, visit: &m
                 if let Some(&(last, _)) = positions.last() {
                     pg_sys::slot_getsomeattrs_int(slot, last.into());
                 }
-                scratch.run(|| visit(Tuple { slot, columns: &positions }));
+                scratch.run(|| visit(Tuple::of_slot(slot, &positions)));
             }
             scratch.reset();
             pg_sys::SPI_freetuptable(batch);

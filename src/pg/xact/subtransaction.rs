@@ -5,23 +5,40 @@ use pgrx::pg_sys::panic::{CaughtError, ErrorReportWithLevel};
 use pgrx::{PgLogLevel, PgSqlErrorCode, PgTryBuilder};
 use std::panic::AssertUnwindSafe;
 
+pub struct Failed {
+    pub code: PgSqlErrorCode,
+    pub message: String,
+}
+
 /// Runs `body` in a subtransaction, and returns its error's message if it fails. Cancels,
 /// timeouts and conflicts are raised again: they are meant for the statement.
 pub fn attempt<T>(body: impl FnOnce() -> T) -> Result<T, String> {
+    run(true, body).map_err(|failed| failed.message)
+}
+
+/// As [`attempt`], for an error that is passed on to the user.
+pub fn attempt_with_code<T>(body: impl FnOnce() -> T) -> Result<T, Failed> {
     run(true, body)
+}
+
+/// Holds until the current subtransaction ends.
+pub fn forbid_writes() {
+    // SAFETY: the backend's own flag, which the end of a subtransaction restores.
+    unsafe { pg_sys::XactReadOnly = true };
 }
 
 /// As [`attempt`], but always rolls back, which releases the locks that `body` took.
 pub fn attempt_and_undo<T>(body: impl FnOnce() -> T) -> Result<T, String> {
-    run(false, body)
+    run(false, body).map_err(|failed| failed.message)
 }
 
-fn run<T>(keeps_work: bool, body: impl FnOnce() -> T) -> Result<T, String> {
+fn run<T>(keeps_work: bool, body: impl FnOnce() -> T) -> Result<T, Failed> {
     // SAFETY: the sequence of a PL/pgSQL exception block. The caller's memory context and
     // resource owner outlive the subtransaction and are restored on both paths.
     unsafe {
         if is_impossible() {
-            return Err("a subtransaction cannot start during a parallel operation".to_owned());
+            let message = "a subtransaction cannot start during a parallel operation".to_owned();
+            return Err(Failed { code: PgSqlErrorCode::ERRCODE_INVALID_TRANSACTION_STATE, message });
         }
         let (context, owner) = (pg_sys::CurrentMemoryContext, pg_sys::CurrentResourceOwner);
         pg_sys::BeginInternalSubTransaction(std::ptr::null());
@@ -40,7 +57,10 @@ fn run<T>(keeps_work: bool, body: impl FnOnce() -> T) -> Result<T, String> {
             if interrupts_statement(report.sql_error_code()) {
                 error.rethrow();
             }
-            crate::pg::data::text::decode(report.message().as_bytes())
+            Failed {
+                code: report.sql_error_code(),
+                message: crate::pg::data::text::decode(report.message().as_bytes()),
+            }
         })
     }
 }

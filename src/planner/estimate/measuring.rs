@@ -63,7 +63,10 @@ pub fn trusted(pair: &Judged, sample: &Sample) -> Range {
 /// Whether a probe would add little, as to one equality of two columns, which PostgreSQL's statistics are good at.
 fn is_plain(model: &Model, pair: &Judged) -> bool {
     let is_whole = |rel: &Rel| covered(model.query.set_of(*rel)) != 0 && rel.filters().is_empty();
-    let is_equality = matches!(pair.step.clauses[..], [only] if model.query.equated_columns(only).is_some());
+    // It may have none for a stored expression.
+    let is_covered = |columns: [ColumnRef; 2]| pair.unknown.is_empty() || columns.iter().all(|own| own.number > 0);
+    let is_equality =
+        matches!(pair.step.clauses[..], [only] if model.query.equated_columns(only).is_some_and(is_covered));
     match pair.step.kind {
         // Where other tables join the two, a sample of their product is not one of the rows that meet.
         Kind::Inner if pair.step.clauses.iter().all(|clause| clause.expression().equated().is_none()) => {

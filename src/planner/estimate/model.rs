@@ -33,7 +33,7 @@ pub struct Model {
 
 impl Model {
     pub fn new(sources: Sources, tables: Vec<Table>, mut estimator: Estimator<'static>) -> Self {
-        let query = Query::new(sources.root, tables.iter().map(|table| table.rel));
+        let query = Query::new(sources.root, tables.iter().map(|table| (table.rel, &table.binding)));
         let keys = Keys::find(&sources, &query, &tables, &mut estimator);
         let new_skew = new_skew::corrections(&sources, &tables, &keys, &estimator);
         Self {

@@ -18,14 +18,20 @@ impl Table {
     /// What a key of one part is made from.
     pub fn key_part(&self, root: Root, key: usize) -> Option<Expression> {
         let &[number] = self.binding.keys[key].as_deref()? else { return None };
-        Some(root.column(self.rel, number))
+        if number > 0 {
+            return Some(root.column(self.rel, number));
+        }
+        // The state has no tree of an expression, but a query that joins on it has.
+        let in_classes = root.equalities().into_iter().flat_map(|equality| equality.members);
+        let in_clauses = self.rel.other_join_clauses().into_iter().filter_map(|clause| clause.equated()).flatten();
+        let mut operands = in_classes.chain(in_clauses).map(Expression::key_operand);
+        operands.find(|&own| self.binding.number_of(self.rel.index(), own) == Some(number))
     }
 
     /// The key as SQL would write it.
     pub fn key_name(&self, root: Root, key: usize) -> String {
-        let alias = text::quote(&root.alias(self.rel));
-        let names = self.binding.keys[key].iter().flatten().filter_map(|&number| root.column_name(self.rel, number));
-        match &names.map(|name| format!("{alias}.{}", text::quote(&name))).collect::<Vec<_>>()[..] {
+        let (prefix, table) = (text::quote(&root.alias(self.rel)) + ".", self.state.address.object.into());
+        match &self.state.origin().key_terms(key).iter().map(|term| term.sql(table, &prefix)).collect::<Vec<_>>()[..] {
             [only] => only.clone(),
             several => format!("({})", several.join(", ")),
         }

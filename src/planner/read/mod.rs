@@ -1,11 +1,14 @@
 //! Reads a query level into plain data: its relations, and what makes their columns equal.
 
+mod computed;
 pub mod demands;
 pub mod steps;
 
+use crate::cache::binding::Binding;
 use crate::pg::optimizer::clause::Clause;
 use crate::pg::optimizer::expression::{ColumnRef, Expression};
 use crate::pg::optimizer::query::{Equality, Rel, Root};
+use std::sync::Arc;
 use tkhist_core::estimate::{MAX_RELATIONS, RelationSet};
 
 /// A bit for each base relation. The low half is the estimator's [`RelationSet`], and the high
@@ -24,13 +27,18 @@ pub struct Query {
     pub equalities: Vec<Equality>,
     /// The key columns among the equalities' members, each with the position of its equality.
     classes: Vec<(ColumnRef, usize)>,
+    /// The tables whose keys have expressions, by range table index.
+    computing: Vec<(usize, Arc<Binding>)>,
 }
 
 impl Query {
     /// `tables` are the relations that the estimator knows, by its numbers.
-    pub fn new(root: Root, tables: impl Iterator<Item = Rel>) -> Self {
+    pub fn new<'t>(root: Root, tables: impl Iterator<Item = (Rel, &'t Arc<Binding>)> + Clone) -> Self {
+        let computing = tables.clone().filter(|(_, binding)| !binding.computed.is_empty());
+        let computing = computing.map(|(rel, binding)| (rel.index(), binding.clone())).collect();
         let (mut bits, mut has_too_many_tables) = (vec![0; root.range_table_size()], false);
         tables
+            .map(|(rel, _)| rel)
             .enumerate()
             .filter(|&(_, rel)| root.parent_of(rel).is_none())
             .for_each(|(n, rel)| bits[rel.index()] = 1 << n);
@@ -44,7 +52,7 @@ impl Query {
         }
         let has_joins = root.base_rels().nth(1).is_some();
         let equalities = if has_joins { root.equalities() } else { Vec::new() };
-        let mut query = Self { root, bits, has_too_many_tables, equalities, classes: Vec::new() };
+        let mut query = Self { root, bits, has_too_many_tables, equalities, classes: Vec::new(), computing };
         let members = query
             .equalities
             .iter()
@@ -54,9 +62,12 @@ impl Query {
         query
     }
 
-    /// The column that the expression stands for in a key.
+    /// The column that the expression stands for in a key. A stored expression has a negative number.
     pub fn key_column(&self, expression: Expression) -> Option<ColumnRef> {
-        expression.key_column()
+        let computed = |&(relation, ref binding): &(usize, Arc<Binding>)| {
+            Some(ColumnRef { relation, number: binding.number_of(relation, expression.key_operand())? })
+        };
+        expression.key_column().or_else(|| self.computing.iter().find_map(computed))
     }
 
     pub fn equated_columns(&self, clause: Clause) -> Option<[ColumnRef; 2]> {

@@ -79,7 +79,8 @@ fn require_visible<'p>(model: &Model, own: &Table, join_keys: impl Iterator<Item
             _ => numbers.extend(own.binding.number_in_root(number)),
         }
     }
-    let is_visible = model.root.entry(own.rel).securityQuals.is_null() && role::may_read_all_rows(table, numbers);
+    let is_visible =
+        model.root.entry(own.rel).securityQuals.is_null() && role::may_read_all_rows(table, origin.inputs_of(numbers));
     if is_visible { Ok(()) } else { Err(table) }
 }
 

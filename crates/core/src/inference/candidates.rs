@@ -4,6 +4,7 @@
 
 use super::names;
 use hashbrown::HashMap;
+use std::collections::BTreeMap;
 
 /// The share of sampled values that the key must hold. Real data has dangling references.
 const MIN_INCLUSION: f64 = 0.75;
@@ -16,6 +17,8 @@ pub struct Column {
     pub family: u32,
     /// Unrelated columns of such a type overlap, so it takes a more telling name.
     pub is_number: bool,
+    /// The text of an expression, which is named after its field or its column. They follow the columns.
+    pub expression: Option<String>,
 }
 
 pub struct Unique {
@@ -49,12 +52,44 @@ pub fn infer(tables: &[Table], mut inclusion: impl FnMut(&Reference) -> Option<f
             found.extend(single_candidates(tables, &targets, from, column).into_iter().find(&mut confirm));
         }
     }
+    found.extend(same_expressions(tables, &found, &mut confirm));
     let (named, unnamed) = composite_candidates(tables);
     found.extend(named.into_iter().filter(&mut confirm));
     let unnamed: Vec<_> = unnamed.into_iter().filter(&mut confirm).collect();
     let parents: Vec<_> = found.iter().chain(&unnamed).filter(|reference| reference.key.len() > 1).cloned().collect();
     found.extend(unnamed.into_iter().filter(|candidate| !joins_siblings(candidate, &parents)));
     found
+}
+
+/// Joins between the same expression of one name in several tables, such as `lower(email)`. To index
+/// it twice tells of a join even if neither is unique.
+fn same_expressions(
+    tables: &[Table],
+    found: &[Reference],
+    mut confirm: impl FnMut(&Reference) -> bool,
+) -> Vec<Reference> {
+    let mut groups: BTreeMap<_, Vec<(usize, usize)>> = BTreeMap::new();
+    for (index, table) in tables.iter().enumerate() {
+        for (position, column) in table.columns.iter().enumerate() {
+            let name = names::unprefixed(&column.name);
+            if let Some(text) = column.expression.as_ref().filter(|_| !names::is_generic(&name)) {
+                groups.entry((text, name, column.family)).or_default().push((index, position));
+            }
+        }
+    }
+    let is_unique = |&(table, column): &(usize, usize)| tables[table].uniques.iter().any(|own| own.columns == [column]);
+    let refers =
+        |&(table, column): &(usize, usize)| found.iter().any(|own| own.from == table && own.columns == [column]);
+    let reference = |(from, column), (to, key)| Reference { from, columns: vec![column], to, key: vec![key] };
+    let mut joins = Vec::new();
+    for mut members in groups.into_values() {
+        members.sort_by_key(|member| (!is_unique(member), !refers(member)));
+        for (i, &own) in members.iter().enumerate().filter(|(_, own)| !refers(own)) {
+            let earlier = members[..i].iter().filter(|other| other.0 != own.0).take(MAX_TARGETS);
+            joins.extend(earlier.flat_map(|&other| [reference(own, other), reference(other, own)]).find(&mut confirm));
+        }
+    }
+    joins
 }
 
 /// Why a name stands for a key, the better reason first.
@@ -74,31 +109,45 @@ struct Target {
     column: usize,
 }
 
+/// The table's keys of one column, and whether each is primary. An expression that is named after
+/// one, such as `id::text`, is taken to tell rows apart too.
+fn single_keys(table: &Table) -> Vec<(usize, bool)> {
+    let single =
+        |unique: &Unique| if let [column] = unique.columns[..] { Some((column, unique.is_primary)) } else { None };
+    let mut keys: Vec<_> = table.uniques.iter().filter_map(single).collect();
+    for (column, own) in table.columns.iter().enumerate().filter(|(_, own)| own.expression.is_some()) {
+        if keys.iter().all(|key| key.0 != column) && keys.iter().any(|key| table.columns[key.0].name == own.name) {
+            keys.push((column, false));
+        }
+    }
+    keys
+}
+
 /// The one-column keys by the names that may stand for them.
 fn single_targets(tables: &[Table]) -> HashMap<String, Vec<Target>> {
     let mut targets: HashMap<String, Vec<Target>> = HashMap::new();
     for (index, table) in tables.iter().enumerate() {
         let stems = names::stems(&table.name);
-        for unique in &table.uniques {
-            let [column] = unique.columns[..] else { continue };
+        for (column, is_primary) in single_keys(table) {
             let key = names::unprefixed(&table.columns[column].name);
             let mut add =
                 |name, evidence| targets.entry(name).or_default().push(Target { evidence, table: index, column });
             for (stem, skipped) in &stems {
                 let is_named = key.strip_prefix(stem.as_str()).is_some_and(names::is_generic);
                 add(if is_named { key.clone() } else { format!("{stem}{key}") }, Evidence::TableAndKey(*skipped));
-                if unique.is_primary && !table.columns[column].is_number {
+                if is_primary && !table.columns[column].is_number {
                     add(stem.clone(), Evidence::Table);
                 }
             }
-            if !names::is_generic(&key) && (unique.is_primary || names::is_identifier(&key)) {
+            if !names::is_generic(&key) && (is_primary || names::is_identifier(&key)) {
                 add(key, Evidence::Key);
             }
         }
     }
     for targets in targets.values_mut() {
         // A name that is the key of several tables points to none of them.
-        if targets.iter().filter(|target| target.evidence == Evidence::Key).count() > 1 {
+        let mut holders = targets.iter().filter(|target| target.evidence == Evidence::Key).map(|target| target.table);
+        if holders.next().is_some_and(|first| holders.any(|table| table != first)) {
             targets.retain(|target| target.evidence != Evidence::Key);
         }
         targets.sort_by_key(|target| (target.evidence, target.table, target.column));
@@ -117,7 +166,7 @@ fn single_candidates(
     let mut keys = Vec::new();
     for (position, ending) in names::endings(&source.name).iter().enumerate() {
         for target in targets.get(ending).into_iter().flatten() {
-            if (target.table, target.column) == (from, column) {
+            if target.table == from && table.columns[target.column].name == source.name {
                 // The column is the very key that its name describes.
                 return references(tables, from, column, keys);
             }
@@ -140,7 +189,9 @@ fn single_candidates(
     references(tables, from, column, keys)
 }
 
-fn references(tables: &[Table], from: usize, column: usize, keys: Vec<(usize, usize)>) -> Vec<Reference> {
+fn references(tables: &[Table], from: usize, column: usize, mut keys: Vec<(usize, usize)>) -> Vec<Reference> {
+    // `lower(user_email)` means `lower(email)` sooner than `email`.
+    keys.sort_by_key(|&(to, key)| tables[to].columns[key].expression != tables[from].columns[column].expression);
     let mut references = Vec::new();
     for (to, key) in keys {
         let reference = Reference { from, columns: vec![column], to, key: vec![key] };
@@ -157,7 +208,10 @@ fn references(tables: &[Table], from: usize, column: usize, keys: Vec<(usize, us
 fn composite_candidates(tables: &[Table]) -> (Vec<Reference>, Vec<Reference>) {
     let by_name: Vec<HashMap<_, _>> = tables
         .iter()
-        .map(|table| table.columns.iter().enumerate().map(|(i, column)| (names::unprefixed(&column.name), i)).collect())
+        .map(|table| {
+            let columns = table.columns.iter().enumerate();
+            columns.map(|(i, column)| ((names::unprefixed(&column.name), column.expression.as_deref()), i)).collect()
+        })
         .collect();
     let signature = |table: &Table, unique: &Unique| {
         let mut parts: Vec<_> = unique.columns.iter().map(|&i| names::unprefixed(&table.columns[i].name)).collect();
@@ -192,7 +246,14 @@ fn composite_candidates(tables: &[Table]) -> (Vec<Reference>, Vec<Reference>) {
         let spellings: Vec<Vec<String>> = parts.iter().map(spell).collect();
         for from in (0..tables.len()).filter(|&from| from != to) {
             let find = |(spellings, &key): (&Vec<String>, &usize)| {
-                let column = *spellings.iter().find_map(|name| by_name[from].get(name))?;
+                let named = |form| spellings.iter().find_map(|name| by_name[from].get(&(name.clone(), form)).copied());
+                let of_any_form = || {
+                    let mut columns = tables[from].columns.iter();
+                    columns
+                        .position(|own| own.expression.is_some() && spellings.contains(&names::unprefixed(&own.name)))
+                };
+                let column =
+                    named(table.columns[key].expression.as_deref()).or_else(|| named(None)).or_else(of_any_form)?;
                 (tables[from].columns[column].family == table.columns[key].family).then_some(column)
             };
             if let Some(columns) = spellings.iter().zip(&unique.columns).map(find).collect() {
@@ -222,10 +283,16 @@ mod tests {
     use super::*;
 
     /// Each table is its name and its integer columns; those marked `*` form the primary key.
+    /// `f:a` is the expression `f` that is named `a`.
     fn inferred(schema: &[&str], share: f64) -> Vec<String> {
         let table = |line: &&str| {
             let words: Vec<_> = line.split(' ').collect();
-            let column = |word: &&str| Column { name: word.replace('*', ""), family: 0, is_number: true };
+            let column = |word: &&str| {
+                let word = word.trim_start_matches('*');
+                let (expression, name) =
+                    word.split_once(':').map_or((None, word), |(f, name)| (Some(f.to_owned()), name));
+                Column { name: name.to_owned(), family: 0, is_number: true, expression }
+            };
             let key: Vec<_> = (0..words.len() - 1).filter(|&i| words[i + 1].starts_with('*')).collect();
             let uniques = (!key.is_empty()).then_some(Unique { columns: key, is_primary: true }).into_iter().collect();
             Table { name: words[0].to_owned(), columns: words[1..].iter().map(column).collect(), uniques }
@@ -255,6 +322,20 @@ mod tests {
         let schema = ["profiles *user_id", "users *user_id", "visits user_id"];
         assert_eq!(inferred(&schema, 1.0), ["profiles.user_id>users", "visits.user_id>users"]);
         assert_eq!(inferred(&["customer *c_custkey", "orders o_custkey"], 1.0), ["orders.o_custkey>customer"]);
+    }
+
+    #[test]
+    fn expressions_refer_as_columns_do() {
+        assert_eq!(inferred(&["users *id f:id", "events field:user_id"], 1.0), ["events.user_id>users"]);
+        assert_eq!(inferred(&["orders *tenant *id", "lines tenant f:order_id"], 1.0), ["lines.tenant+order_id>orders"]);
+        assert!(inferred(&["codes *promo_code f:promo_code"], 1.0).is_empty());
+    }
+
+    #[test]
+    fn the_same_expression_joins_itself() {
+        let schema = ["a email f:email f:name", "b email f:email f:name", "c g:email f:email"];
+        assert_eq!(inferred(&schema, 1.0), ["b.email>a", "c.email>a"]);
+        assert!(inferred(&schema, 0.5).is_empty());
     }
 
     #[test]

@@ -1,12 +1,12 @@
 //! From the equalities between two tables to keys, and from joins to templates.
 
-/// Splits the equalities between two tables, as pairs of column numbers, into keys. They form one
+/// Splits the equalities between two tables, as pairs of columns, into keys. They form one
 /// composite key unless the `known` keys of the two tables account for all of them.
-pub fn split(pairs: &[(i16, i16)], known_left: &[&[i16]], known_right: &[&[i16]]) -> Vec<Vec<(i16, i16)>> {
-    let mut parts: Vec<Vec<(i16, i16)>> = Vec::new();
+pub fn split<T: Clone + PartialEq>(pairs: &[(T, T)], known_left: &[&[T]], known_right: &[&[T]]) -> Vec<Vec<(T, T)>> {
+    let mut parts: Vec<Vec<(T, T)>> = Vec::new();
     for left in known_left {
         for right in known_right.iter().filter(|right| right.len() == left.len()) {
-            let part: Vec<_> = pairs.iter().copied().filter(|(l, r)| left.contains(l) && right.contains(r)).collect();
+            let part: Vec<_> = pairs.iter().filter(|(l, r)| left.contains(l) && right.contains(r)).cloned().collect();
             if part.len() == left.len() && is_key(&part) && !parts.contains(&part) {
                 parts.push(part);
             }
@@ -19,12 +19,12 @@ pub fn split(pairs: &[(i16, i16)], known_left: &[&[i16]], known_right: &[&[i16]]
     } else if is_key(pairs) {
         vec![pairs.to_vec()]
     } else {
-        pairs.iter().map(|&pair| vec![pair]).collect()
+        pairs.iter().map(|pair| vec![pair.clone()]).collect()
     }
 }
 
 /// A key holds no column twice.
-fn is_key(pairs: &[(i16, i16)]) -> bool {
+fn is_key<T: PartialEq>(pairs: &[(T, T)]) -> bool {
     pairs.iter().enumerate().all(|(i, a)| pairs[..i].iter().all(|b| a.0 != b.0 && a.1 != b.1))
 }
 

@@ -18,9 +18,7 @@ type Translated = Result<Outcome, Reason>;
 impl Target<'_> {
     /// `None` if `condition` is no such comparison. `original` is the condition before folding.
     pub(super) fn comparison(&self, condition: Expression, original: Expression) -> Option<Translated> {
-        let column = |operand: Expression| {
-            self.stored_column(operand.column().filter(|found| found.relation == self.rel.index())?.number).ok()
-        };
+        let column = |operand: Expression| self.stored_column(self.binding.number_of(self.rel.index(), operand)?).ok();
         match condition.form() {
             Form::NullTest { operand, is_null } => {
                 let column = column(operand)?;

@@ -5,6 +5,7 @@
 //! neither can do keeps PostgreSQL's selectivity.
 
 mod comparison;
+mod computed;
 mod evaluation;
 
 pub use evaluation::passes_nulls;
@@ -107,9 +108,9 @@ impl Target<'_> {
         judged.extend((0..self.binding.keys.len()).filter_map(|key| self.take_dominant_keys(key, &mut tests, notes)));
         for test in tests {
             let (fresher, test_is_comparison) = (self.fresher(&test, notes), test.found.is_comparison);
-            let one = test
-                .found
-                .judge(self.state.table(), fresher, || self.sources.root.filter_selectivity(&test.conditions));
+            let rare = self.share_of_rare_keys(&test);
+            let host = || rare.unwrap_or_else(|| self.sources.root.filter_selectivity(&test.conditions));
+            let one = test.found.judge(self.state.table(), fresher, host);
             notes.has_asked |= one.is_hosts || test_is_comparison && one.room != [1.0; 2];
             notes
                 .fixed
@@ -184,7 +185,7 @@ impl Target<'_> {
         let changed = (self.changed + origin.tracked_share).min(1.0);
         // Autovacuum does not analyze a parent.
         (changed > 0.0 && !root.entry(self.rel).inh).then_some(())?;
-        let statistics = root.statistics(root.column(self.rel, test.number));
+        let statistics = root.statistics(self.analyzed_operand(test)?);
         let built = origin.parts[origin.part_index(root.entry(self.rel).relid)?].horizon;
         (origin.tracked_share > 0.0 || statistics.writer.is_some_and(built.newer())).then_some(())?;
         notes.is_outdated = true;
@@ -198,7 +199,7 @@ impl Target<'_> {
         let in_root = columns.iter().filter_map(|column| self.binding.number_in_root(column.number));
         let is_visible = is_leakproof
             || self.sources.root.entry(self.rel).securityQuals.is_null()
-                && role::may_read_all_rows(self.state.address.object.into(), in_root);
+                && role::may_read_all_rows(self.state.address.object.into(), self.state.origin().inputs_of(in_root));
         if is_visible { Ok(()) } else { Err(Reason::NotPermitted) }
     }
 
