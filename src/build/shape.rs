@@ -104,7 +104,9 @@ impl Shape {
             (_, Some(number)) => number,
             (Term::Expression(formula), None) => {
                 let number = FIRST_COMPUTED - self.computed.len() as i16;
-                let computation = Computation::new(self.table, formula).ok().filter(|own| own.term == *term)?;
+                let mut computation = Computation::new(self.table, formula).ok()?;
+                // A few expressions print differently each time that they are read.
+                computation.term = term.clone();
                 self.computed.push((number, computation));
                 number
             }
