@@ -39,5 +39,23 @@ SELECT * FROM beats_stock(2, 'SELECT FROM %s', $$
     notices n WHERE NOT EXISTS (SELECT FROM notices o WHERE o.member_id = n.member_id AND o.address <> n.address)
 $$);
 
+-- The samples show which values a filter leaves on each side, with no index and no probe.
+CREATE TABLE guides (language text, level numeric, is_local boolean);
+INSERT INTO guides SELECT 'l' || i % 50, i % 50 / 2.0, i % 50 < 2 FROM generate_series(1, 1000) i;
+CREATE TABLE tourists (language varchar(8), level numeric(4, 2), season int);
+INSERT INTO tourists SELECT 'l' || i % 50, i % 50 / 2.0, i % 50 / 5 FROM generate_series(1, 10000) i;
+ANALYZE guides, tourists;
+CALL build();
+SET tkhist.probe_pages = 0;
+SELECT * FROM beats_stock(1.3, 'SELECT FROM guides g JOIN tourists t ON %s', $$
+    g.language = t.language WHERE is_local AND season = 0
+    t.level = g.level WHERE is_local AND season < 2
+$$);
+SELECT * FROM no_worse('SELECT FROM guides g JOIN tourists t ON %s', $$
+    g.language = t.language WHERE is_local AND season = 7
+    g.language = t.language WHERE season = 7
+$$);
+RESET tkhist.probe_pages;
+
 \set ECHO none
 \i pg_regress/include/cleanup.sql

@@ -46,5 +46,28 @@ SELECT * FROM no_worse('SELECT FROM flights GROUP BY %s', $$
     ROLLUP (pier, gate)
 $$);
 
+-- The legs of a trip are stored together, and agree in all but the plane.
+CREATE TABLE travellers (id int PRIMARY KEY, name text, city text);
+INSERT INTO travellers SELECT i, md5(i::text), 'city ' || i % 300 FROM generate_series(1, 5000) i;
+CREATE TABLE legs (traveller_id int REFERENCES travellers, booked timestamp, plane_id int REFERENCES planes, fare int);
+INSERT INTO legs
+SELECT 1 + floor(5000 * noise(i / 20, 1)), timestamp '2024-01-01' + noise(i / 20, 2) * interval '1 year',
+       1 + floor(600 * noise(i, 3)), 1e6 * noise(i, 4)
+FROM generate_series(1, 60000) i;
+ANALYZE travellers, legs;
+CALL build();
+SELECT * FROM beats_stock(3, 'SELECT FROM legs JOIN travellers t ON t.id = traveller_id GROUP BY %s', $$
+    name, booked
+    city, booked
+    traveller_id, name, city
+$$);
+SELECT * FROM no_worse('SELECT FROM legs JOIN travellers t ON t.id = traveller_id GROUP BY %s', $$
+    name, fare
+    city, plane_id
+$$);
+SELECT * FROM beats_stock(2, $$
+    SELECT FROM travellers JOIN (SELECT gate FROM flights UNION ALL SELECT model FROM planes) u ON gate = id GROUP BY name
+$$);
+
 \set ECHO none
 \i pg_regress/include/cleanup.sql

@@ -10,7 +10,7 @@ use super::level::Level;
 use super::{levels, switch, trace};
 use crate::pg::optimizer::clause::Clause;
 use crate::pg::optimizer::query::{Rel, Root, SpecialJoin};
-use crate::pg::optimizer::{join_search, one_shot, paths, statistics, subplans};
+use crate::pg::optimizer::{join_search, memoize, one_shot, paths, statistics, subplans};
 use crate::pg::xact::sandbox;
 use crate::pg::xact::subtransaction::{contain_panic, guard};
 use pgrx::pg_sys::{self, PlannerInfo, RelOptInfo, UpperRelationKind as Stage};
@@ -71,22 +71,24 @@ unsafe extern "C-unwind" fn after_join_paths(
 ) {
     // SAFETY: the planner passes valid nodes.
     unsafe {
+        if memoize::is_retrying() {
+            return;
+        }
         if let Some(earlier) = EARLIER_JOIN_HOOK {
             earlier(root, join, outer, inner, kind, extra);
         }
-        let (root, join) = (Root::new(root), Rel::new(join));
+        let (root, [join, outer, inner]) = (Root::new(root), [join, outer, inner].map(|rel| Rel::new(rel)));
         guard(|| {
             let clauses = || Clause::list((*extra).restrictlist);
-            let special = SpecialJoin::new((*extra).sjinfo);
-            levels::with(root, |level| {
-                level.on_join(&Pair {
-                    join,
-                    outer: Rel::new(outer),
-                    inner: Rel::new(inner),
-                    special,
-                    clauses: &clauses,
-                });
+            let pair = Pair { join, outer, inner, special: SpecialJoin::new((*extra).sjinfo), clauses: &clauses };
+            let may_memoize = matches!(kind, pg_sys::JoinType::JOIN_INNER | pg_sys::JoinType::JOIN_LEFT);
+            let counts = levels::with(root, |level| {
+                level.on_join(&pair);
+                if may_memoize { level.cache_keys(&pair) } else { Vec::new() }
             });
+            if let Some(counts) = counts.filter(|counts| !counts.is_empty()) {
+                memoize::retry(root, [join, outer, inner], kind, &*extra, &counts);
+            }
             trace::observe(root, join);
         });
     }
@@ -171,6 +173,9 @@ unsafe extern "C-unwind" fn find_statistics(
         }
         let is_derived = matches!((*entry).rtekind, pg_sys::RTEKind::RTE_SUBQUERY | pg_sys::RTEKind::RTE_CTE);
         let root = Root::new(root);
+        if memoize::is_retrying() && guard(|| memoize::supply_count(root, entry, column, data)) {
+            return true;
+        }
         is_derived
             && levels::any_beside(root)
             && guard(|| match contain_panic(|| derived::describe(root, root.rel_of(entry)?, column)).flatten() {

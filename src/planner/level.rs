@@ -1,5 +1,6 @@
 //! One query level, taken through the four steps.
 
+use super::apply::distinct::Distinct;
 use super::apply::joins::Costs;
 use super::apply::{self, results};
 use super::estimate::joins::{Joins, Pair};
@@ -8,6 +9,7 @@ use super::estimate::scans::Scans;
 use super::estimate::verdict::Verdict;
 use super::evidence::{AskSubquery, Limits, Sources};
 use super::trace;
+use crate::pg::optimizer::expression::Expression;
 use crate::pg::optimizer::loop_paths::LoopPaths;
 use crate::pg::optimizer::paths;
 use crate::pg::optimizer::query::{Rel, Root};
@@ -19,6 +21,7 @@ pub struct Level {
     joins: Joins,
     /// Made when the join search starts.
     costs: Option<Costs>,
+    distinct: Distinct,
     /// Until a table is met: only the first has paths from before the level was made.
     is_new: bool,
     pub model: Model,
@@ -30,7 +33,7 @@ impl Level {
         sources.prober.recurse().inspect(|&(work_table, rows)| paths::resize(root, work_table, rows));
         let (scans, tables, estimator) = Scans::new(&sources, |rel, rows| apply::scans::resize(root, rel, rows));
         let mut model = Model::new(sources, tables, estimator);
-        Self { scans, joins: Joins::new(&mut model), costs: None, is_new: true, model }
+        Self { scans, joins: Joins::new(&mut model), costs: None, distinct: Distinct::default(), is_new: true, model }
     }
 
     /// Called once the scan's paths exist.
@@ -56,6 +59,7 @@ impl Level {
 
     /// Called just before the pair's paths are made. Keep the result until they are.
     pub fn before_pair(&mut self, left: Rel, right: Rel) -> Option<[Option<LoopPaths>; 2]> {
+        [left, right].into_iter().for_each(|rel| self.distinct.resize_unique(&mut self.model, rel));
         Some(self.costs.as_ref()?.before_pair(&mut self.model, &self.joins.measured, left, right))
     }
 
@@ -70,6 +74,11 @@ impl Level {
         if let Some(rows) = rows.filter(|&rows| paths::clamp(rows) != pair.join.rows()) {
             paths::resize(root, pair.join, rows);
         }
+    }
+
+    /// Called after [`Self::on_join`]. Returns the columns that its nested loops are to be made again for.
+    pub fn cache_keys(&mut self, pair: &Pair<'_>) -> Vec<(Expression, f64)> {
+        if pair.join.is_child_join() { Vec::new() } else { self.distinct.of_cache(&mut self.model, pair) }
     }
 
     /// Called once the joins of a partitioned join's partitions have their paths.

@@ -128,10 +128,15 @@ impl Program {
                 .expect("each relation has a row")
                 .get(column.number)
         };
-        Ok(match &self.inputs[..] {
-            [only] => self.run(std::iter::once(datum(only)?)),
-            inputs => self.run(inputs.iter().map(datum).collect::<Result<Vec<_>, _>>()?.into_iter()),
-        })
+        if let [only] = &self.inputs[..] {
+            return Ok(self.run(std::iter::once(datum(only)?)));
+        }
+        let mut values = Vec::with_capacity(self.inputs.len());
+        for input in &self.inputs {
+            let earlier = self.inputs.iter().zip(&values).find(|(own, _)| own.0 == input.0);
+            values.push(earlier.map_or_else(|| datum(input), |(_, &value)| Ok(value))?);
+        }
+        Ok(self.run(values.into_iter()))
     }
 
     /// Like [`Self::on_cells`], on the value of each column number. One of another type counts as NULL.

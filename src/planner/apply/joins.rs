@@ -67,7 +67,10 @@ impl Costs {
         let on_keys = self.set_selectivity(model, measured, [left, right]);
         [[left, right], [right, left]].map(|[outer, inner]| {
             LoopPaths::new(outer, inner, || {
-                (self.per_loop(model, measured, [outer, inner], on_keys), reads(model, measured, outer, on_keys.is_some()))
+                (
+                    self.per_loop(model, measured, [outer, inner], on_keys),
+                    reads(model, measured, outer, on_keys.is_some()),
+                )
             })
         })
     }

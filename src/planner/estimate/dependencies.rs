@@ -28,7 +28,10 @@ impl Dependencies {
         let classes = model.keys.classes.iter().filter_map(|class| {
             let bit = |id| Some(1 << all.iter().position(|equality| equality.id == id)?);
             let unique = model.estimator.join_keys(class.number).filter(|&key| model.is_unique(key));
-            Some((class.equalities.iter().copied().map(bit).sum::<Option<_>>()?, unique.map(|key| 1 << key.relation).sum()))
+            Some((
+                class.equalities.iter().copied().map(bit).sum::<Option<_>>()?,
+                unique.map(|key| 1 << key.relation).sum(),
+            ))
         });
         let set = |relations: &[usize]| model.query.set_of_indexes(relations.iter().copied());
         Self {

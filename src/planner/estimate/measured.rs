@@ -3,7 +3,7 @@
 use super::measuring::{LEAST_TYPICAL_ROWS, measure, trusted};
 use super::model::Model;
 use super::pairs::{self, Judged};
-use super::shared_values;
+use super::{cycles, shared_values};
 use crate::pg::optimizer::query::Rel;
 use crate::planner::evidence::probes::{Sample, Usage};
 use crate::planner::read::steps::{Kind, Step};
@@ -51,6 +51,7 @@ impl Measured {
         for (members, expected, sample) in surprises {
             measured.carry_on(model, &members, expected, &sample);
         }
+        measured.close_cycle(model);
         for pair in pairs.iter().filter(|pair| pair.step.kind == Kind::Inner) {
             for (set, factor) in shared_values::corrections(model, pair) {
                 measured.corrections.add(set, set, factor * measured.corrections.of(set));
@@ -119,6 +120,22 @@ impl Measured {
         let Judged { sets, host_selectivity, .. } = *pair;
         self.measurements.push(Measurement { sets, kind, source, usage, range, clauses, host_selectivity, sample });
         rows / standing
+    }
+
+    /// Follows a sample around a cycle, whose last clause may keep anything from chance to all rows.
+    fn close_cycle(&mut self, model: &mut Model) -> Option<()> {
+        let mut steps = cycles::shortest(model, MOST_RELATIONS)?.into_iter().map(|step| Judged::new(model, step));
+        let (first, rest) = (steps.next()?, steps.collect::<Vec<_>>());
+        let mut unmeasured = model.base_rows(first.step.outer[0]) * first.fan_out(model);
+        let last = rest.last().unwrap_or(&first);
+        self.of_set(last.set()).is_none().then_some(())?;
+        let mut sample = model.sources.prober.join(&first.step, unmeasured, false)?;
+        for next in &rest {
+            unmeasured *= next.fan_out(model);
+            sample = model.sources.prober.extend(&sample, &next.step)?;
+        }
+        self.add(model, last, unmeasured, (trusted(last, &sample), Source::Probe), None);
+        Some(())
     }
 
     /// Joins the sample of some relations to each neighbour in turn.

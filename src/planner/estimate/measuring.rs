@@ -1,6 +1,8 @@
 //! Measures one join that the model knows too little of, by the best evidence that there is: the keys
-//! of a subquery or of the branches of a UNION ALL, the values of a list, a probe, or a rule.
+//! of a subquery or of the branches of a UNION ALL, two dictionaries, the values of a list,
+//! a probe, or a rule.
 
+use super::dictionaries;
 use super::model::Model;
 use super::pairs::{self, Judged, MOST_VALUES};
 use crate::pg::data::cells::KeyType;
@@ -27,6 +29,10 @@ pub fn measure(model: &Model, pair: &Judged, expected: f64) -> Option<(Range, So
     if let Some(range) = on_key.and_then(|(rel, operand, key)| by_slots(model, pair, rel, operand, key)) {
         return Some((range, Source::Synopsis, None));
     }
+    let stored = dictionaries::join(model, pair);
+    if let Some(range) = stored.filter(|range| !range.is_wide()) {
+        return Some((range, Source::Synopsis, None));
+    }
     let listed = on_key.and_then(|(rel, operand, key)| by_values(model, rel, operand, key));
     let is_worth_a_probe = listed.is_none_or(Range::is_wide) && !is_plain(model, pair);
     let sample = is_worth_a_probe
@@ -43,7 +49,7 @@ pub fn measure(model: &Model, pair: &Judged, expected: f64) -> Option<(Range, So
         (None, Some(range)) => Some((range, Source::Probe, None)),
         (None, None) => by_containment(model, pair, expected)
             .map(|range| (range, Source::Statistics, None))
-            .or_else(|| Some((by_nulls(model, pair, expected)?, Source::Synopsis, None))),
+            .or_else(|| Some((stored.or_else(|| by_nulls(model, pair, expected))?, Source::Synopsis, None))),
     }
 }
 

@@ -5,7 +5,9 @@
 //! puts those together, and `groups` and `startup` answer for what comes after the joins.
 
 mod caution;
+mod cycles;
 mod dependencies;
+mod dictionaries;
 pub mod groups;
 pub mod joins;
 pub mod keys;

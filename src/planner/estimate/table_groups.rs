@@ -2,7 +2,9 @@
 
 use super::model::Model;
 use crate::pg::optimizer::expression::Expression;
+use crate::pg::optimizer::query::Rel;
 use crate::planner::read::covered;
+use tkhist_core::bits::ones;
 use tkhist_core::estimate::groups::{self, Label};
 use tkhist_core::estimate::key_groups::KeyGroups;
 use tkhist_core::estimate::{JoinKey, Range};
@@ -95,6 +97,17 @@ pub fn of_key(model: &mut Model, key: JoinKey, rows: f64) -> Option<(KeyGroups, 
     Some((model.estimator.key_groups(set, key, model.domain(key)?, rows)?, false))
 }
 
+/// The distinct values of a key among the rows of one side of a join.
+pub fn keys_in(model: &mut Model, key: JoinKey, side: Rel) -> Option<f64> {
+    let (own, set) = (&model.tables[key.relation], covered(model.query.set_of(side)));
+    let is_known = |relation: usize| !model.tables[relation].is_blind();
+    (set & 1 << key.relation != 0 && ones(set).all(is_known)).then_some(())?;
+    let (changed, set) = (own.partitions.freshness.changed_share(), model.estimator.connected(set, key.relation));
+    let keys = model.estimator.key_groups(set, key, model.domain(key)?, side.rows())?.count();
+    // Each row that changed may have a key of its own.
+    Some(keys + changed * side.rows())
+}
+
 fn distinct_keys(model: &mut Model, key: JoinKey, rows: f64) -> Option<Range> {
     let (groups, is_whole) = of_key(model, key, rows)?;
     let (keys, changed) = (groups.count(), model.tables[key.relation].partitions.freshness.changed_rows());
@@ -113,8 +126,9 @@ fn rows_taking_part(model: &mut Model, relation: usize, rows: f64) -> f64 {
 
 /// A relation without state meets no more rows of a unique key than it has values.
 fn most_rows_met(model: &Model, relation: usize) -> Option<f64> {
-    let is_unique =
-        |member: &Expression| model.key_for(*member).is_some_and(|key| key.relation == relation && model.is_unique(key));
+    let is_unique = |member: &Expression| {
+        model.key_for(*member).is_some_and(|key| key.relation == relation && model.is_unique(key))
+    };
     let everything = model.query.everything();
     (u128::from(covered(everything)) != everything).then_some(())?;
     let joined = model.query.equalities.iter().filter(|equality| equality.members.iter().any(is_unique));

@@ -23,7 +23,9 @@ pub fn thinned(rows: &Bits, halvings: u32) -> Vec<u32> {
     let mut drawn = Vec::with_capacity((rows.count() >> halvings) + 256);
     for (&word, position) in rows.words().iter().zip(0u32..) {
         let luck = |round: u32| key::mix(u64::from(position) << 8 | u64::from(round));
-        drawn.extend(ones((0..halvings).fold(word, |word, round| word & luck(round))).map(|bit| 64 * position + bit as u32));
+        drawn.extend(
+            ones((0..halvings).fold(word, |word, round| word & luck(round))).map(|bit| 64 * position + bit as u32),
+        );
     }
     drawn
 }

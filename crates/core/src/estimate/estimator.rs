@@ -6,7 +6,7 @@ mod cycles;
 use super::fixed_keys::{self, FixedBy};
 use super::graph::{Attachment, Forest, Graph};
 use super::groups::Drawn;
-use super::key_groups::{KeyGroups, amount_of_keys};
+use super::key_groups::{KeyGroups, amount_of_keys, shares_of_drawn};
 use super::messages::{KeyClass, Messages, Walk};
 use super::position::Contributions;
 use super::selection::Evidence;
@@ -304,18 +304,8 @@ impl<'a> Estimator<'a> {
                 shares.iter_mut().zip(by_slot.iter()).for_each(|(share, &rows)| *share = rows.into());
             }
             None => {
-                // Each slot's sampled rows are too few to tell that it is empty.
-                let contributions = self.draw(set, join_key.relation, 2 * domain.slots())?.rows;
-                let counts = table.counts(join_key.key);
-                let sum: f64 = contributions.iter().map(|&(_, amount)| f64::from(amount)).sum();
-                let trust = contributions.len() as f64 / (contributions.len() + domain.slots()) as f64;
-                shares
-                    .iter_mut()
-                    .zip(counts)
-                    .for_each(|(share, &count)| *share = (1.0 - trust) * f64::from(count) / table.rows);
-                for (row, amount) in contributions {
-                    shares[usize::from(slots[row as usize])] += trust * f64::from(amount) / sum;
-                }
+                let drawn = self.draw(set, join_key.relation, 2 * domain.slots())?.rows;
+                shares = shares_of_drawn(&drawn, slots, table.counts(join_key.key));
             }
         }
         let unit = rows / shares.iter().sum::<f64>();

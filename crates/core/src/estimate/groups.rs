@@ -134,7 +134,8 @@ pub fn per_referenced_group(referring: Side<'_>, referenced: &Side<'_>, keys: &[
     let label_of = |row: u32| by_slot[usize::from(own_slots[row as usize])];
     let known: Vec<(u32, u64)> =
         referring.contributions.iter().filter_map(|&(row, _)| Some((row, label_of(row)?))).collect();
-    let (drawn, labels): (Vec<u32>, Vec<u64>) = draw::shuffled(known.len(), 0).take(MOST_ROWS).map(|position| known[position]).unzip();
+    let (drawn, labels): (Vec<u32>, Vec<u64>) =
+        draw::shuffled(known.len(), 0).take(MOST_ROWS).map(|position| known[position]).unzip();
     let (mut groups, rows) = (HashMap::<_, u32>::new(), drawn.len());
     for pair in labels.iter().zip(combined(referring.table, &referring.labels, &drawn)) {
         *groups.entry(pair).or_default() += 1;

@@ -1,7 +1,8 @@
 //! The groups that a key forms among the rows of a result, slot by slot.
 
-use super::Range;
 use super::groups::occupied;
+use super::position::Contributions;
+use super::{Range, Tally, kernels};
 use crate::key::Key;
 use crate::synopsis::{Domain, NULL_SLOT};
 use std::ops::RangeInclusive;
@@ -49,6 +50,21 @@ impl KeyGroups {
         (total > 0.0)
             .then(|| self.0.iter().map(|&(keys, rows)| ((keys + kept * (rows - keys)) / total) as f32).collect())
     }
+}
+
+/// How a result falls over a key's slots, from the sampled rows in it. By Good and Turing, the slots
+/// that no row hit hold about as much as those that one did. That much is spread as the table's `counts` are.
+pub(super) fn shares_of_drawn(drawn: &Contributions, slots: &[u16], counts: &[f32]) -> Vec<f64> {
+    let mut seen = vec![(0.0f32, 0u32); counts.len()];
+    for &(row, amount) in drawn {
+        let slot = &mut seen[usize::from(slots[row as usize])];
+        *slot = (slot.0 + amount, slot.1 + 1);
+    }
+    let all: Tally = drawn.iter().map(|&(_, amount)| f64::from(amount)).collect();
+    let once: f64 = seen.iter().map(|&(amount, hits)| if hits == 1 { f64::from(amount) } else { 0.0 }).sum();
+    let unseen = (once / all.sum + 1.0 / (all.hits() + 1.0)).min(1.0);
+    let units = [(1.0 - unseen) / all.sum.max(f64::MIN_POSITIVE), unseen / kernels::sum(counts)];
+    seen.iter().zip(counts).map(|(seen, &count)| f64::from(seen.0) * units[0] + f64::from(count) * units[1]).collect()
 }
 
 /// The share of a slot's groups that have at least `size` rows. Keys share a slot because they have

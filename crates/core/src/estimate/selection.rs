@@ -5,7 +5,7 @@ use super::position::Contributions;
 use super::sample_selection::SampleSelection;
 use super::vector::Vector;
 use super::{Filter, Range};
-use crate::synopsis::{Body, Domain, Table};
+use crate::synopsis::{Body, Domain, Sample, Table};
 
 pub(super) enum Evidence<'a> {
     Sample(SampleSelection<'a>),
@@ -92,6 +92,22 @@ impl<'a> Selection<'a> {
     pub fn rows_by_code(&self, column: usize) -> Option<Vec<f64>> {
         let Evidence::Sample(sample) = &self.evidence else { return None };
         Some(sample.by_code(column).iter().map(|share| share * self.table.rows * self.scale).collect())
+    }
+
+    /// The rows of a join to other rows, on a column of each. `equal` has, for each of this column's
+    /// codes from 1 on, the other's codes of the same value.
+    pub fn join_by_codes(&self, other: &Self, columns: [usize; 2], equal: &[std::ops::Range<usize>]) -> Option<Range> {
+        let [own, others] = [self.rows_by_code(columns[0])?, other.rows_by_code(columns[1])?];
+        let matches: Vec<f64> = equal.iter().map(|codes| others[codes.clone()].iter().sum()).collect();
+        let best: f64 = own[1..].iter().zip(&matches).map(|(own, matches)| own * matches).sum();
+        // Rows that a sample missed may have the other side's most frequent value.
+        let missed = |selection: &Self| {
+            let weight = selection.table.rows / selection.table.sample().map_or(1, Sample::rows) as f64;
+            Range::sampled(0.0, (weight - 1.0).max(0.0)).high + selection.table.unread_rows()
+        };
+        let most = |rows: &[f64]| rows[1..].iter().copied().fold(0.0, f64::max);
+        let doubt = missed(self) * most(&others) + missed(other) * most(&own);
+        Some(Range { low: (best - doubt).max(0.0), best, high: best + doubt })
     }
 
     /// The table's rows for each sampled one, or 1 if the filter leaves nothing to chance.

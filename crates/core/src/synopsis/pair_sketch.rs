@@ -3,6 +3,7 @@
 //! Every table keeps the pairs with the lowest hashes, so two tables keep the same pairs.
 
 use super::holds;
+use crate::estimate::Range;
 use crate::format::{Arrays, Span};
 use serde::{Deserialize, Serialize};
 
@@ -16,14 +17,14 @@ pub struct PairSketch {
 }
 
 impl PairSketch {
-    /// The size of the join of two tables on both keys. Never zero, unless both lists are whole.
-    pub fn join_rows(&self, arrays: Arrays<'_>, other: &Self, other_arrays: Arrays<'_>) -> f64 {
+    /// The size of the join of two tables on both keys.
+    pub fn join_rows(&self, arrays: Arrays<'_>, other: &Self, other_arrays: Arrays<'_>) -> Range {
         let others = other_arrays.get(other.pairs);
         let partner_rows = |hash| others.binary_search_by_key(&hash, |pair| pair[0]).map_or(0, |i| others[i][1]);
         let matches: f64 =
             arrays.get(self.pairs).iter().map(|&[hash, rows]| f64::from(rows) * f64::from(partner_rows(hash))).sum();
         let covered = (f64::from(self.limit.min(other.limit)) + 1.0) / 2f64.powi(32);
-        matches.max(0.5 * (1.0 - covered)) / covered
+        if matches > 0.0 { Range::exactly(matches / covered) } else { Range::sampled(0.0, 1.0 / covered - 1.0) }
     }
 
     pub(super) fn fits(&self, arrays: Arrays<'_>) -> bool {

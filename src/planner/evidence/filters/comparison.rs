@@ -15,6 +15,8 @@ use tkhist_core::synopsis::NULL_CODE;
 
 type Translated = Result<Outcome, Reason>;
 
+const EQUALITY: [bool; 3] = [false, true, false];
+
 impl Target<'_> {
     /// `None` if `condition` is no such comparison. `original` is the condition before folding.
     pub(super) fn comparison(&self, condition: Expression, original: Expression) -> Option<Translated> {
@@ -107,7 +109,7 @@ impl Target<'_> {
             }
             Ok((passing, near))
         });
-        let is_equality = passes == [false, true, false] && shape != Shape::ColumnAgainstAll;
+        let is_equality = passes == EQUALITY && shape != Shape::ColumnAgainstAll;
         let (equals, keys) = if is_equality { (constants.len(), self.as_keys(column, constants)) } else { (0, None) };
         Some(outcome.map(|(passing, near)| column_test(column, passing, near, original, equals, keys)))
     }
@@ -122,6 +124,23 @@ impl Target<'_> {
             && !column.column_type.is_container();
         (stored.family == given.family && is_built_in)
             .then(|| constants.iter().filter_map(|constant| constant.key(&given)).collect())
+    }
+
+    /// For an equality of one of its columns with one of another table: for each of its codes from
+    /// 1 on, the other's codes of the same value. `None` if a dictionary has runs.
+    pub fn equal_codes(&self, other: &Self, condition: Expression) -> Option<Vec<Range<usize>>> {
+        let Form::Operation(operation) = condition.form() else { return None };
+        let column = |target: &Self, operand: Expression| {
+            let column = target.stored_column(operand.column()?.number).ok()?;
+            let table = target.state.table();
+            (table.columns[column.index].runs(table.arrays).count() == 0).then_some(column)
+        };
+        let (left, right) = (column(self, operation.operands[0])?, column(other, operation.operands[1])?);
+        let order = |of: &StoredColumn| (of.column_type.family, of.column_type.collation);
+        (order(&left) == order(&right)).then_some(())?;
+        let mut comparator = Comparator::new(&operation, &left.column_type)?;
+        other.require_visible(comparator.is_leakproof, &[right]).ok().filter(|()| comparator.passes == EQUALITY)?;
+        self.compare(&mut comparator, &[left], |comparator| Ok(equal_ranges(comparator, left, right))).ok()
     }
 
     fn between_columns(&self, operation: &Operation, [left, right]: [StoredColumn; 2]) -> Option<Translated> {
@@ -144,17 +163,8 @@ impl Target<'_> {
             }
         }
         let codes = right.codes();
-        let equal_ranges = self.compare(&mut comparator, &[left, right], |comparator| {
-            // Both dictionaries ascend, so one walk through them finds every range.
-            let (mut start, mut end) = (1, 1);
-            let range = |code: usize| {
-                let mut order = |other: usize| comparator.order(left.value(code), right.value(other));
-                start = (start..codes).find(|&code| order(code) != Some(Ordering::Greater)).unwrap_or(codes);
-                end = (end.max(start)..codes).find(|&code| order(code) == Some(Ordering::Less)).unwrap_or(codes);
-                start..end
-            };
-            Ok((1..left.codes()).map(range).collect::<Vec<_>>())
-        });
+        let equal_ranges =
+            self.compare(&mut comparator, &[left, right], |comparator| Ok(equal_ranges(comparator, left, right)));
         Some(equal_ranges.map(|equal_ranges| {
             let pairs = |zone: &dyn Fn(&Range<usize>) -> Range<usize>| {
                 let passing = std::iter::once(0..0)
@@ -205,6 +215,19 @@ fn column_test(
 ) -> Outcome {
     let found = Match { column: column.index, passing, near, is_comparison: true };
     Outcome::Column(ColumnTest { number: column.number, found, conditions: vec![condition], equals, keys })
+}
+
+/// For each of the left codes from 1 on, the right ones of the same value. Both dictionaries
+/// ascend, so one walk through them finds every range.
+fn equal_ranges(comparator: &mut Comparator, left: StoredColumn, right: StoredColumn) -> Vec<Range<usize>> {
+    let (mut start, mut end, codes) = (1, 1, right.codes());
+    let range = |code: usize| {
+        let mut order = |other: usize| comparator.order(left.value(code), right.value(other));
+        start = (start..codes).find(|&code| order(code) != Some(Ordering::Greater)).unwrap_or(codes);
+        end = (end.max(start)..codes).find(|&code| order(code) == Some(Ordering::Less)).unwrap_or(codes);
+        start..end
+    };
+    (1..left.codes()).map(range).collect()
 }
 
 /// The codes from 1 to `codes` whose values order as equal; where they would be, if none do.

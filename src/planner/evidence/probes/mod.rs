@@ -273,7 +273,8 @@ impl Prober {
                 self.run(0.8, has_functions, probe)
             };
             // Only a glance that finds fewer matches than it should leaves the size in doubt.
-            let glance = Some(wanted / GLANCE).filter(|&rows| wanted > joining::FEW_ROWS && (rows as f64) < from.expected);
+            let glance =
+                Some(wanted / GLANCE).filter(|&rows| wanted > joining::FEW_ROWS && (rows as f64) < from.expected);
             let is_telling = |sample: &Sample| sample.range.best > 0.7 * expected;
             glance.and_then(look_up).filter(is_telling).or_else(|| look_up(wanted))
         });

@@ -24,9 +24,10 @@ pub fn groups_per_row(relation: &Relation, expressions: &[Expression], meter: &M
     let all_pages = relation.leaves.iter().map(|leaf| leaf.info().pages as usize).sum();
     let (mut pages, mut rows) = (Vec::new(), Vec::new());
     for mut page in draw::shuffled(all_pages, 0).take(PAGES) {
-        let leaf = relation.leaves.iter().find(|leaf| {
-            page.checked_sub(leaf.info().pages as usize).inspect(|&rest| page = rest).is_none()
-        })?;
+        let leaf = relation
+            .leaves
+            .iter()
+            .find(|leaf| page.checked_sub(leaf.info().pages as usize).inspect(|&rest| page = rest).is_none())?;
         let mut heap = Heap::open(relation.root, relation.rel, *leaf)?;
         rows.clear();
         meter.reading(|_| heap.read_page(page as u32, usize::MAX, 0.0, &mut rows));

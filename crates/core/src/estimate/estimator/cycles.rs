@@ -2,6 +2,7 @@
 
 use super::{Estimator, join_rows};
 use crate::bits::ones;
+use crate::estimate::RelationSet;
 use crate::estimate::graph::Forest;
 
 /// Rows that the other joins of a cycle relate are likelier than chance to pass the last one too,
@@ -9,20 +10,37 @@ use crate::estimate::graph::Forest;
 const CYCLE_DAMPING: f64 = 0.8;
 
 impl Estimator<'_> {
-    /// The share of rows that pass an equality that the spanning tree left out. Where two tables
-    /// are joined on both keys, their sketches tell; otherwise its own selectivity does.
+    /// Whether the set has a cycle that nothing stored tells of.
+    pub fn guesses_at_cycle(&self, set: RelationSet) -> bool {
+        let forest = self.graph.forest(set);
+        forest.cut.iter().any(|&(relation, class)| self.known_share(&forest, relation, class).is_none())
+    }
+
+    /// The share of rows that pass an equality that the spanning tree left out.
     pub(super) fn share_closing_cycle(&self, forest: &Forest, relation: usize, class: usize) -> f64 {
+        let guess = || self.share_by_chance(forest, relation, class).powf(CYCLE_DAMPING);
+        self.known_share(forest, relation, class).unwrap_or_else(guess).min(1.0)
+    }
+
+    fn share_by_chance(&self, forest: &Forest, relation: usize, class: usize) -> f64 {
+        let pair = [relation, forest.kept[class].trailing_zeros() as usize];
+        pair.iter().fold(self.unfiltered_rows(pair, class), |share, &own| share / self.relations[own].table.rows)
+    }
+
+    fn unfiltered_rows(&self, pair: [usize; 2], class: usize) -> f64 {
+        let [own, others] = pair.map(|own| self.relations[own].table.counts(self.graph.key_in(own, class)));
+        join_rows(own, others, self.classes[class].domain).max(1.0)
+    }
+
+    /// If the other joins imply the equality, or two tables are joined on both keys and have sketches.
+    fn known_share(&self, forest: &Forest, relation: usize, class: usize) -> Option<f64> {
         let table = |relation: usize| self.relations[relation].table;
-        let joined = forest.exits(&self.graph, relation, class).filter(|&(_, kept)| forest.kept[kept].count_ones() > 1);
+        let exits = || forest.exits(&self.graph, relation, class).map(|(_, exit)| exit);
+        let joined = exits().filter(|&exit| forest.kept[exit].count_ones() > 1);
         let column_bits = self.classes[class].column_bits;
-        if column_bits != 0 && joined.fold(column_bits, |open, (_, kept)| open & !self.classes[kept].column_bits) == 0 {
-            return 1.0;
+        if column_bits != 0 && joined.fold(column_bits, |open, exit| open & !self.classes[exit].column_bits) == 0 {
+            return Some(1.0);
         }
-        let pair_rows = |other: usize, class: usize| {
-            let [own, others] =
-                [relation, other].map(|relation| table(relation).counts(self.graph.key_in(relation, class)));
-            join_rows(own, others, self.classes[class].domain).max(1.0)
-        };
         let on_both_keys = |other: usize, shared: usize| {
             let sketch = |relation: usize, classes: [usize; 2]| {
                 let keys = classes.map(|class| self.graph.key_in(relation, class) as u8);
@@ -31,18 +49,15 @@ impl Estimator<'_> {
             let (own, others) = [[class, shared], [shared, class]]
                 .into_iter()
                 .find_map(|order| sketch(relation, order).zip(sketch(other, order)))?;
-            Some(own.join_rows(table(relation).arrays, others, table(other).arrays) / pair_rows(other, shared))
+            let on_one_key = self.unfiltered_rows([relation, other], shared);
+            let seen = own.join_rows(table(relation).arrays, others, table(other).arrays);
+            // Sketches without a pair in common give only a bound, and no sign of more than chance.
+            let by_chance = || (on_one_key * self.share_by_chance(forest, relation, class)).min(seen.high / 8.0);
+            Some(if seen.best > 0.0 { seen.best } else { by_chance() } / on_one_key)
         };
-        let sketched = ones(forest.kept[class]).flat_map(|other| {
-            let shared = forest
-                .exits(&self.graph, relation, class)
-                .filter(move |&(_, shared)| forest.kept[shared] & 1 << other != 0);
-            shared.filter_map(move |(_, shared)| on_both_keys(other, shared))
-        });
-        let independent = || {
-            let other = forest.kept[class].trailing_zeros() as usize;
-            (pair_rows(other, class) / (table(relation).rows * table(other).rows)).powf(CYCLE_DAMPING)
-        };
-        sketched.reduce(f64::min).unwrap_or_else(independent).min(1.0)
+        let shared = |other: usize| exits().filter(move |&exit| forest.kept[exit] & 1 << other != 0);
+        let sketched =
+            ones(forest.kept[class]).flat_map(|other| shared(other).filter_map(move |exit| on_both_keys(other, exit)));
+        sketched.reduce(f64::min)
     }
 }
