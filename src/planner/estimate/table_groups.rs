@@ -70,7 +70,7 @@ fn of_columns(model: &mut Model, relation: usize, expressions: &[Expression], ro
         .zip(values_per_code(model, relation, &others, &in_table))
         .map(|(seen, values)| 2.0 * seen.best * values + freshness.changed_rows());
     let high = most_seen.map_or(high, |most| high.min(most.max(least)));
-    let low = known.low.max(least).max(seen.map_or(0.0, |seen| seen.low)).min(high);
+    let low = known.low.max(least).max(seen.map_or(0.0, |seen| seen.best)).min(high);
     let best = (known.best * most).min(most_seen.map_or(high, |most| (most * low).sqrt()));
     Some(Range { low, best: best.clamp(low, high), high })
 }
