@@ -35,6 +35,8 @@ SELECT * FROM beats_stock(1.3, 'SELECT FROM accounts a %s', $$
     JOIN events e ON (e.site, (e.body ->> 'account_id')::int) = (a.site, a.id) WHERE is_large AND a.site = 1
     JOIN events e ON e.sender = tagged(a.id) WHERE is_large
     JOIN events e ON lower(e.sender) = lower(a.email) WHERE lower(a.email) = 'user1@x'
+    JOIN (SELECT lower(sender) FROM events WHERE site < 9 OFFSET 0) e ON e.lower = lower(a.email) WHERE is_large
+    JOIN (SELECT lower(sender) FROM events UNION ALL SELECT lower(sender) FROM monday) e ON e.lower = lower(a.email) WHERE is_large
     WHERE tagged(id) IN ('USER7@x', 'USER1234@x')
 $$);
 SELECT * FROM beats_stock(1.3, 'SELECT FROM events WHERE %s', $$
@@ -116,11 +118,15 @@ WHERE origin = 'workload';
 -- Indexes and statistics suggest expressions, and the values decide.
 CREATE TABLE logins (email text, details jsonb);
 INSERT INTO logins SELECT upper(email), jsonb_build_object('account_id', id, 'old_account_id', -id) FROM accounts;
-CREATE INDEX ON logins (((details ->> 'account_id')::bigint), ((details ->> 'old_account_id')::int));
+CREATE INDEX ON logins (((details ->> 'account_id')::bigint), ((details ->> 'old_account_id')::bigint));
 CREATE STATISTICS logins_email ON (md5(lower(email))) FROM logins;
 CREATE TABLE contacts AS SELECT email::text FROM accounts;
 CREATE UNIQUE INDEX ON contacts (md5(lower(email)));
 SELECT * FROM listed WHERE origin = 'inferred';
+-- They also complete an expression whose constants a workload does not tell.
+SELECT left_columns, right_columns FROM tkhist_joins('test', ARRAY[
+    'SELECT FROM logins l JOIN events e ON (l.details ->> $1)::bigint = e.day + 1'])
+WHERE origin = 'workload';
 DROP TABLE logins, contacts;
 
 -- An expression runs as the table's owner, and only with functions that the owner can trust.

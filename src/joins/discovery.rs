@@ -64,6 +64,11 @@ fn find(schema: &Schema, tables: &[Oid], request: &Request) -> (Discovery, Optio
     let (remembered, chosen): (Vec<_>, Vec<_>) =
         stored.iter().filter_map(Stored::at_root).partition(|choice| choice.kind.is_from_workload());
 
+    let mut excluded = columns_of(&chosen, Kind::Excluded, &roots);
+    excluded
+        .extend(exclusions::by_name(&stored).iter().filter_map(tables::at_root).filter_map(|key| key.columns().next()));
+    excluded.extend(lost_exclusions(&stored, &covered));
+
     let is_near =
         |choice: &&Choice| choice.keys.len() > 1 && choice.keys.iter().any(|key| covered.contains(&key.table));
     let partners =
@@ -71,7 +76,7 @@ fn find(schema: &Schema, tables: &[Oid], request: &Request) -> (Discovery, Optio
     let mut joins = roots.foreign_keys(tables.iter().copied().chain(partners));
     joins.extend(joins_of(&chosen, Kind::Declared, Origin::Declared, &roots));
     let derived = (request.workload.is_some() || request.use_pg_stat_statements)
-        .then(|| workload::derive(schema, &covered, &roots, &joins, request));
+        .then(|| workload::derive(schema, &covered, &excluded, &roots, &joins, request));
     let mut filtered = columns_of(&remembered, Kind::Filtered, &roots);
     let mut observed = derived.clone().unwrap_or(remembered);
     observed.retain(|choice| covered.contains(&choice.keys[0].table));
@@ -80,12 +85,7 @@ fn find(schema: &Schema, tables: &[Oid], request: &Request) -> (Discovery, Optio
         // The names of a new workload may lead into other schemas.
         joins.extend(roots.foreign_keys(observed.iter().flat_map(|choice| &choice.keys).map(|key| key.table)));
     }
-
-    let mut excluded = columns_of(&chosen, Kind::Excluded, &roots);
-    excluded
-        .extend(exclusions::by_name(&stored).iter().filter_map(tables::at_root).filter_map(|key| key.columns().next()));
     let is_open = |table: Oid| request.infer_only.as_ref().is_none_or(|only| only.contains(&table));
-    excluded.extend(lost_exclusions(&stored, &covered));
     joins.extend(inference::infer(tables, is_open, &roots, &excluded, &joins));
 
     let removed = chosen.iter().filter(|choice| choice.kind == Kind::Removed && choice.keys.len() == 2);

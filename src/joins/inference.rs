@@ -1,8 +1,8 @@
 //! Joins for the columns that have none: `tkhist_core::inference` proposes, and samples decide.
 //!
 //! Each table is read as its own owner. Only built-in types take part, so sampled values pass from
-//! one owner's query to the other's without meeting user-defined code. An expression comes from the
-//! table's own indexes or statistics, and is written into those queries as PostgreSQL prints it.
+//! one owner's query to the other's without meeting user-defined code. An expression has been parsed and
+//! checked, and is written into those queries as PostgreSQL prints it.
 
 use super::tables::Roots;
 use super::{Join, Key, Origin};
@@ -74,6 +74,14 @@ pub fn infer(
         })
     });
     found.iter().map(join).collect()
+}
+
+/// Whether `join.to` holds the values of `join.from`, which is a single term. False if there is no telling.
+pub fn holds(join: &Join) -> bool {
+    let [from, to] =
+        [&join.from, &join.to].map(|key| computation::base_type(key.table, &key.terms[0]).and_then(family));
+    let share = || subtransaction::attempt_and_undo(|| inclusion(join)).ok().flatten();
+    from.is_some() && from == to && share().is_some_and(|share| share >= inference::MIN_INCLUSION)
 }
 
 /// The table's columns and expressions that could be keys.

@@ -6,6 +6,7 @@ mod discovery;
 mod exclusions;
 mod functions;
 mod inference;
+mod outlines;
 mod tables;
 pub mod tracked;
 mod workload;

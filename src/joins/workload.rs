@@ -1,6 +1,7 @@
 //! Joins, templates and filter columns from the text of queries.
 
 use super::choices::{Choice, Kind};
+use super::outlines::Completer;
 use super::tables::{self, Roots};
 use super::{Join, Key, MAX_KEY_COLUMNS, Request};
 use crate::pg::data::text;
@@ -29,12 +30,13 @@ struct Link {
 pub fn derive(
     schema: &Schema,
     covered: &HashSet<Oid>,
+    excluded: &[(Oid, i16)],
     roots: &Roots,
     known: &[Join],
     request: &Request,
 ) -> Vec<Choice> {
-    let usages = read(schema, request);
-    let queries: Vec<_> = usages.iter().map(|usage| links(usage, roots)).collect();
+    let (usages, mut completer) = (read(schema, request), Completer::new(roots, covered, excluded));
+    let queries: Vec<_> = usages.iter().map(|usage| links(usage, &mut completer)).collect();
 
     // What one query joins on by itself is a key in the others too.
     let alone = queries.iter().flatten().filter(|link| link.pairs.len() == 1).flat_map(|link| keys(link, &link.pairs));
@@ -86,14 +88,12 @@ fn keys(link: &Link, pairs: &[(Term, Term)]) -> [Key; 2] {
     [Key { table: link.tables[0], terms: left }, Key { table: link.tables[1], terms: right }]
 }
 
-fn links(usage: &Usage, roots: &Roots) -> Vec<Link> {
+fn links(usage: &Usage, completer: &mut Completer<'_>) -> Vec<Link> {
     let mut links = BTreeMap::new();
     for sides in &usage.equalities {
         let mut sides = sides.each_ref();
         sides.sort_by_key(|side| side.mention);
-        let keys = sides.map(|side| tables::at_root(&Key { table: side.table, terms: vec![side.term.clone()] }));
-        let [Some(left), Some(right)] = keys else { continue };
-        if roots.can_join(&left, &right) {
+        if let Some([left, right]) = completer.keys(sides) {
             let (mentions, tables) = (sides.map(|side| side.mention), [left.table, right.table]);
             let link = links.entry(mentions).or_insert(Link { mentions, tables, pairs: Vec::new() });
             let pair = (left.terms[0].clone(), right.terms[0].clone());

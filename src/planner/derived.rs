@@ -45,7 +45,7 @@ fn shares_of(root: Root, rel: Rel, column: i16, depth: usize) -> Option<KeyShare
     match root.input(rel) {
         Input::Table => shares_of_table(root, ColumnRef { relation: rel.index(), number: column }, rel.rows(), None),
         Input::Level(level) if level.query().limitCount.is_null() && level.query().setOperations.is_null() => {
-            let column = output(level, column)?.key_column()?;
+            let column = key_column(level, output(level, column)?)?;
             let source = level.rel(column.relation)?;
             if level.table(source).is_some() {
                 let rows = if level.group_by().len() == 1 { 0.0 } else { rel.rows() };
@@ -58,7 +58,7 @@ fn shares_of(root: Root, rel: Rel, column: i16, depth: usize) -> Option<KeyShare
         Input::Branches => {
             let mut sum: Option<KeyShares> = None;
             for branch in root.children(rel).into_iter().filter(|branch| branch.rows() >= LEAST_SHARE * rel.rows()) {
-                let own = root.column_in_child(branch, column)?.key_column()?;
+                let own = key_column(root, root.column_in_child(branch, column)?)?;
                 let (domain, shares) = shares_of(root, branch, own.number, depth + 1)?;
                 let (known, sum) = sum.get_or_insert_with(|| (domain, vec![0.0; shares.len()]));
                 (*known == domain).then_some(())?;
@@ -68,6 +68,11 @@ fn shares_of(root: Root, rel: Rel, column: i16, depth: usize) -> Option<KeyShare
         }
         _ => None,
     }
+}
+
+/// Only a level that was sized knows its stored expressions.
+fn key_column(level: Root, expression: Expression) -> Option<ColumnRef> {
+    expression.key_column().or_else(|| levels::with(level, |own| own.model.query.key_column(expression))?)
 }
 
 /// Among `joined` rows of a level, or the `result` rows that it makes of them.

@@ -4,7 +4,7 @@
 //! wrote a query of a workload. So it may call only functions that the owner has reason to trust.
 
 use super::evaluate::Program;
-use crate::pg::data::cells::Typed;
+use crate::pg::data::cells::{ColumnType, Typed};
 use crate::pg::data::text;
 use crate::pg::nodes::formula::{self, refuse};
 use crate::pg::nodes::{list, node};
@@ -21,6 +21,9 @@ use std::ffi::{CStr, CString};
 
 /// Bounds what folding constants and inlining functions make of an expression.
 const MOST_SIGNATURE_BYTES: usize = 16 << 10;
+
+/// Bounds the memory that the values of many rows take.
+const MOST_VALUE_BYTES: usize = 64 << 10;
 
 /// Plain data, which outlasts a transaction.
 pub struct Computation {
@@ -88,9 +91,8 @@ impl Computation {
         }
     }
 
-    /// Its value for each of so many rows, whose columns `input` gives. A row on which it raises an
-    /// error has NULL, since no join can have matched it. One subtransaction serves all rows up to
-    /// such a one.
+    /// Its value for each of so many rows, whose columns `input` gives. It is NULL where it is huge
+    /// or raises an error. One subtransaction serves all rows up to the next error.
     pub fn run<'m, 'i>(
         &self,
         rows: usize,
@@ -104,13 +106,15 @@ impl Computation {
                 // SAFETY: this process printed the tree. The executor looks up all that it refers to.
                 let tree = unsafe { Expression::new(pg_sys::stringToNode(self.plan.as_ptr())) };
                 let program = Program::new(tree).expect("it compiled before");
+                let result_type = ColumnType::new(self.type_id, self.collation);
                 has_started = true;
                 for row in values.len()..rows {
                     pg_sys::check_for_interrupts!();
-                    let result = program.on_values(|number| input(row, number));
-                    // SAFETY: a value of the expression's type, copied into `memory`.
-                    values
-                        .push(memory.run(|| result.kept()).datum().map(|own| unsafe { Typed::new(own, self.type_id) }));
+                    let result = program.on_values(|number| input(row, number)).datum();
+                    // SAFETY: a value of the expression's type, which lasts until the next run or is in `memory`.
+                    let typed = |datum| unsafe { Typed::new(datum, self.type_id) };
+                    let result = result.map(typed).filter(|&own| result_type.expanded_bytes(own) <= MOST_VALUE_BYTES);
+                    values.push(result.map(|own| typed(memory.run(|| result_type.copy(own)))));
                 }
             };
             if formula::attempt(|| read_only(|| role::run_as(self.owner, work))).is_err() {

@@ -52,10 +52,22 @@ pub fn parse(table: Oid, written: &str) -> Result<Term, Failed> {
     attempt(|| unsafe { term_of(analyze(table, written, &[])) })
 }
 
+/// The formula with NULL for each constant.
+pub fn outline(table: Oid, formula: &Formula) -> Option<Term> {
+    // SAFETY: the tree was just analyzed, and a constant may be NULL.
+    let blanked = || unsafe {
+        let tree = analyze(table, &formula.text, &formula.inputs);
+        node::all_of::<pg_sys::Const>(tree).into_iter().for_each(|constant| (*constant).constisnull = true);
+        term_of(tree)
+    };
+    let owner = catalog::owner(table)?;
+    attempt(|| with_plain_settings(owner, blanked)).ok()
+}
+
 /// `None` if the expression can be no key.
 ///
 /// # Safety
-/// `tree` is an analyzed expression on one table, which may be changed.
+/// `tree` is an analyzed expression on one table, without parameters. It may be changed.
 pub unsafe fn of_tree(tree: *mut Node) -> Option<Term> {
     // SAFETY: the caller's promise.
     attempt(|| unsafe { term_of(tree) }).ok()
@@ -87,7 +99,7 @@ pub(in crate::pg) unsafe fn term_of(tree: *mut Node) -> Term {
     }
 }
 
-/// What keeps an expression from being computed from the columns of one row.
+/// What keeps an expression from being computed from the columns of one row and a query's parameters.
 ///
 /// # Safety
 /// `tree` is an analyzed expression.
@@ -95,12 +107,14 @@ pub unsafe fn obstacle(tree: *mut Node) -> Option<(PgSqlErrorCode, &'static str)
     let mut found = None;
     // SAFETY: the caller's promise.
     unsafe {
+        let is_given =
+            |own: &Node| cast::<pg_sys::Param>(own).is_some_and(|own| own.paramkind == pg_sys::ParamKind::PARAM_EXTERN);
         node::any(tree, &mut |own| {
             found = match own.type_ {
                 NodeTag::T_Aggref | NodeTag::T_GroupingFunc => Some((ERRCODE_GROUPING_ERROR, "an aggregate function")),
                 NodeTag::T_WindowFunc => Some((ERRCODE_WINDOWING_ERROR, "a window function")),
                 NodeTag::T_SubLink => Some((ERRCODE_FEATURE_NOT_SUPPORTED, "a sub-select")),
-                NodeTag::T_Param => Some((ERRCODE_UNDEFINED_PARAMETER, "a parameter")),
+                NodeTag::T_Param if !is_given(own) => Some((ERRCODE_FEATURE_NOT_SUPPORTED, "a sub-select")),
                 // Its constraints may be anyone's code, and need not be immutable.
                 NodeTag::T_CoerceToDomain => Some((ERRCODE_FEATURE_NOT_SUPPORTED, "a cast to a domain")),
                 _ if cast::<pg_sys::Var>(own).is_some_and(|var| var.varattno <= 0) => {

@@ -6,6 +6,7 @@ use crate::pg::nodes::literals::Literals;
 use crate::pg::nodes::parser::{self, Analyzed};
 use crate::pg::nodes::{formula, node as tree};
 use crate::pg::schema::term::{Formula, Term};
+use crate::pg::schema::types;
 use crate::pg::version;
 use pgrx::PgSqlErrorCode;
 use pgrx::pg_sys::{self, Node, Oid, RTEKind};
@@ -25,6 +26,8 @@ pub struct Side {
     pub mention: usize,
     pub table: Oid,
     pub term: Term,
+    /// Whether it has NULL in place of a parameter, or of a string that must not be kept.
+    pub is_outline: bool,
 }
 
 /// The same while the query is read. Few expressions are joined, so they are not printed yet.
@@ -219,16 +222,16 @@ impl Reader<'_> {
     }
 
     fn side(&self, &Source { mention, table, ref value }: &Source) -> Option<Side> {
-        let mut inputs = Vec::new();
+        let (mut inputs, mut is_outline) = (Vec::new(), false);
         let term = match value {
             Value::Column(number) => Term::Column(*number),
-            _ => Term::Expression(Formula { text: self.print(value, &mut inputs)?, inputs }),
+            _ => Term::Expression(Formula { text: self.print(value, &mut inputs, &mut is_outline)?, inputs }),
         };
-        Some(Side { mention, table, term })
+        Some(Side { mention, table, term, is_outline })
     }
 
-    /// As a formula's text, for the `inputs` that it adds. `None` if a constant must not be kept.
-    fn print(&self, value: &Value, inputs: &mut Vec<i16>) -> Option<String> {
+    /// As a formula's text, for the `inputs` that it adds.
+    fn print(&self, value: &Value, inputs: &mut Vec<i16>, is_outline: &mut bool) -> Option<String> {
         let (expression, arguments) = match value {
             Value::Computed(expression, arguments, _) => (expression, arguments),
             Value::Column(number) => {
@@ -236,15 +239,22 @@ impl Reader<'_> {
                 return Some(format!("${}", inputs.len()));
             }
         };
-        let mut positions = 0..;
+        let (mut positions, mut nulls) = (0.., Vec::new());
         // SAFETY: a copy of a part of the tree, which was found to have no obstacle.
         let text = unsafe {
             let copy = pg_sys::copyObjectImpl(expression.cast()).cast();
-            self.literals.put_back(copy)?;
+            for parameter in tree::all_of::<pg_sys::Param>(copy) {
+                nulls.push(format!("NULL::{}", types::name((*parameter).paramtype)));
+                (*parameter).paramid = (arguments.len() + nulls.len()) as i32;
+            }
+            *is_outline |= self.literals.put_back(copy).is_none() || !nulls.is_empty();
             formula::print(copy, |_| positions.next().unwrap_or_default())
         };
-        expressions::substitute(&text, |i| Some(format!("({})", self.print(arguments.get(i)?, inputs)?)))
-            .filter(|text| text.len() <= 2 * formula::MOST_BYTES)
+        let argument = |i: usize| match arguments.get(i) {
+            Some(own) => Some(format!("({})", self.print(own, inputs, is_outline)?)),
+            None => nulls.get(i - arguments.len()).cloned(),
+        };
+        expressions::substitute(&text, argument).filter(|text| text.len() <= 2 * formula::MOST_BYTES)
     }
 
     fn sublink(&mut self, leaf: *mut Node) {

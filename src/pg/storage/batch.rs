@@ -8,15 +8,12 @@ use crate::pg::process::memory::Scratch;
 use pgrx::pg_sys::{self, Datum, Oid};
 
 const MOST_ROWS: usize = 256;
-/// An expression's value may be as large as its input is when expanded.
-const MOST_INPUT_BYTES: usize = 1 << 20;
 
 /// Each row comes with a `T`, and is passed on with it.
 pub struct Batch<'b, T> {
     /// The table's number of each column.
     numbers: Vec<i16>,
     types: Vec<ColumnType>,
-    is_input: Vec<bool>,
     /// As a [`Tuple`] wants them.
     positions: Vec<(i16, Oid)>,
     /// Each with the position of the column that it fills.
@@ -25,7 +22,6 @@ pub struct Batch<'b, T> {
     values: Vec<Datum>,
     nulls: Vec<bool>,
     tags: Vec<T>,
-    input_bytes: usize,
     memory: Scratch,
 }
 
@@ -37,17 +33,14 @@ impl<'b, T> Batch<'b, T> {
             Some((columns.iter().position(|&column| column == (*number, own.type_id))?, own))
         };
         let computations: Vec<_> = computed.iter().filter_map(position).collect();
-        let is_input = |(number, _): &(i16, Oid)| computed.iter().any(|(_, own)| own.term.inputs().contains(number));
         (!computations.is_empty()).then(|| Self {
             numbers: columns.iter().map(|column| column.0).collect(),
             types: columns.iter().map(|column| ColumnType::new(column.1, pg_sys::InvalidOid)).collect(),
-            is_input: columns.iter().map(is_input).collect(),
             positions: (1..).zip(columns.iter().map(|column| column.1)).collect(),
             computations,
             values: Vec::new(),
             nulls: Vec::new(),
             tags: Vec::new(),
-            input_bytes: 0,
             memory: Scratch::new(),
         })
     }
@@ -55,12 +48,11 @@ impl<'b, T> Batch<'b, T> {
     pub fn add(&mut self, tuple: Tuple<'_>, tag: T, visit: &mut impl FnMut(Tuple<'_>, T)) {
         for (position, column) in self.types.iter().enumerate() {
             let value = tuple.get(position);
-            self.input_bytes += value.filter(|_| self.is_input[position]).map_or(0, |own| column.expanded_bytes(own));
             self.nulls.push(value.is_none());
             self.values.push(value.map_or(Datum::null(), |own| self.memory.run(|| column.copy(own))));
         }
         self.tags.push(tag);
-        if self.tags.len() >= MOST_ROWS || self.input_bytes >= MOST_INPUT_BYTES {
+        if self.tags.len() >= MOST_ROWS {
             self.flush(visit);
         }
     }
@@ -87,7 +79,6 @@ impl<'b, T> Batch<'b, T> {
         }
         self.values.clear();
         self.nulls.clear();
-        self.input_bytes = 0;
         // SAFETY: no row is left.
         unsafe { self.memory.reset() };
     }

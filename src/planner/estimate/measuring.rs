@@ -111,8 +111,9 @@ fn by_slots(model: &Model, pair: &Judged, derived: Rel, operand: Expression, key
     let (mut pending, mut matches) = (vec![(derived, operand.key_column())], 0.0);
     while let Some((rel, column)) = pending.pop() {
         if matches!(model.root.input(rel), Input::Branches) {
-            let in_branch =
-                |branch| column.and_then(|column| model.root.column_in_child(branch, column.number)?.key_column());
+            let in_branch = |branch| {
+                column.and_then(|column| model.query.key_column(model.root.column_in_child(branch, column.number)?))
+            };
             pending.extend(model.root.children(rel).into_iter().map(|branch| (branch, in_branch(branch))));
             continue;
         }

@@ -7,7 +7,7 @@ use hashbrown::HashMap;
 use std::collections::BTreeMap;
 
 /// The share of sampled values that the key must hold. Real data has dangling references.
-const MIN_INCLUSION: f64 = 0.75;
+pub const MIN_INCLUSION: f64 = 0.75;
 /// Bounds the probes for one column.
 const MAX_TARGETS: usize = 3;
 

@@ -6,4 +6,4 @@ pub mod equalities;
 mod names;
 pub mod normalized;
 
-pub use candidates::{Column, Reference, Table, Unique, infer};
+pub use candidates::{Column, MIN_INCLUSION, Reference, Table, Unique, infer};
