@@ -49,7 +49,9 @@ impl Relation {
 
 /// The expressions of a CREATE STATISTICS that can be keys.
 pub fn of_statistics(statistics: Oid) -> Vec<Term> {
-    let all = listed(pg_sys::SysCacheIdentifier::STATEXTOID, statistics, pg_sys::Anum_pg_statistic_ext_stxexprs);
+    // From pg_statistic_ext.h, which not every major's bindings have.
+    const EXPRESSIONS_COLUMN: u32 = 9;
+    let all = listed(pg_sys::SysCacheIdentifier::STATEXTOID, statistics, EXPRESSIONS_COLUMN);
     all.into_iter().flatten().collect()
 }
 
