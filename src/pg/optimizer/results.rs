@@ -116,6 +116,22 @@ impl Root {
         last.map(|join| join.rows).or_else(|| Some(self.base_rels().next()?.rows()))
     }
 
+    /// The rows of the smallest join that was formed of all that the expressions read.
+    pub fn least_rows_with(self, expressions: &[Expression]) -> Option<f64> {
+        // SAFETY: expressions of this query, and a list of joins.
+        unsafe {
+            let read = expressions.iter().fold(std::ptr::null_mut(), |all, own| {
+                pg_sys::bms_join(all, pg_sys::pull_varnos(self.pointer(), own.bare()))
+            });
+            let wanted = list::words(read);
+            let has_all = |join: &&pg_sys::RelOptInfo| {
+                let own = list::words(join.relids);
+                own.len() >= wanted.len() && wanted.iter().zip(own).all(|(wanted, own)| wanted & !own == 0)
+            };
+            list::refs(self.info().join_rel_list).filter(has_all).map(|join| join.rows).reduce(f64::min)
+        }
+    }
+
     /// The rows that the level returns, once it is planned.
     pub fn final_rows(self) -> Option<f64> {
         let finals = self.info().upper_rels[pg_sys::UpperRelationKind::UPPERREL_FINAL as usize];

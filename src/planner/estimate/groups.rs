@@ -70,6 +70,10 @@ fn of_parts(model: &mut Model, parts: &[Part], rows: f64) -> Option<Range> {
         best: all.best * range.best,
         high: all.high * range.high,
     });
+    // Further joins only repeat or drop the combinations of these relations' rows.
+    let expressions: Vec<Expression> = parts.iter().flat_map(|(_, own)| own).copied().collect();
+    let may_repeat = parts.len() > 1 && !expressions.iter().any(|own| own.is_volatile());
+    let rows = may_repeat.then(|| model.root.least_rows_with(&expressions)).flatten().map_or(rows, |own| own.min(rows));
     let among_rows = |all: f64| if parts.len() > 1 { groups::occupied(all, rows) } else { all.min(rows) };
     Some(Range { low: among_rows(product.low), best: among_rows(product.best), high: among_rows(product.high) })
 }

@@ -55,7 +55,7 @@ fn of_columns(model: &mut Model, relation: usize, expressions: &[Expression], ro
 
     // PostgreSQL knows how many values the whole table has, but not how few of its rows take part.
     let in_table: Vec<f64> = others.iter().map(|&own| model.root.statistics(own).distinct).collect::<Option<_>>()?;
-    let taking_part = rows_taking_part(model, relation, rows);
+    let taking_part = rows_taking_part(model, relation, rows, &[]);
     let thinned = |all: f64| groups::among_some(all.min(freshness.now), freshness.now, taking_part);
     let (least, most) = (thinned(in_table.iter().copied().fold(1.0, f64::max)), thinned(in_table.iter().product()));
     let high = (known.high * most).min(taking_part);
@@ -63,13 +63,18 @@ fn of_columns(model: &mut Model, relation: usize, expressions: &[Expression], ro
     // Values that the sample cannot tell apart only add groups, and each group that it does tell
     // apart stands for only so many.
     let coarse = coarse_labels(model, relation, &others);
-    let is_telling = expressions.len() > 1 && !coarse.is_empty() && high > 2.0 * known.low.max(least);
+    let stored = |own: &Expression| model.tables[relation].binding.column(own.column()?.number);
+    let columns = others.iter().map(stored).collect::<Option<Vec<_>>>().filter(|_| !coarse.is_empty());
+    let in_runs = columns.map_or(taking_part, |columns| rows_taking_part(model, relation, rows, &columns));
+    let is_open = expressions.len() > 1 && high > 2.0 * known.low.max(least);
+    let is_telling = !coarse.is_empty() && (is_open || high > 2.0 * in_runs);
     labels.extend(coarse);
     let seen = is_telling.then(|| of_labels(model, relation, &labels, rows)).flatten();
     let most_seen = seen
         .zip(values_per_code(model, relation, &others, &in_table))
         .map(|(seen, values)| 2.0 * seen.best * values + freshness.changed_rows());
     let high = most_seen.map_or(high, |most| high.min(most.max(least)));
+    let high = seen.map_or(high, |seen| high.min(2.0 * seen.best + in_runs));
     let low = known.low.max(least).max(seen.map_or(0.0, |seen| seen.best)).min(high);
     let best = (known.best * most).min(most_seen.map_or(high, |most| (most * low).sqrt()));
     Some(Range { low, best: best.clamp(low, high), high })
@@ -115,13 +120,14 @@ fn distinct_keys(model: &mut Model, key: JoinKey, rows: f64) -> Option<Range> {
     Some(Range { low: if is_whole { keys } else { keys / 3.0 }, best: keys, high: keys + changed })
 }
 
-/// How many of a table's rows are in the join at least once.
-fn rows_taking_part(model: &mut Model, relation: usize, rows: f64) -> f64 {
-    let passing = model.estimator.selection(relation).rows();
-    let classes = model.keys.classes.iter().flat_map(|class| model.estimator.join_keys(class.number));
-    let unique = classes.filter(|&key| key.relation == relation && model.is_unique(key)).last();
-    let by_key = unique.and_then(|key| distinct_keys(model, key, rows));
-    by_key.map_or(rows, |keys| keys.best).min(passing).max(1.0)
+/// How many of a table's rows are in the join at least once; with `columns`, of those whose values in them the sample lacks.
+fn rows_taking_part(model: &mut Model, relation: usize, rows: f64, columns: &[usize]) -> f64 {
+    let most = model.estimator.selection(relation).rows().min(rows);
+    let is_all = columns.is_empty() && model.joined_with(relation).is_power_of_two();
+    let drawn = (!is_all && !model.tables[relation].is_blind()).then(|| model.drawn(relation)).flatten();
+    let own = &model.tables[relation];
+    let seen = drawn.and_then(|drawn| groups::taking_part(own.state.table(), &drawn, rows, own.partitions.growth, columns));
+    seen.map_or(most, |seen| most.min(seen + own.partitions.freshness.changed_share() * most)).max(1.0)
 }
 
 /// A relation without state meets no more rows of a unique key than it has values.

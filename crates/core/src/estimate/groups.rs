@@ -96,10 +96,30 @@ pub fn of_sample(table: Table<'_>, labels: &[Label], drawn: &Drawn, rows: f64) -
     let seen = |times: usize| counts[times - 1];
     let present: f64 = groups.values().map(|&(amount, _)| (f64::from(amount) * unit).min(1.0)).sum();
     let most_unseen = (seen(1) * (weight - 1.0)).min(rows - present).max(0.0);
-    // Chao's estimate of the groups that a sample missed, for a sample drawn without replacement.
-    let unseen = seen(1) * seen(1) / (2.0 * seen(2) + seen(1) / (weight - 1.0)).max(f64::MIN_POSITIVE);
+    // Chao's estimate of the groups that a sample missed, for a sample drawn without replacement. Its
+    // correction for bias holds as far as most rows are in groups that were met again.
+    let met_again = 1.0 - seen(1) / drawn.len() as f64;
+    let divisor = 2.0 * (seen(2) + met_again) + seen(1) / (weight - 1.0);
+    let unseen = seen(1) * (seen(1) - met_again) / divisor.max(f64::MIN_POSITIVE);
     let best = present + unseen.min(most_unseen);
     Some(Range { low: (present + best) / 2.0, best, high: present + most_unseen })
+}
+
+/// How many of a table's rows are among a result's `rows` at least once, of those that have a run
+/// in one of some columns, or of all if there are none. `growth` is the table's since the build.
+pub fn taking_part(table: Table<'_>, drawn: &Drawn, rows: f64, growth: f64, columns: &[usize]) -> Option<f64> {
+    let sample = table.sample()?;
+    let weights = table.arrays.get(sample.weights);
+    let unit = rows / drawn.rows.iter().map(|&(_, amount)| f64::from(amount)).sum::<f64>();
+    let per_tick = growth * drawn.stride * table.rows / f64::from(sample.total_ticks);
+    let runs: Vec<_> = columns.iter().map(|&own| (sample.codes[own], table.columns[own].runs(table.arrays))).collect();
+    let counts = |&&(row, _): &&(u32, f32)| {
+        runs.is_empty() || runs.iter().any(|(codes, runs)| runs.contains(codes.of_row(table.arrays, row as usize)))
+    };
+    let present = |&(row, amount): &(u32, f32)| (f64::from(amount) * unit).min(f64::from(weights[row as usize]) * per_tick);
+    // One more sampled row may have been missed.
+    let missed = (per_tick * f64::from(sample.total_ticks) / sample.rows() as f64 - 1.0).max(0.0);
+    unit.is_finite().then(|| drawn.rows.iter().filter(counts).map(present).sum::<f64>() + missed)
 }
 
 /// One of two tables that are joined on a key.
