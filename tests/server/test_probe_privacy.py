@@ -88,6 +88,25 @@ def test_no_excluded_column(db, condition):
     assert_probed(db, NEW)
 
 
+def test_no_excluded_column_is_compared_within_pages(db):
+    db.execute("""
+        CREATE TABLE lines AS SELECT md5((i / 25)::text) buyer, md5((i / 25)::text || 'x') basket
+        FROM generate_series(1, 100000) i;
+        ANALYZE lines""")
+    db.build()
+    query = "SELECT 1 FROM lines GROUP BY buyer, basket"
+    pages = "SELECT count FROM tkhist_counters WHERE counter = 'probe pages'"
+
+    def is_probed():
+        before = db.value(pages)
+        db.estimate(query)
+        return db.value(pages) > before
+
+    assert is_probed()
+    db.execute("SELECT tkhist_exclude_column('lines', 'basket')")
+    assert not is_probed()
+
+
 def test_no_table_that_was_not_built(db):
     arrivals.create(db)
     db.execute("CREATE TABLE later AS TABLE items; CREATE INDEX ON later (code); ANALYZE later")

@@ -30,6 +30,8 @@ impl Distinct {
         let keys = (rows >= LEAST_ROWS).then(|| memoize::cache_keys(root, pair.join, pair.outer, pair.inner)).flatten();
         let fewer = |key: Expression| {
             let is_alone = || model.query.set_of(pair.outer).is_power_of_two();
+            // Only a column's statistics can be replaced.
+            key.column()?;
             model.key_for(key).filter(|&own| !(model.is_unique(own) && is_alone()))?;
             let host = root.groups(&[key], rows);
             // PostgreSQL expects nearly all to be found in the cache as it is.

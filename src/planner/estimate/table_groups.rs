@@ -21,9 +21,9 @@ pub fn count(model: &mut Model, relation: usize, expressions: &[Expression], row
 /// The labels of the expressions whose values the sample tells apart, and the other expressions.
 pub fn labels(model: &Model, relation: usize, expressions: &[Expression]) -> (Vec<Label>, Vec<Expression>) {
     let (own, table) = (&model.tables[relation], model.tables[relation].state.table());
-    let label = |expression: &Expression| match expression.column() {
+    let label = |expression: &Expression| match own.number_of(*expression) {
         _ if own.is_blind() => None,
-        Some(column) => Label::exact(table, own.binding.column(column.number), own.key_on(column.number)),
+        Some(number) => Label::exact(table, own.binding.column(number), own.key_on(number)),
         None => own.target(&model.sources).label(*expression).filter(|label| label.is_telling(table)),
     };
     let (mut labels, mut others) = (Vec::new(), Vec::new());
@@ -36,8 +36,8 @@ pub fn labels(model: &Model, relation: usize, expressions: &[Expression]) -> (Ve
 /// Labels that tell most values of the columns among the expressions apart.
 pub fn coarse_labels(model: &Model, relation: usize, expressions: &[Expression]) -> Vec<Label> {
     let own = &model.tables[relation];
-    let columns = expressions.iter().filter_map(|expression| expression.column()).filter(|_| !own.is_blind());
-    columns.flat_map(|column| Label::coarse(own.binding.column(column.number), own.key_on(column.number))).collect()
+    let numbers = expressions.iter().filter_map(|&expression| own.number_of(expression)).filter(|_| !own.is_blind());
+    numbers.flat_map(|number| Label::coarse(own.binding.column(number), own.key_on(number))).collect()
 }
 
 pub fn of_labels(model: &mut Model, relation: usize, labels: &[Label], rows: f64) -> Option<Range> {
@@ -63,7 +63,7 @@ fn of_columns(model: &mut Model, relation: usize, expressions: &[Expression], ro
     // Values that the sample cannot tell apart only add groups, and each group that it does tell
     // apart stands for only so many.
     let coarse = coarse_labels(model, relation, &others);
-    let stored = |own: &Expression| model.tables[relation].binding.column(own.column()?.number);
+    let stored = |own: &Expression| model.tables[relation].column_for(*own);
     let columns = others.iter().map(stored).collect::<Option<Vec<_>>>().filter(|_| !coarse.is_empty());
     let in_runs = columns.map_or(taking_part, |columns| rows_taking_part(model, relation, rows, &columns));
     let is_open = expressions.len() > 1 && high > 2.0 * known.low.max(least);
@@ -84,7 +84,7 @@ fn of_columns(model: &mut Model, relation: usize, expressions: &[Expression], ro
 fn values_per_code(model: &Model, relation: usize, columns: &[Expression], distinct: &[f64]) -> Option<f64> {
     let own = &model.tables[relation];
     let of_column = |(column, distinct): (&Expression, &f64)| {
-        let codes = own.state.table().columns[own.binding.column(column.column()?.number)?].codes();
+        let codes = own.state.table().columns[own.column_for(*column)?].codes();
         Some((distinct / codes as f64).max(1.0))
     };
     columns.iter().zip(distinct).map(of_column).product()
@@ -126,7 +126,8 @@ fn rows_taking_part(model: &mut Model, relation: usize, rows: f64, columns: &[us
     let is_all = columns.is_empty() && model.joined_with(relation).is_power_of_two();
     let drawn = (!is_all && !model.tables[relation].is_blind()).then(|| model.drawn(relation)).flatten();
     let own = &model.tables[relation];
-    let seen = drawn.and_then(|drawn| groups::taking_part(own.state.table(), &drawn, rows, own.partitions.growth, columns));
+    let seen =
+        drawn.and_then(|drawn| groups::taking_part(own.state.table(), &drawn, rows, own.partitions.growth, columns));
     seen.map_or(most, |seen| most.min(seen + own.partitions.freshness.changed_share() * most)).max(1.0)
 }
 

@@ -11,6 +11,16 @@ impl Table {
         self.binding.keys.iter().position(|key| key.as_deref() == Some(&[number]))
     }
 
+    /// The number of the column, or of the stored expression, that this is.
+    pub fn number_of(&self, expression: Expression) -> Option<i16> {
+        self.binding.number_of(self.rel.index(), expression)
+    }
+
+    /// The column of the synopsis that has the expression's values.
+    pub fn column_for(&self, expression: Expression) -> Option<usize> {
+        self.binding.column(self.number_of(expression)?)
+    }
+
     pub fn is_unique(&self, key: usize) -> bool {
         self.state.table().keys[key].is_unique
     }

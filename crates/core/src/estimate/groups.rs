@@ -116,7 +116,8 @@ pub fn taking_part(table: Table<'_>, drawn: &Drawn, rows: f64, growth: f64, colu
     let counts = |&&(row, _): &&(u32, f32)| {
         runs.is_empty() || runs.iter().any(|(codes, runs)| runs.contains(codes.of_row(table.arrays, row as usize)))
     };
-    let present = |&(row, amount): &(u32, f32)| (f64::from(amount) * unit).min(f64::from(weights[row as usize]) * per_tick);
+    let present =
+        |&(row, amount): &(u32, f32)| (f64::from(amount) * unit).min(f64::from(weights[row as usize]) * per_tick);
     // One more sampled row may have been missed.
     let missed = (per_tick * f64::from(sample.total_ticks) / sample.rows() as f64 - 1.0).max(0.0);
     unit.is_finite().then(|| drawn.rows.iter().filter(counts).map(present).sum::<f64>() + missed)

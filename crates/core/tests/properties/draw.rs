@@ -1,4 +1,7 @@
-use tkhist_core::estimate::draw::shuffled;
+use crate::for_seeds;
+use crate::support::q_error;
+use tkhist_core::bits::Bits;
+use tkhist_core::estimate::draw::{shuffled, thinned};
 
 #[test]
 fn every_number_comes_once() {
@@ -33,4 +36,17 @@ fn a_start_favours_no_stretch_and_no_period() {
             assert!(mean < 9.0, "{count}: {mean}");
         }
     }
+}
+
+#[test]
+fn thinning_draws_members_by_their_chance_and_neighbours_by_its_square() {
+    for_seeds(40, |random| {
+        let (step, halvings) = (random.usize(1..4), random.u32(0..4));
+        let rows = Bits::from_fn(random.usize(100_000..200_000), |row| row % step == 0);
+        let (drawn, chance) = (thinned(&rows, halvings), 0.5f64.powi(halvings as i32));
+        assert!(drawn.is_sorted() && drawn.iter().all(|&row| rows.contains(row as usize)));
+        assert!(q_error(drawn.len() as f64, chance * rows.count() as f64) < 1.1);
+        let neighbours = drawn.windows(2).filter(|pair| (pair[1] - pair[0]) as usize == step).count();
+        assert!(q_error(neighbours as f64, chance * chance * rows.count() as f64) < 1.3);
+    });
 }

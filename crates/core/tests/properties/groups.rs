@@ -2,7 +2,7 @@ use crate::support::q_error;
 use crate::{for_seeds, magnitude, table_of};
 use std::collections::BTreeSet;
 use tkhist_core::estimate::Selection;
-use tkhist_core::estimate::groups::{Drawn, Label, among_some, occupied, of_sample};
+use tkhist_core::estimate::groups::{Drawn, Label, among_some, occupied, of_sample, per_row};
 
 #[test]
 fn there_are_no_more_groups_than_rows_or_values_and_more_rows_find_more() {
@@ -64,4 +64,27 @@ fn a_dictionary_of_runs_tells_only_of_coarse_expressions() {
     assert!(Label::exact(table, Some(0), None).is_none());
     assert!(!by(1).is_telling(table));
     assert!(by(10).is_telling(table));
+}
+
+#[test]
+fn a_few_rare_values_do_not_stand_for_many() {
+    for_seeds(12, |random| {
+        let rare = random.i64(1..4);
+        let built = table_of((0..8000).map(|row| Some(if row < rare { 10 + row } else { row % 3 })), 8000);
+        let rows = (0..8000).map(|row| (row, 1.0)).collect();
+        let range = of_sample(built.table(0), &[Label::Column(0)], &Drawn { rows, stride: 30.0 }, 240_000.0);
+        assert!(range.expect("there is a sample").best <= 2.0 * (3 + rare) as f64);
+    });
+}
+
+#[test]
+fn pages_never_show_fewer_groups_for_each_row_than_they_have() {
+    for_seeds(500, |random| {
+        let page = |_| Some(random.usize(0..200)).map(|rows| (rows, random.usize(rows.min(1)..=rows)));
+        let pages: Vec<(usize, usize)> = (0..4).filter_map(page).collect();
+        let (rows, groups) = pages.iter().fold((0, 0), |sums, page| (sums.0 + page.0, sums.1 + page.1));
+        assert!((groups as f64 / rows.max(1) as f64..=1.0).contains(&per_row(&pages)));
+    });
+    assert_eq!(per_row(&[(0, 0)]), 1.0);
+    assert!(per_row(&[(100, 5); 4]) < 0.125);
 }
