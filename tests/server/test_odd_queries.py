@@ -8,6 +8,7 @@ from collections.abc import Iterator
 from random import Random
 
 import pytest
+from psycopg.errors import FeatureNotSupported
 
 from generated import seeds
 from generated.odd_queries import Writer
@@ -84,7 +85,13 @@ def build_and_change(session: Session, **options: object) -> None:
 
 
 def is_cheap(session: Session, statement: str) -> bool:
-    plan = session.explain(statement)["Plan"]
+    try:
+        plan = session.explain(statement)["Plan"]
+    except FeatureNotSupported:
+        # As for some FULL joins, which PostgreSQL alone cannot plan either.
+        with session.setting("tkhist.enabled", "off"), pytest.raises(FeatureNotSupported):
+            session.explain(statement)
+        return False
     # Before 18, a node that a setting disables shows in the cost.
     return plan["Total Cost"] < MOST_COST and '"Disabled": true' not in json.dumps(plan)
 

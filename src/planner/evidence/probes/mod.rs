@@ -267,16 +267,19 @@ impl Prober {
                 // The inner join's size does not tell how rare the rows with a match, or without, are.
                 Kind::Semi | Kind::Anti => joining::FEW_ROWS,
             };
-            let look_up = |wanted: usize| {
+            let look_up = |wanted: usize, share: f64| {
                 let outer = self.rows(from, wanted, OUTER_SHARE)?;
                 let probe = |meter: &Meter| joining::look_up(&outer, &to.folded(), &conditions, step.kind, meter);
-                self.run(0.8, has_functions, probe)
+                self.run(share, has_functions, probe)
             };
             // Only a glance that finds fewer matches than it should leaves the size in doubt.
             let glance =
                 Some(wanted / GLANCE).filter(|&rows| wanted > joining::FEW_ROWS && (rows as f64) < from.expected);
             let is_telling = |sample: &Sample| sample.range.best > 0.7 * expected;
-            glance.and_then(look_up).filter(is_telling).or_else(|| look_up(wanted))
+            glance
+                .and_then(|rows| look_up(rows, 1.0 / GLANCE as f64))
+                .filter(is_telling)
+                .or_else(|| look_up(wanted, 0.8))
         });
         looked_up.or_else(|| {
             (!needs_every_key).then_some(())?;
