@@ -50,6 +50,10 @@ SET tkhist.probe_pages = 0;
 SELECT * FROM beats_stock(1.3, 'SELECT FROM guides g JOIN tourists t ON %s', $$
     g.language = t.language WHERE is_local AND season = 0
     t.level = g.level WHERE is_local AND season < 2
+    t.level = g.level AND t.language = g.language
+$$);
+SELECT * FROM beats_stock(1.3, $$
+    SELECT FROM tourists JOIN (SELECT language, level FROM guides LIMIT 20) g USING (language, level)
 $$);
 SELECT * FROM no_worse('SELECT FROM guides g JOIN tourists t ON %s', $$
     g.language = t.language WHERE is_local AND season = 7

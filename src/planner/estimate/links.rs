@@ -47,7 +47,12 @@ impl Link {
             let is_free = outer_columns.iter().any(|&number| !query.is_fixed(column(outer, number)));
             (is_free && !clauses.is_empty()).then_some(Self { outer, inner, clauses })
         };
-        let pairs = join_keys(outer).flat_map(|a| join_keys(inner).map(move |b| (a, b)));
+        let is_equated = |&(join_key, columns): &(JoinKey, &[i16])| {
+            let mut operands = equated.iter().flat_map(|(_, operands)| operands);
+            operands.any(|&operand| columns.iter().any(|&number| query.are_equal(operand, column(join_key, number))))
+        };
+        let inner_keys: Vec<_> = join_keys(inner).filter(is_equated).collect();
+        let pairs = join_keys(outer).filter(is_equated).flat_map(|a| inner_keys.iter().map(move |&b| (a, b)));
         let links = pairs.filter(|(a, b)| model.have_same_domain(a.0, b.0)).filter_map(|(a, b)| link(a, b));
         links.min_by_key(|link| std::cmp::Reverse(link.clauses.len()))
     }

@@ -2,9 +2,9 @@
 //! of a subquery or of the branches of a UNION ALL, two dictionaries, the values of a list,
 //! a probe, or a rule.
 
-use super::dictionaries;
 use super::model::Model;
 use super::pairs::{self, Judged, MOST_VALUES};
+use super::{dictionaries, table_groups};
 use crate::pg::data::cells::KeyType;
 use crate::pg::optimizer::expression::{ColumnRef, Expression};
 use crate::pg::optimizer::query::Rel;
@@ -168,15 +168,23 @@ fn by_values(model: &Model, list: Rel, operand: Expression, key: JoinKey) -> Opt
     Some(model.estimator.rows_of_keys(model.domain(key)?, key, &values).or_more(changed))
 }
 
-/// A subquery's columns are not independent, as PostgreSQL takes them to be: together they have no
-/// more values than it has rows, and those of the smaller side are among those of the larger.
+/// Columns that are joined together are not independent, as PostgreSQL takes them to be. A side has
+/// no more combinations than its sample shows, or than it has rows, and those of the side with
+/// fewer are among the other's.
 fn by_containment(model: &Model, pair: &Judged, expected: f64) -> Option<Range> {
     let members = pair.step.members();
+    let (equalities, operands): (Vec<Expression>, Vec<[Expression; 2]>) =
+        pair.unknown.iter().filter_map(|&clause| Some((clause, clause.equated()?))).unzip();
+    (equalities.len() > 1 && pair.step.kind == Kind::Inner).then_some(())?;
+    let sampled = |&rel: &Rel| {
+        let own = operands.iter().flatten().filter(|&&own| model.query.read_by(own) == model.query.set_of(rel));
+        table_groups::in_table(model, model.query.number_of(rel.index())?, &own.copied().collect::<Vec<_>>())
+    };
+    let sampled: Vec<Option<f64>> = members.iter().map(sampled).collect();
     let has_subquery = members.iter().any(|&rel| matches!(model.root.input(rel), Input::Level(_) | Input::Branches));
-    let equalities: Vec<Expression> =
-        pair.unknown.iter().copied().filter(|clause| clause.equated().is_some()).collect();
-    (has_subquery && equalities.len() > 1 && pair.step.kind == Kind::Inner).then_some(())?;
-    let largest = members.iter().map(|rel| rel.info().tuples.max(rel.rows())).fold(1.0, f64::max);
+    (has_subquery || sampled.iter().all(Option::is_some)).then_some(())?;
+    let rows = members.iter().map(|rel| rel.info().tuples.max(rel.rows()));
+    let largest = rows.zip(sampled).map(|(rows, sampled)| sampled.unwrap_or(rows)).fold(1.0, f64::max);
     let host = model.root.join_selectivity(&equalities, members[0], members[1]);
     (host * largest < 1.0).then(|| Range::exactly(expected / (host * largest)))
 }

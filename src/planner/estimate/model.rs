@@ -36,6 +36,9 @@ impl Model {
         let query = Query::new(sources.root, tables.iter().map(|table| (table.rel, &table.binding)));
         let keys = Keys::find(&sources, &query, &tables, &mut estimator);
         let new_skew = new_skew::corrections(&sources, &tables, &keys, &estimator);
+        if sources.stake.is_none() {
+            estimator.forgo_passes();
+        }
         Self {
             new_skew,
             root: sources.root,

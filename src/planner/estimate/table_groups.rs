@@ -7,7 +7,7 @@ use crate::planner::read::covered;
 use tkhist_core::bits::ones;
 use tkhist_core::estimate::groups::{self, Label};
 use tkhist_core::estimate::key_groups::KeyGroups;
-use tkhist_core::estimate::{JoinKey, Range};
+use tkhist_core::estimate::{Filter, JoinKey, Range, Selection};
 
 pub fn count(model: &mut Model, relation: usize, expressions: &[Expression], rows: f64) -> Option<Range> {
     let range = match expressions {
@@ -16,6 +16,15 @@ pub fn count(model: &mut Model, relation: usize, expressions: &[Expression], row
     };
     let most = most_rows_met(model, relation).unwrap_or(f64::INFINITY);
     Some(Range { low: range.low.min(most), best: range.best.min(most), high: range.high.min(most) })
+}
+
+/// The combinations of the expressions in the whole table, if the sample tells them all apart.
+pub fn in_table(model: &Model, relation: usize, expressions: &[Expression]) -> Option<f64> {
+    let (labels, others) = labels(model, relation, expressions);
+    let (table, freshness) = (model.tables[relation].state.table(), model.tables[relation].partitions.freshness);
+    (others.is_empty() && !labels.is_empty()).then_some(())?;
+    let drawn = Selection::new(table, &Filter::EVERYTHING, 1.0, table.rows).draw(groups::ENOUGH_ROWS)?;
+    Some(groups::of_sample(table, &labels, &drawn, table.rows)?.best + freshness.changed_rows())
 }
 
 /// The labels of the expressions whose values the sample tells apart, and the other expressions.

@@ -59,6 +59,11 @@ impl Stake {
         self.runs.set(runs);
     }
 
+    /// Whether the level was found to end before it does any work.
+    pub fn is_none(&self) -> bool {
+        self.runs.get() == 0.0
+    }
+
     pub fn work(&self) -> f64 {
         for (bit, rows) in self.changes.take() {
             let mut demands = self.demands().borrow_mut();

@@ -177,6 +177,11 @@ impl<'a> Estimator<'a> {
         self.messages.allowance += rows as isize;
     }
 
+    /// Takes the keys of every bridging table to be independent, for a join that is as good as empty.
+    pub fn forgo_passes(&mut self) {
+        self.messages.allowance = isize::MIN;
+    }
+
     /// The rows of the join of `set`. Parts that no key connects are multiplied.
     pub fn rows(&mut self, set: RelationSet) -> f64 {
         let [computed, least] = self.rows_and_floor(set);

@@ -1,5 +1,6 @@
 //! The rows of one table that pass its filter, under either method.
 
+use super::groups::Drawn;
 use super::histogram_selection::HistogramSelection;
 use super::position::Contributions;
 use super::sample_selection::SampleSelection;
@@ -80,6 +81,12 @@ impl<'a> Selection<'a> {
     pub fn passing_rows(&self) -> Option<Contributions> {
         let Evidence::Sample(sample) = &self.evidence else { return None };
         sample.is_filtered().then(|| sample.contributions(&[], usize::MAX).rows)
+    }
+
+    /// About `enough` of the sampled rows that pass, or all. `None` if the method has none.
+    pub fn draw(&self, enough: usize) -> Option<Drawn> {
+        let Evidence::Sample(sample) = &self.evidence else { return None };
+        Some(sample.contributions(&[], enough))
     }
 
     /// Replaces the number of rows, and keeps how they are spread over keys.
