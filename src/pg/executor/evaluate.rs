@@ -79,6 +79,7 @@ pub struct Program {
     state: *mut pg_sys::ExprState,
     context: *mut pg_sys::ExprContext,
     type_id: Oid,
+    is_column: bool,
     /// The column that each of the values of a run stands for, and its type.
     inputs: Vec<(ColumnRef, ColumnType)>,
 }
@@ -103,7 +104,13 @@ impl Program {
             let context = pg_sys::CreateStandaloneExprContext();
             (*context).ecxt_scantuple = pg_sys::ExecStoreVirtualTuple(slot);
             let state = pg_sys::ExecInitExpr(copy.cast(), std::ptr::null_mut());
-            Some(Self { state, context, type_id: expression.type_id(), inputs })
+            Some(Self {
+                state,
+                context,
+                type_id: expression.type_id(),
+                is_column: expression.column().is_some(),
+                inputs,
+            })
         }
     }
 
@@ -129,7 +136,13 @@ impl Program {
                 .get(column.number)
         };
         if let [only] = &self.inputs[..] {
-            return Ok(self.run(std::iter::once(datum(only)?)));
+            let value = datum(only)?;
+            // SAFETY: the column's value is the expression's.
+            return Ok(if self.is_column {
+                unsafe { Constant::new(value, self.type_id) }
+            } else {
+                self.run([value].into_iter())
+            });
         }
         let mut values = Vec::with_capacity(self.inputs.len());
         for input in &self.inputs {

@@ -104,6 +104,12 @@ fn by_slots(model: &Model, pair: &Judged, derived: Rel, operand: Expression, key
     let (domain, mut is_known) = (model.domain(key)?, false);
     let (table, rows) = (&model.tables[key.relation], model.estimator.selection(key.relation).rows());
     (model.sources.stake.work() >= LEAST_STAKE).then_some(())?;
+    // A group's key has its one match in a whole table, whichever slot it is in.
+    let is_grouped = matches!(model.root.input(derived), Input::Level(level) if level.is_grouped());
+    let has_no_more_keys = || model.root.statistics(operand).distinct.is_some_and(|keys| keys <= rows);
+    if is_grouped && model.is_unique(key) && table.conditions.is_empty() && has_no_more_keys() {
+        return Some(Range::exactly(derived.rows()));
+    }
     // One unsampled row of a repeating key could change everything, and one of a unique key only its own part.
     let is_unique = model.is_unique(key) && !model.estimator.selection(key.relation).is_empty();
     let keys = (table.is_doubtful || table.found.is_some()).then(|| probed_keys(model, table, key)).flatten();
