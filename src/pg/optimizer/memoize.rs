@@ -21,22 +21,30 @@ thread_local! {
     static COUNTS: RefCell<Vec<(Root, Expression, f64)>> = const { RefCell::new(Vec::new()) };
 }
 
-/// What a cache of `inner` would be keyed by, if one could make the join notably cheaper.
-pub fn cache_keys(root: Root, join: Rel, outer: Rel, inner: Rel) -> Option<Vec<Expression>> {
+/// A cache of a join's inner side.
+pub struct Cache {
+    pub keys: Vec<Expression>,
+    /// The misses at which it costs as much as the join's best path so far.
+    pub affordable_misses: f64,
+}
+
+/// `None` unless a cache could make the join notably cheaper.
+pub fn cache(root: Root, join: Rel, outer: Rel, inner: Rel) -> Option<Cache> {
     // SAFETY: lists of paths, of clauses and of expressions; valid sets; and settings.
     unsafe {
         (pg_sys::enable_memoize && inner.index() > 0).then_some(())?;
-        let so_far = list::refs::<Path>(join.info().pathlist).next()?.total_cost;
-        let least = outer.info().cheapest_total_path.as_ref()?.total_cost + 2.0 * outer.rows() * pg_sys::cpu_tuple_cost;
-        (so_far - least > NOTABLE_COST.max(NOTABLE_SHARE * so_far)).then_some(())?;
-        let mut driven = list::refs::<Path>(inner.info().cheapest_parameterized_paths).filter_map(|path| {
-            path.param_info.as_ref().filter(|info| pg_sys::bms_is_subset(info.ppi_req_outer, outer.relids()))
-        });
-        let operands = Clause::list(driven.next()?.ppi_clauses).into_iter().filter_map(Clause::equated).flatten();
+        let so_far = list::refs::<Path>(join.info().pathlist).find(|path| path.param_info.is_null())?.total_cost;
+        let on_rows = 2.0 * (outer.rows() + join.rows()) * pg_sys::cpu_tuple_cost;
+        let to_spare = so_far - outer.info().cheapest_total_path.as_ref()?.total_cost - on_rows;
+        (to_spare > NOTABLE_COST.max(NOTABLE_SHARE * so_far)).then_some(())?;
+        let (path, parameters) = list::refs::<Path>(inner.info().cheapest_parameterized_paths).find_map(|path| {
+            Some(path)
+                .zip(path.param_info.as_ref().filter(|info| pg_sys::bms_is_subset(info.ppi_req_outer, outer.relids())))
+        })?;
+        let operands = Clause::list(parameters.ppi_clauses).into_iter().filter_map(Clause::equated).flatten();
+        let operands = operands.filter(|operand| operand.relations(root).all(|own| own != inner.index()));
         let lateral = list::pointers::<pg_sys::Node>(inner.info().lateral_vars).map(|var| Expression::new(var));
-        Some(
-            operands.filter(|operand| operand.relations(root).all(|own| own != inner.index())).chain(lateral).collect(),
-        )
+        Some(Cache { keys: operands.chain(lateral).collect(), affordable_misses: to_spare / path.total_cost })
     }
 }
 
