@@ -69,5 +69,12 @@ SELECT * FROM beats_stock(2, $$
     SELECT FROM travellers JOIN (SELECT gate FROM flights UNION ALL SELECT model FROM planes) u ON gate = id GROUP BY name
 $$);
 
+-- A unique key that is mostly NULL does not tell the other columns.
+CREATE TABLE seats (traveller_id int UNIQUE REFERENCES travellers, number int);
+INSERT INTO seats SELECT CASE WHEN i <= 50 THEN i END, i % 900 FROM generate_series(1, 20000) i;
+ANALYZE seats;
+CALL build();
+SELECT * FROM no_worse('SELECT FROM seats GROUP BY traveller_id, number');
+
 \set ECHO none
 \i pg_regress/include/cleanup.sql

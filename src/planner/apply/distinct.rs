@@ -14,6 +14,7 @@ use tkhist_core::bits::ones;
 const LEAST_ROWS: f64 = 200.0;
 /// A level counts this many times at most. The smallest joins come first, and have most to gain.
 const MOST_COUNTS: usize = 4;
+/// Keys are counted only if PostgreSQL's figure is within this factor of one that would choose another plan.
 const NEAR: f64 = 3.0;
 
 #[derive(Default)]

@@ -3,6 +3,7 @@
 use super::model::Model;
 use crate::pg::optimizer::expression::Expression;
 use crate::planner::read::{Set, covered};
+use tkhist_core::synopsis::NULL_SLOT;
 
 /// A bit for each of the first equalities of the level.
 type Equalities = u128;
@@ -48,7 +49,6 @@ impl Dependencies {
     /// The expressions without those that follow from the others, and so add no groups.
     pub fn essential(&self, model: &Model, expressions: &[Expression]) -> Vec<Expression> {
         let mut kept: Vec<(Expression, Known)> = expressions.iter().map(|&own| (own, told_by(model, own))).collect();
-        // A key that a table refers to goes before that table's own.
         for position in (0..kept.len()).rev() {
             let others = kept.iter().enumerate().filter(|&(other, _)| other != position);
             let known = self.closed(others.fold(Known::default(), |all, (_, (_, own))| Known {
@@ -82,7 +82,8 @@ fn told_by(model: &Model, expression: Expression) -> Known {
     let Some(column) = model.query.key_column(expression) else { return Known::default() };
     let set = model.query.set_of_indexes([column.relation].into_iter());
     let is_unique = || match model.key_of(column) {
-        Some(key) => model.is_unique(key),
+        // A unique key lets any number of rows have NULL.
+        Some(key) => model.is_unique(key) && model.tables[key.relation].state.table().counts(key.key)[NULL_SLOT] == 0.0,
         None => model.root.rel(column.relation).is_some_and(|rel| {
             model.root.statistics(expression).distinct.is_some_and(|distinct| distinct >= rel.info().tuples)
         }),

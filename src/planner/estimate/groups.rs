@@ -17,6 +17,8 @@ const LEAST_STAKE: f64 = 10_000.0;
 const FEW_GROUPS: f64 = 4.0;
 /// Groups that seem to have fewer rows than this may be due to independence alone.
 const SMALL_GROUP: f64 = 4.0;
+/// Fewer are not worth a probe.
+const MANY_GROUPS: f64 = 100.0;
 
 /// A table with state and its expressions, or else 0 and all other expressions.
 type Part = (Set, Vec<Expression>);
@@ -37,7 +39,7 @@ pub fn count(model: &mut Model, expressions: &[Expression], rows: f64) -> Option
     }
     let mut range = of_parts(model, &parts, rows)?;
     if range.best * SMALL_GROUP > rows
-        && range.best > 100.0
+        && range.best > MANY_GROUPS
         && parts.iter().map(|(_, own)| own.len()).sum::<usize>() > 1
         && let Some(most) = of_repeats(model, &dependencies, &parts, rows).filter(|&most| most < range.best)
     {

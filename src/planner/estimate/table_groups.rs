@@ -129,7 +129,8 @@ fn distinct_keys(model: &mut Model, key: JoinKey, rows: f64) -> Option<Range> {
     Some(Range { low: if is_whole { keys } else { keys / 3.0 }, best: keys, high: keys + changed })
 }
 
-/// How many of a table's rows are in the join at least once; with `columns`, of those whose values in them the sample lacks.
+/// How many of a table's rows are in the join at least once. With `columns`, only those count
+/// that have a run in one of them.
 fn rows_taking_part(model: &mut Model, relation: usize, rows: f64, columns: &[usize]) -> f64 {
     let most = model.estimator.selection(relation).rows().min(rows);
     let is_all = columns.is_empty() && model.joined_with(relation).is_power_of_two();
