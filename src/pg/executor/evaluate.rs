@@ -137,8 +137,8 @@ impl Program {
         };
         if let [only] = &self.inputs[..] {
             let value = datum(only)?;
-            // SAFETY: the column's value is the expression's.
             return Ok(if self.is_column {
+                // SAFETY: the column's value is the expression's.
                 unsafe { Constant::new(value, self.type_id) }
             } else {
                 self.run([value].into_iter())
