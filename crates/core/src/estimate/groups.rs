@@ -181,7 +181,7 @@ pub fn occupied(groups: f64, rows: f64) -> f64 {
     // The first terms of the exponential, which is dear to take for every slot.
     let mean = (rows / groups).min(1e6);
     let odds = mean * (1.0 + mean * (0.5 + mean * (1.0 / 6.0 + mean / 24.0)));
-    (groups * odds / (1.0 + odds)).min(groups).min(rows)
+    (groups / (1.0 + odds.recip())).min(rows)
 }
 
 /// How many of a table's equally large groups have a row among `some` of its rows.
