@@ -4,6 +4,7 @@
 //! `maintenance` keeps the state current and `inspect` shows it. `pg` wraps PostgreSQL's C.
 
 #![deny(unsafe_code)]
+#![feature(alloc_error_hook)]
 
 mod adoption;
 mod build;
@@ -26,6 +27,7 @@ pgrx::extension_sql_file!("../sql/tkhist--0.1.0--0.2.0.sql", name = "update_0_2_
 
 #[pgrx::pg_guard]
 pub extern "C-unwind" fn _PG_init() {
+    pg::process::out_of_memory::install();
     let is_preloading = pg::process::server::is_preloading();
     settings::define(is_preloading);
     if is_preloading {

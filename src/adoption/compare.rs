@@ -11,7 +11,6 @@ use crate::pg::executor::rehearsal::NoPlan;
 use crate::pg::executor::spi;
 use crate::pg::process::statement_limit::StatementLimit;
 use crate::pg::schema::role;
-use crate::pg::xact::rollback::Failure;
 use pgrx::PgSqlErrorCode;
 use tkhist_core::inference::normalized;
 
@@ -21,14 +20,13 @@ const FURTHER_ROUNDS: [[Side; 2]; 2] = [[Side::Tkhist, Side::Postgres], [Side::P
 
 sql_function! {
     fn tkhist_compare(call) {
-        compare_all(&call).map(|mut comparisons| {
-            comparisons.sort_by(Comparison::worst_first);
-            call.returns_rows(comparisons.into_iter().map(Comparison::into_row))
-        })
+        let mut comparisons = compare_all(&call);
+        comparisons.sort_by(Comparison::worst_first);
+        call.returns_rows(comparisons.into_iter().map(Comparison::into_row))
     }
 }
 
-fn compare_all(call: &Call) -> Result<Vec<Comparison>, Failure> {
+fn compare_all(call: &Call) -> Vec<Comparison> {
     let (is_run, limit) = (call.required(2, "analyze").bool(), limit(call.required(3, "timeout")));
     let (subjects, most) = match (call.argument(0), call.argument(1).int()) {
         (Value::Null, Some(top @ ..=0)) => Report::invalid_argument("argument \"top\" must be at least 1")
@@ -48,7 +46,7 @@ fn compare_all(call: &Call) -> Result<Vec<Comparison>, Failure> {
             break;
         }
         pgrx::check_for_interrupts!();
-        let mut comparison = compare(subject, is_run, &limit)?;
+        let mut comparison = compare(subject, is_run, &limit);
         if disabled::contains(comparison.id) {
             comparison.notes.push("in tkhist_disabled_queries".to_owned());
         }
@@ -57,7 +55,7 @@ fn compare_all(call: &Call) -> Result<Vec<Comparison>, Failure> {
             comparisons.push(comparison);
         }
     }
-    Ok(comparisons)
+    comparisons
 }
 
 fn limit(timeout: &Value) -> StatementLimit {
@@ -76,34 +74,34 @@ fn limit(timeout: &Value) -> StatementLimit {
     })
 }
 
-fn compare(subject: &Subject, is_run: bool, limit: &StatementLimit) -> Result<Comparison, Failure> {
+fn compare(subject: &Subject, is_run: bool, limit: &StatementLimit) -> Comparison {
     let mut comparison = Comparison::of(&subject.sql, subject.recorded_id.unwrap_or(0));
     let Some(role) = subject.role else {
         comparison.notes.push("it ran as a role that the current one cannot become".to_owned());
-        return Ok(comparison);
+        return comparison;
     };
     let repaired = normalized::repair(&subject.sql);
     let mut trial = Trial { sql: &subject.sql, role, limit };
-    let mut stock = trial.plan(Side::Postgres)?;
+    let mut stock = trial.plan(Side::Postgres);
     if matches!(stock, Err(Setback::Error(_))) && repaired != subject.sql {
         trial.sql = &repaired;
-        stock = trial.plan(Side::Postgres)?.or(stock);
+        stock = trial.plan(Side::Postgres).or(stock);
     }
     let stock = match stock {
         Ok(stock) => stock,
         Err(setback) => {
             comparison.is_utility = setback == Setback::NoPlan(NoPlan::Utility);
             comparison.notes.push(setback.describe());
-            return Ok(comparison);
+            return comparison;
         }
     };
     comparison.id = subject.recorded_id.unwrap_or(stock.id);
-    let ours = match trial.plan(Side::Tkhist)? {
+    let ours = match trial.plan(Side::Tkhist) {
         Ok(ours) => ours,
         Err(setback) => {
             comparison.fails_only_with_tkhist = true;
             comparison.notes.push(format!("planning with tkhist: {}", setback.describe()));
-            return Ok(comparison);
+            return comparison;
         }
     };
     if stock.is_generic {
@@ -114,9 +112,9 @@ fn compare(subject: &Subject, is_run: bool, limit: &StatementLimit) -> Result<Co
     match obstacle {
         _ if !is_run => {}
         Some(obstacle) => comparison.notes.push(format!("not run: {obstacle}")),
-        None => time(&trial, &mut comparison)?,
+        None => time(&trial, &mut comparison),
     }
-    Ok(comparison)
+    comparison
 }
 
 fn obstacle_to_running(subject: &Subject, planned: &Planned) -> Option<&'static str> {
@@ -133,13 +131,13 @@ fn obstacle_to_running(subject: &Subject, planned: &Planned) -> Option<&'static 
 }
 
 /// Keeps each side's least time. A side is not run again after an error or a timeout.
-fn time(trial: &Trial<'_>, comparison: &mut Comparison) -> Result<(), Failure> {
+fn time(trial: &Trial<'_>, comparison: &mut Comparison) {
     let allowed_ms = trial.limit.milliseconds().into();
-    let mut runs = [trial.run(Side::Postgres)?, trial.run(Side::Tkhist)?];
+    let mut runs = [trial.run(Side::Postgres), trial.run(Side::Tkhist)];
     for sides in FURTHER_ROUNDS {
         for side in sides {
             if let Ok(least) = &mut runs[side as usize] {
-                *least = least.min(trial.run(side)?.unwrap_or(allowed_ms));
+                *least = least.min(trial.run(side).unwrap_or(allowed_ms));
             }
         }
         comparison.set_times(&runs, allowed_ms);
@@ -152,5 +150,4 @@ fn time(trial: &Trial<'_>, comparison: &mut Comparison) -> Result<(), Failure> {
             comparison.notes.push(format!("{side} tkhist: {}", setback.describe()));
         }
     }
-    Ok(())
 }

@@ -4,7 +4,7 @@ use crate::pg::executor::rehearsal::{Explained, NoPlan, Rehearsal};
 use crate::pg::nodes::query_id::QueryId;
 use crate::pg::process::statement_limit::StatementLimit;
 use crate::pg::schema::role;
-use crate::pg::xact::rollback::Failure;
+use pgrx::PgSqlErrorCode;
 use pgrx::pg_sys::Oid;
 
 #[derive(Clone, Copy)]
@@ -21,8 +21,7 @@ pub enum Setback {
     Error(String),
 }
 
-/// The outer error is a cancel that was meant for the caller's statement.
-pub type Outcome<T> = Result<Result<T, Setback>, Failure>;
+pub type Outcome<T> = Result<T, Setback>;
 
 pub struct Planned {
     pub id: QueryId,
@@ -53,18 +52,19 @@ impl Trial<'_> {
     }
 
     fn attempt<T>(&self, side: Side, body: impl FnOnce(Rehearsal<'_>) -> T) -> Outcome<T> {
+        let mut was_reached = false;
         let outcome = Rehearsal::stage(self.sql, self.role, |stage| {
             role::set_inside_run_as(c"tkhist.enabled", if matches!(side, Side::Tkhist) { c"on" } else { c"off" });
-            self.limit.enforce(|| Rehearsal::analyze(stage).map(body))
+            self.limit.enforce(&mut was_reached, || Rehearsal::analyze(stage).map(body))
         });
         match outcome {
-            Ok(result) => Ok(result.map_err(Setback::NoPlan)),
-            Err(failure) if !failure.is_cancel() => Ok(Err(Setback::Error(failure.dismiss()))),
-            Err(failure) if self.limit.was_reached() => {
-                failure.dismiss();
-                Ok(Err(Setback::TimedOut))
+            Ok(result) => result.map_err(Setback::NoPlan),
+            Err(error) if error.is_bug() => error.pass_on(),
+            Err(error) if error.code() != PgSqlErrorCode::ERRCODE_QUERY_CANCELED => {
+                Err(Setback::Error(error.message()))
             }
-            Err(failure) => Err(failure),
+            Err(_) if was_reached => Err(Setback::TimedOut),
+            Err(cancel) => cancel.pass_on(),
         }
     }
 }

@@ -6,7 +6,7 @@ use super::binding::Binding;
 use super::state::{self, TableState};
 use super::turnover::Turnover;
 use crate::pg::process::events;
-use crate::pg::xact::subtransaction;
+use crate::pg::xact::reading;
 use crate::reason::Reason;
 use crate::store::exclusions::Exclusions;
 use crate::store::horizon::Horizon;
@@ -94,12 +94,13 @@ pub fn memberships(table: Oid) -> Result<Arc<[Membership]>, Reason> {
         if members_table.is_none() {
             return Some(Ok(Arc::default()));
         }
-        let read = || read::memberships(table);
-        match if subtransaction::is_impossible() { Ok(read()) } else { subtransaction::attempt(read) } {
+        match reading::attempt(|_| read::memberships(table)) {
             Ok(found) => found.ok().map(|found| Ok(Arc::from(found))),
-            Err(why) => {
+            Err(error) => {
                 if !std::mem::replace(&mut TABLES.lock().has_warned, true) {
-                    state::unreadable(table, &why).hint("Drop and create the extension, and build again.").warn();
+                    state::unreadable(table, &error.message())
+                        .hint("Drop and create the extension, and build again.")
+                        .warn();
                 }
                 Some(Err(Reason::Unreadable))
             }
@@ -122,7 +123,7 @@ fn exclusions() -> Option<Arc<Exclusions>> {
     };
     let members_table = tables::find(tables::MEMBERS);
     TABLES.lock().members_table = members_table;
-    let read = Arc::new(subtransaction::attempt(Exclusions::read).ok()?.ok()?);
+    let read = Arc::new(reading::attempt(|_| Exclusions::read()).ok()?.ok()?);
     let mut tables = TABLES.lock();
     // Nothing would announce that the extension was created.
     if tables.generation == generation && members_table.is_some() {

@@ -22,7 +22,7 @@ sql_function! {
             let (plan, trace) = plan_traced(statement, true, Detail::DominantKeys);
             plan.execute(false, |_| trace.dominant)
         });
-        levels.map(|levels| call.returns_rows(ranked(levels).into_iter().take(most as usize).map(row)))
+        call.returns_rows(ranked(levels).into_iter().take(most as usize).map(row))
     }
 }
 

@@ -20,7 +20,7 @@ sql_function! {
             let (plan, ours) = plan_traced(statement, settings::ENABLED.get(), Detail::Relations);
             plan.execute(is_run, |tree| rows(tree, &stock, &ours))
         });
-        rows.map(|rows| call.returns_rows(rows))
+        call.returns_rows(rows)
     }
 }
 

@@ -2,10 +2,10 @@
 //!
 //! Like the planner's hooks, this calls onward outside any guard, with nothing to drop.
 
+use crate::pg::entry::guard::guard;
 use crate::pg::executor::explain;
 use crate::pg::version;
 use crate::planner::trace::{self, Detail};
-use pgrx::pg_sys::panic::pgrx_extern_c_guard as guard;
 use pgrx::pg_sys::{self, ExplainState};
 use std::ffi::{CStr, c_char};
 

@@ -3,10 +3,10 @@
 use super::explain_hook::PROPERTY;
 use super::matching;
 use crate::pg::data::text;
+use crate::pg::entry::guard::guard;
 use crate::pg::executor::plan::Tree;
 use crate::planner::trace::{self, Detail, TraceId};
 use pgrx::pg_guard;
-use pgrx::pg_sys::panic::pgrx_extern_c_guard as guard;
 use pgrx::pg_sys::{self, ExplainState, PlanState};
 use std::ffi::c_char;
 use std::ptr::replace;

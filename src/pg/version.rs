@@ -359,3 +359,24 @@ pub fn run_conditions(_call: &pg_sys::WindowFunc, _window: &pg_sys::WindowClause
             .collect();
     }
 }
+
+/// Gives up a read of a page that an error has cut short. In 16 and 17 the resource owner does that.
+///
+/// # Safety
+/// An error was just caught, and no LWLock is held.
+pub unsafe fn abort_buffer_io() {
+    #[cfg(feature = "pg18")]
+    unsafe extern "C-unwind" {
+        fn pgaio_error_cleanup();
+    }
+    #[cfg(feature = "pg15")]
+    // SAFETY: the caller's promise.
+    unsafe {
+        pg_sys::AbortBufferIO()
+    };
+    #[cfg(feature = "pg18")]
+    // SAFETY: the caller's promise.
+    unsafe {
+        pgaio_error_cleanup()
+    };
+}

@@ -6,13 +6,13 @@
 
 use super::derived::{self, Description};
 use super::estimate::joins::Pair;
+use super::evidence::clock;
 use super::level::Level;
 use super::{levels, switch, trace};
+use crate::pg::entry::guard::{contain_panic, guard};
 use crate::pg::optimizer::clause::Clause;
 use crate::pg::optimizer::query::{Rel, Root, SpecialJoin};
 use crate::pg::optimizer::{join_search, memoize, one_shot, paths, statistics, subplans};
-use crate::pg::xact::sandbox;
-use crate::pg::xact::subtransaction::{contain_panic, guard};
 use pgrx::pg_sys::{self, PlannerInfo, RelOptInfo, UpperRelationKind as Stage};
 use std::ptr::replace;
 
@@ -46,7 +46,7 @@ unsafe extern "C-unwind" fn after_scan_paths(
         // Ours comes first, so that the other hook's paths are made from the new rows.
         guard(|| {
             let (root, rel) = (Root::new(root), Rel::new(rel));
-            sandbox::refuse_planning();
+            clock::refuse_planning();
             if !rel.is_empty() {
                 if !levels::exists(root) && switch::is_worth_starting(root, rel) {
                     levels::start(root, derived::key_shares);

@@ -7,7 +7,7 @@ use crate::cache::lookup;
 use crate::pg::nodes::query_id;
 use crate::pg::optimizer::query::{Rel, Root};
 use crate::pg::optimizer::subquery::Input;
-use crate::pg::process::server;
+use crate::pg::process::{out_of_memory, server};
 use crate::reason::Reason;
 use crate::settings;
 
@@ -52,7 +52,7 @@ fn is_broad_range(root: Root, rel: Rel) -> bool {
 }
 
 fn is_on(root: Root) -> bool {
-    settings::ENABLED.get() && !server::is_binary_upgrade() && !is_disabled(root)
+    settings::ENABLED.get() && !server::is_binary_upgrade() && out_of_memory::ensure_reserve() && !is_disabled(root)
 }
 
 fn is_disabled(root: Root) -> bool {

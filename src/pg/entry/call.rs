@@ -2,10 +2,11 @@
 
 use crate::pg::data::value::Value;
 use crate::pg::entry::error::Report;
+use crate::pg::process::out_of_memory;
 use pgrx::PgSqlErrorCode;
 use pgrx::pg_sys::{self, Datum, Oid};
 
-/// Defines the C symbol `<name>_wrapper` for a function from a [`Call`] to an [`Outcome`].
+/// Defines the C symbol `<name>_wrapper` for a function from a [`Call`] to its result.
 macro_rules! sql_function {
     (fn $name:ident($call:ident) $body:block) => {
         #[allow(unsafe_code, reason = "an entry point from C")]
@@ -20,29 +21,12 @@ macro_rules! sql_function {
                 let run = |$call: $crate::pg::entry::call::Call| $body;
                 // SAFETY: the function manager passes valid call information, and the guard turns
                 // a panic into an ERROR. This frame has nothing to drop.
-                unsafe {
-                    let outcome =
-                        $crate::pg::xact::subtransaction::guard(|| run($crate::pg::entry::call::Call::new(info)));
-                    $crate::pg::entry::call::Outcome::deliver(outcome)
-                }
+                unsafe { $crate::pg::entry::guard::guard(|| run($crate::pg::entry::call::Call::new(info))) }
             }
         };
     };
 }
 pub(crate) use sql_function;
-
-/// What the body of a function gives back.
-pub trait Outcome {
-    /// # Safety
-    /// May raise an error, so no guard and nothing to drop lies between here and PostgreSQL.
-    unsafe fn deliver(self) -> Datum;
-}
-
-impl Outcome for Datum {
-    unsafe fn deliver(self) -> Datum {
-        self
-    }
-}
 
 pub struct Call {
     info: pg_sys::FunctionCallInfo,
@@ -54,6 +38,9 @@ impl Call {
     /// # Safety
     /// `info` describes the call in progress.
     pub unsafe fn new(info: pg_sys::FunctionCallInfo) -> Self {
+        if !out_of_memory::ensure_reserve() {
+            std::panic::resume_unwind(Box::new(out_of_memory::Shortage));
+        }
         let (mut types, mut count) = (std::ptr::null_mut(), 0);
         // SAFETY: the catalog gives the type of each of the call's `count` arguments.
         unsafe {

@@ -67,6 +67,7 @@ impl Comparator {
     /// Each value stands for the operand of the operation in its place. `None` if one is NULL.
     pub fn order(&mut self, left: Constant, right: Constant) -> Option<Ordering> {
         let (left, right) = left.datum().zip(right.datum())?;
+        pg_sys::check_for_interrupts!();
         // SAFETY: valid values, of the types that the operation was written with.
         let order = unsafe { pg_sys::FunctionCall2Coll(&mut self.function, self.collation, left, right) };
         Some((order.value() as i32).cmp(&0))
@@ -114,13 +115,18 @@ impl Program {
         }
     }
 
+    /// Whether it only passes a column on.
+    pub fn is_column(&self) -> bool {
+        self.is_column
+    }
+
     pub fn inputs(&self) -> impl Iterator<Item = ColumnRef> + '_ {
         self.inputs.iter().map(|&(column, _)| column)
     }
 
     /// Runs on a stored value, or NULL, for each position in [`Self::inputs`]. A result that is not
     /// passed by value lasts until the next run.
-    pub fn on_cells<'c>(&self, cell: impl Fn(usize) -> Option<Cell<'c>>) -> Constant {
+    pub fn on_cells<'c>(&mut self, cell: impl Fn(usize) -> Option<Cell<'c>>) -> Constant {
         let datum = |position: usize| {
             Some(self.inputs[position].1.datum(cell(position)?).expect("a stored value has its column's form"))
         };
@@ -128,7 +134,7 @@ impl Program {
     }
 
     /// Like [`Self::on_cells`], on a row of each relation that it reads.
-    pub fn on_rows(&self, rows: &[Row]) -> Result<Constant, Unreadable> {
+    pub fn on_rows(&mut self, rows: &[Row]) -> Result<Constant, Unreadable> {
         let datum = |(column, _): &(ColumnRef, ColumnType)| {
             rows.iter()
                 .find(|row| row.relation() == column.relation)
@@ -158,6 +164,7 @@ impl Program {
     }
 
     fn run(&self, values: impl Iterator<Item = Option<Datum>>) -> Constant {
+        pg_sys::check_for_interrupts!();
         // SAFETY: the slot has an attribute of the right type for each input, and the call is guarded.
         unsafe {
             let (slot, scratch) = ((*self.context).ecxt_scantuple, (*self.context).ecxt_per_tuple_memory);

@@ -1,12 +1,14 @@
 //! Planning and timing a statement that may have parameters, without letting it write.
 
 use crate::pg::data::text;
+use crate::pg::entry::guard::Error;
 use crate::pg::executor::estimates::{self, Estimate};
+use crate::pg::executor::statement;
 use crate::pg::nodes::list;
 use crate::pg::nodes::query_id::{self, QueryId};
 use crate::pg::schema::role;
 use crate::pg::version;
-use crate::pg::xact::rollback::{self, Failure};
+use crate::pg::xact::subtransaction;
 use pgrx::pg_sys::{self, NodeTag, Oid};
 use std::ffi::CStr;
 use std::ptr::null_mut;
@@ -45,13 +47,12 @@ pub struct Explained {
 impl<'s> Rehearsal<'s> {
     /// Runs `body` as `role` with the caller's `search_path`, in a security-restricted operation and
     /// a read-only subtransaction that is rolled back.
-    pub fn stage<T>(sql: &str, role: Oid, body: impl FnOnce(Stage<'_>) -> T) -> Result<T, Failure> {
+    pub fn stage<T>(sql: &str, role: Oid, body: impl FnOnce(Stage<'_>) -> T) -> Result<T, Error> {
         let source = text::to_c(sql);
         // SAFETY: the setting exists, and its value is copied.
         let path = unsafe { CStr::from_ptr(pg_sys::GetConfigOption(c"search_path".as_ptr(), false, false)) }.to_owned();
-        rollback::rolled_back(&source, || {
-            // SAFETY: the end of the subtransaction restores this.
-            unsafe { pg_sys::XactReadOnly = true };
+        statement::rolled_back(&source, || {
+            subtransaction::forbid_writes();
             role::run_as(role, || {
                 role::set_inside_run_as(c"search_path", &path);
                 body(Stage(&source))

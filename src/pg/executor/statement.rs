@@ -4,14 +4,16 @@
 
 use crate::pg::data::text;
 use crate::pg::entry::error::Report;
+use crate::pg::entry::guard::{self, Error};
 use crate::pg::executor::plan::Tree;
 use crate::pg::nodes::{list, node};
+use crate::pg::process::memory;
 use crate::pg::schema::role;
 use crate::pg::version;
-use crate::pg::xact::rollback::{self, Failure};
+use crate::pg::xact::subtransaction::{self, Ending};
 use pgrx::PgSqlErrorCode;
 use pgrx::pg_sys::{self, NodeTag};
-use std::ffi::CStr;
+use std::ffi::{CStr, c_char, c_void};
 use std::ptr::null_mut;
 
 /// One analyzed and rewritten query.
@@ -26,9 +28,38 @@ pub struct Plan<'s> {
 }
 
 /// Gives `body` the one statement in `sql`, and rolls back whatever it does.
-pub fn with<T>(sql: &str, body: impl FnOnce(&Statement<'_>) -> T) -> Result<T, Failure> {
+pub fn with<T>(sql: &str, body: impl FnOnce(&Statement<'_>) -> T) -> T {
     let source = text::to_c(sql);
-    rollback::rolled_back(&source, || body(&Statement { source: &source, query: analyze(&source) }))
+    rolled_back(&source, || body(&Statement { source: &source, query: analyze(&source) }))
+        .unwrap_or_else(|error| error.pass_on())
+}
+
+/// The rollback frees what `body` allocated, and gives back its locks. An error's position is taken to be
+/// within `source`.
+pub(super) fn rolled_back<T>(source: &CStr, body: impl FnOnce() -> T) -> Result<T, Error> {
+    // Declared again without pgrx's guard: these run while an error is being raised.
+    unsafe extern "C-unwind" {
+        fn geterrposition() -> i32;
+        fn errposition(position: i32) -> i32;
+        fn internalerrposition(position: i32) -> i32;
+        fn internalerrquery(query: *const c_char) -> i32;
+    }
+    unsafe extern "C-unwind" fn move_position(source: *mut c_void) {
+        // SAFETY: PostgreSQL calls this with a report in progress, and with the text below.
+        unsafe {
+            if let position @ 1.. = geterrposition() {
+                errposition(0);
+                internalerrposition(position);
+                internalerrquery(source.cast());
+            }
+        }
+    }
+    // SAFETY: the context lasts until the rollback, and the text until the callback is gone.
+    subtransaction::run(Ending::RollBack, || unsafe {
+        let body = || memory::in_context(pg_sys::CurTransactionContext, body);
+        guard::with_error_callback(move_position, source.as_ptr().cast_mut().cast(), body)
+            .unwrap_or_else(|error| error.pass_on())
+    })
 }
 
 fn analyze(source: &CStr) -> *mut pg_sys::Query {
@@ -87,28 +118,17 @@ impl<'s> Statement<'s> {
     /// Refuses a statement that changes a sequence itself, by a call or a column's default.
     pub fn require_no_sequences(&self) {
         let changers = [pg_sys::F_NEXTVAL, pg_sys::F_SETVAL_REGCLASS_INT8, pg_sys::F_SETVAL_REGCLASS_INT8_BOOL];
-        let mut pending = vec![self.query.cast::<pg_sys::Node>()];
-        while let Some(next) = pending.pop() {
-            // SAFETY: a node of the query, whose tag tells its type.
-            let changes_sequence = unsafe {
-                match (*next).type_ {
-                    NodeTag::T_Query => {
-                        pg_sys::query_tree_walker(next.cast(), Some(node::enqueue), (&raw mut pending).cast(), 0)
-                    }
-                    _ => pg_sys::expression_tree_walker(next, Some(node::enqueue), (&raw mut pending).cast()),
-                };
-                (*next).type_ == NodeTag::T_NextValueExpr
-                    || list::cast::<pg_sys::FuncExpr>(next).is_some_and(|call| changers.contains(&call.funcid.to_u32()))
-            };
-            if changes_sequence {
-                Report::new(
-                    PgSqlErrorCode::ERRCODE_FEATURE_NOT_SUPPORTED,
-                    "cannot run a query that changes a sequence",
-                )
+        let mut changes_sequence = |found: &pg_sys::Node| {
+            // SAFETY: a node of the query.
+            let call = unsafe { list::cast::<pg_sys::FuncExpr>(found) };
+            found.type_ == NodeTag::T_NextValueExpr || call.is_some_and(|call| changers.contains(&call.funcid.to_u32()))
+        };
+        // SAFETY: a valid query.
+        if unsafe { node::any_in_query(self.query, &mut changes_sequence) } {
+            Report::new(PgSqlErrorCode::ERRCODE_FEATURE_NOT_SUPPORTED, "cannot run a query that changes a sequence")
                 .detail("A rollback does not undo nextval or setval, which serial and identity columns call too.")
                 .hint("Pass only the part that reads, or leave out \"analyze\".")
                 .raise();
-            }
         }
     }
 }

@@ -1,6 +1,7 @@
 //! Looking into expression trees.
 
 use crate::pg::nodes::list;
+use crate::pg::process::out_of_memory;
 use pgrx::pg_sys;
 use std::ffi::c_void;
 
@@ -9,7 +10,7 @@ use std::ffi::c_void;
 pub unsafe extern "C-unwind" fn enqueue(node: *mut pg_sys::Node, pending: *mut c_void) -> bool {
     if !node.is_null() {
         // SAFETY: every caller passes its vector as the walker's context.
-        unsafe { (*pending.cast::<Vec<*mut pg_sys::Node>>()).push(node) };
+        unsafe { out_of_memory::push(&mut *pending.cast::<Vec<*mut pg_sys::Node>>(), node) };
     }
     false
 }
@@ -46,6 +47,29 @@ pub unsafe fn all(node: *mut pg_sys::Node) -> Vec<*mut pg_sys::Node> {
     nodes
 }
 
+/// Whether `test` holds for any node of the query, or of a query within it.
+///
+/// # Safety
+/// `query` is valid, and may be partly planned.
+pub unsafe fn any_in_query(query: *mut pg_sys::Query, test: &mut dyn FnMut(&pg_sys::Node) -> bool) -> bool {
+    let mut pending = vec![query.cast::<pg_sys::Node>()];
+    while let Some(node) = pending.pop() {
+        // SAFETY: a node of the query, whose tag tells its type.
+        unsafe {
+            if test(&*node) {
+                return true;
+            }
+            match (*node).type_ {
+                pg_sys::NodeTag::T_Query => {
+                    pg_sys::query_tree_walker(node.cast(), Some(enqueue), (&raw mut pending).cast(), 0)
+                }
+                _ => pg_sys::expression_tree_walker(node, Some(enqueue), (&raw mut pending).cast()),
+            };
+        }
+    }
+    false
+}
+
 /// Those of [`all`] that are a `T`.
 ///
 /// # Safety
@@ -76,7 +100,7 @@ pub unsafe fn raw_nodes(node: *mut pg_sys::Node) -> Vec<*mut pg_sys::Node> {
 pub unsafe fn called_by(node: *mut pg_sys::Node) -> Vec<pg_sys::Oid> {
     unsafe extern "C-unwind" fn note(function: pg_sys::Oid, found: *mut c_void) -> bool {
         // SAFETY: the context is the vector below.
-        unsafe { (*found.cast::<Vec<pg_sys::Oid>>()).push(function) };
+        unsafe { out_of_memory::push(&mut *found.cast::<Vec<pg_sys::Oid>>(), function) };
         false
     }
     let mut called = Vec::new();

@@ -1,8 +1,8 @@
 //! The identifier that PostgreSQL derives from a statement's tree, as pg_stat_statements shows it.
 
+use crate::pg::entry::guard::guard;
 use crate::pg::optimizer::query::Root;
 use crate::pg::version;
-use crate::pg::xact::subtransaction::guard;
 use pgrx::pg_sys::{self, JumbleState, ParseState, Query};
 use std::ffi::c_char;
 

@@ -1,6 +1,6 @@
 //! A value that knows its type.
 
-use crate::pg::data::cells::{ColumnType, KeyType};
+use crate::pg::data::cells::{ColumnType, KeyType, Typed};
 use crate::pg::data::value;
 use pgrx::pg_sys::{self, Datum, Oid};
 use tkhist_core::key::Key;
@@ -33,6 +33,12 @@ impl Constant {
     /// `None` for NULL.
     pub fn datum(self) -> Option<Datum> {
         self.datum
+    }
+
+    /// `None` for NULL.
+    pub fn print(self) -> Option<String> {
+        // SAFETY: a value of that type.
+        self.datum.map(|datum| unsafe { Typed::new(datum, self.type_id) }.print())
     }
 
     pub fn is_true(self) -> bool {

@@ -3,7 +3,6 @@
 //! These handles are valid for as long as the planner's own data is, which the hooks guarantee.
 
 pub use super::constant::Constant;
-use super::functions;
 use crate::pg::nodes::{list, node};
 use pgrx::pg_sys::{self, Oid};
 
@@ -130,21 +129,36 @@ impl Expression {
         unsafe { pg_sys::exprCollation(self.bare()) }
     }
 
-    /// Whether it runs only built-in functions and those written in C.
-    pub fn is_native(self) -> bool {
-        let mut called: Vec<Oid> = Vec::new();
-        let mut has_foreign_type = |found: &pg_sys::Node| {
-            let pointer = std::ptr::from_ref(found).cast_mut();
-            // SAFETY: a node of the expression. Only these two kinds in one are not expressions.
-            unsafe {
-                !matches!(found.type_, pg_sys::NodeTag::T_List | pg_sys::NodeTag::T_CaseWhen) && {
-                    called.extend(node::called_by(pointer));
-                    !functions::is_native_type(pg_sys::exprType(pointer))
-                }
-            }
-        };
+    /// Itself, and every expression within it.
+    pub fn parts(self) -> Vec<Self> {
+        use pg_sys::NodeTag::{T_CaseWhen, T_List};
+        // SAFETY: a valid node. Only these two kinds in one are not expressions.
+        unsafe {
+            node::all(self.bare())
+                .into_iter()
+                .filter(|&part| !matches!((*part).type_, T_List | T_CaseWhen))
+                .map(Self)
+                .collect()
+        }
+    }
+
+    /// The functions that its top node calls.
+    pub fn functions(self) -> Vec<Oid> {
         // SAFETY: a valid node.
-        !unsafe { node::any(self.bare(), &mut has_foreign_type) } && called.into_iter().all(functions::is_native)
+        unsafe { node::called_by(self.bare()) }
+    }
+
+    /// The arguments of a function or an operator.
+    pub fn arguments(self) -> Vec<Self> {
+        let node = self.bare();
+        // SAFETY: a valid node, whose arguments are expressions.
+        unsafe {
+            let arguments = list::cast::<pg_sys::FuncExpr>(node)
+                .map(|call| call.args)
+                .or(list::cast::<pg_sys::OpExpr>(node).map(|call| call.args))
+                .or(list::cast::<pg_sys::ScalarArrayOpExpr>(node).map(|call| call.args));
+            list::pointers(arguments.unwrap_or_default()).map(Self).collect()
+        }
     }
 
     /// Whether the operator is an equality that a hash of each operand can stand for.

@@ -1,5 +1,6 @@
 //! Whose code a function is.
 
+use crate::pg::data::text;
 use pgrx::pg_sys::{self, Oid};
 
 /// Whether the function is built in or written in C, and runs no SQL that it is given.
@@ -17,6 +18,16 @@ pub fn is_native(function: Oid) -> bool {
         pg_sys::ReleaseSysCache(tuple);
         is_native
     }
+}
+
+pub fn is_immutable(function: Oid) -> bool {
+    // SAFETY: a catalog lookup.
+    unsafe { pg_sys::func_volatile(function) as u8 == pg_sys::PROVOLATILE_IMMUTABLE }
+}
+
+pub fn name(function: Oid) -> String {
+    // SAFETY: a catalog lookup, which returns a C string or null.
+    unsafe { text::from_c(pg_sys::get_func_name(function)) }.unwrap_or_default()
 }
 
 /// Whether built-in functions on values of this type call no code of users: the constraint of a

@@ -70,11 +70,15 @@ impl Index {
         self.info().relam == pg_sys::GIN_AM_OID
     }
 
-    /// Whether it exists, points to single rows, and is of a kind whose work a probe can bound.
-    pub fn can_be_probed(self) -> bool {
+    /// Whether it exists, points to single rows, and has a search that ends within about so many pages.
+    pub fn can_be_probed(self, pages: u32) -> bool {
         use pg_sys::{BTREE_AM_OID, GIN_AM_OID, GIST_AM_OID, HASH_AM_OID, SPGIST_AM_OID};
-        [BTREE_AM_OID, GIN_AM_OID, GIST_AM_OID, SPGIST_AM_OID, HASH_AM_OID].contains(&self.info().relam)
-            && !self.info().hypothetical
+        match self.info().relam {
+            _ if self.info().hypothetical => false,
+            BTREE_AM_OID | GIN_AM_OID => true,
+            GIST_AM_OID | SPGIST_AM_OID | HASH_AM_OID => self.info().pages <= pages,
+            _ => false,
+        }
     }
 
     pub fn is_partial(self) -> bool {

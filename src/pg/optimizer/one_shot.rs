@@ -5,9 +5,9 @@
 //! when the plan starts to run.
 
 use super::query::Root;
+use crate::pg::entry::guard::guard;
 use crate::pg::nodes::list;
 use crate::pg::process::memory;
-use crate::pg::xact::subtransaction::guard;
 use pgrx::pg_sys;
 
 const CACHE: i32 = pg_sys::SysCacheIdentifier::PROCOID as i32;

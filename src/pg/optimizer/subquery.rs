@@ -176,21 +176,32 @@ impl Root {
         (is_one_query(operation.larg) && is_one_query(operation.rarg)).then_some((start, work_table))
     }
 
-    /// Whether it has a parameter of the statement that has no value: the plan is then generic.
+    /// Whether the statement has a parameter without a value, anywhere: its plan is then generic.
     pub fn is_generic(self) -> bool {
-        let top = self.outward().last().unwrap_or(self);
-        // SAFETY: valid nodes. Sub-selects that were planned are gone from their parents' trees.
+        // SAFETY: valid nodes. A sub-select that was planned is gone from its parent's tree, and has a level
+        // in the list. So are the outputs of the branches of a UNION ALL, which are in their links.
         unsafe {
-            let mut is_unbound = |found: &pg_sys::Node| {
-                list::cast::<pg_sys::Param>(found).is_some_and(|own| own.paramkind == pg_sys::ParamKind::PARAM_EXTERN)
+            let statement = &*self.info().glob;
+            let mut is_parameter = |found: &pg_sys::Node| {
+                list::cast::<pg_sys::Param>(found)
+                    .is_some_and(|found| found.paramkind == pg_sys::ParamKind::PARAM_EXTERN)
             };
-            (*self.info().glob).boundParams.is_null()
-                && [self, top].into_iter().any(|level| {
-                    let trees =
-                        [level.query().jointree.cast(), level.query().targetList.cast(), level.query().limitCount];
-                    trees.into_iter().any(|tree: *mut pg_sys::Node| !tree.is_null() && node::any(tree, &mut is_unbound))
+            let planned = list::pointers::<pg_sys::PlannerInfo>(statement.subroots).filter(|level| !level.is_null());
+            statement.boundParams.is_null()
+                && self.outward().map(Self::pointer).chain(planned).any(|level| {
+                    let links = (*level).append_rel_list;
+                    node::any_in_query((*level).parse, &mut is_parameter)
+                        || !links.is_null() && node::any(links.cast(), &mut is_parameter)
                 })
         }
+    }
+
+    /// Whether LIMIT or SKIP LOCKED may keep even the first row from being returned.
+    pub fn may_withhold_first_row(self) -> bool {
+        let query = self.query();
+        // SAFETY: an expression of this query.
+        let limit = || unsafe { Expression::new(query.limitCount) }.constant()?.integer();
+        !query.rowMarks.is_null() || !query.limitCount.is_null() && limit().is_none_or(|rows| rows < 1)
     }
 }
 

@@ -2,7 +2,8 @@
 
 use super::row::{Layout, Row};
 use crate::pg::optimizer::query::{Rel, Root};
-use pgrx::{itemptr, pg_sys};
+use pgrx::{PgRelation, itemptr, pg_sys};
+use std::ptr::null_mut;
 
 /// A row's address.
 #[derive(Clone, Copy)]
@@ -10,7 +11,7 @@ pub struct Tid(pub(super) pg_sys::ItemPointerData);
 
 /// A table or partition that a base relation reads.
 pub struct Heap {
-    pub(super) table: pg_sys::Relation,
+    pub(super) table: PgRelation,
     /// The base relation, in whose order the columns of rows are given.
     relation: usize,
     layout: &'static Layout,
@@ -26,18 +27,17 @@ impl Heap {
         [pg_sys::RELKIND_RELATION, pg_sys::RELKIND_MATVIEW].contains(&(entry.relkind as u8)).then_some(())?;
         // SAFETY: the planner has locked the table, and an open one has a descriptor.
         unsafe {
-            let table = pg_sys::table_open(entry.relid, pg_sys::NoLock as i32);
-            let descriptor = (*table).rd_att;
+            let table = PgRelation::with_lock(entry.relid, pg_sys::NoLock as i32);
+            let descriptor = table.rd_att;
             let in_leaf = |number: i16| {
                 root.number_in_partition(leaf, number).filter(|&own| (1..=(*descriptor).natts).contains(&own.into()))
             };
             let layout = Layout::new(descriptor, &(1..=top.info().max_attr).map(in_leaf).collect::<Vec<_>>());
-            let heap = Self { table, relation: top.index(), layout, pages: 0, pinned: None };
-            let mut heap = ((*table).rd_tableam == pg_sys::GetHeapamTableAmRoutine()
-                && (*(*table).rd_rel).relispopulated)
-                .then_some(heap)?;
-            heap.pages = pg_sys::RelationGetNumberOfBlocksInFork(table, pg_sys::ForkNumber::MAIN_FORKNUM);
-            Some(heap)
+            if table.rd_tableam != pg_sys::GetHeapamTableAmRoutine() || !(*table.rd_rel).relispopulated {
+                return None;
+            }
+            let pages = pg_sys::RelationGetNumberOfBlocksInFork(table.as_ptr(), pg_sys::ForkNumber::MAIN_FORKNUM);
+            Some(Self { table, relation: top.index(), layout, pages, pinned: None })
         }
     }
 
@@ -48,17 +48,14 @@ impl Heap {
         let mut tuple = pg_sys::HeapTupleData::default();
         // SAFETY: the page is locked while the row is found and copied.
         unsafe {
-            let snapshot = &raw mut pg_sys::SnapshotSelfData;
-            let is_live = pg_sys::heap_hot_search_buffer(
-                &mut tid,
-                self.table,
-                buffer,
-                snapshot,
-                &mut tuple,
-                std::ptr::null_mut(),
-                true,
-            );
-            let copy = is_live.then(|| pg_sys::heap_copytuple(&mut tuple));
+            // Searching by the transaction's snapshot would take predicate locks.
+            let (table, any) = (self.table.as_ptr(), &raw mut pg_sys::SnapshotAnyData);
+            let (mut copy, mut is_first) = (None, true);
+            while copy.is_none()
+                && pg_sys::heap_hot_search_buffer(&mut tid, table, buffer, any, &mut tuple, null_mut(), is_first)
+            {
+                (copy, is_first) = (is_live(&mut tuple, buffer).then(|| pg_sys::heap_copytuple(&mut tuple)), false);
+            }
             pg_sys::LockBuffer(buffer, pg_sys::BUFFER_LOCK_UNLOCK as i32);
             copy.map(|copy| self.row(copy, block))
         }
@@ -79,13 +76,12 @@ impl Heap {
                 ((*item).lp_flags() == pg_sys::LP_NORMAL).then_some(())?;
                 let mut tuple = pg_sys::HeapTupleData {
                     t_len: (*item).lp_len(),
-                    t_tableOid: (*self.table).rd_id,
+                    t_tableOid: self.table.rd_id,
                     t_data: pg_sys::PageGetItem(page, item).cast(),
                     ..Default::default()
                 };
                 itemptr::item_pointer_set_all(&mut tuple.t_self, block, offset);
-                pg_sys::HeapTupleSatisfiesVisibility(&mut tuple, &raw mut pg_sys::SnapshotSelfData, buffer)
-                    .then(|| self.row(pg_sys::heap_copytuple(&mut tuple), block))
+                is_live(&mut tuple, buffer).then(|| self.row(pg_sys::heap_copytuple(&mut tuple), block))
             };
             rows.extend((0..items.min(most)).filter_map(copy));
             pg_sys::LockBuffer(buffer, pg_sys::BUFFER_LOCK_UNLOCK as i32);
@@ -95,12 +91,15 @@ impl Heap {
 
     /// `None` for a page that was added after the table was opened.
     fn lock(&mut self, block: u32) -> Option<pg_sys::Buffer> {
-        (block < self.pages).then_some(())?;
+        if block >= self.pages {
+            return None;
+        }
+        pg_sys::check_for_interrupts!();
         // SAFETY: the page exists: truncating a table needs a lock that the planner's excludes.
         unsafe {
             if self.pinned.is_none_or(|(pinned, _)| pinned != block) {
                 self.pinned.take().inspect(|&(_, buffer)| pg_sys::ReleaseBuffer(buffer));
-                self.pinned = Some((block, pg_sys::ReadBuffer(self.table, block)));
+                self.pinned = Some((block, pg_sys::ReadBuffer(self.table.as_ptr(), block)));
             }
             let (_, buffer) = self.pinned?;
             pg_sys::LockBuffer(buffer, pg_sys::BUFFER_LOCK_SHARE as i32);
@@ -116,14 +115,24 @@ impl Heap {
     }
 }
 
+/// Whether the row is in the table now, or the statement's snapshot still sees it.
+///
+/// # Safety
+/// `tuple` lies in `buffer`, which is locked.
+unsafe fn is_live(tuple: pg_sys::HeapTuple, buffer: pg_sys::Buffer) -> bool {
+    // SAFETY: the caller's promise.
+    unsafe {
+        pg_sys::HeapTupleSatisfiesVisibility(tuple, &raw mut pg_sys::SnapshotSelfData, buffer)
+            || pg_sys::ActiveSnapshotSet()
+                && pg_sys::HeapTupleSatisfiesVisibility(tuple, pg_sys::GetActiveSnapshot(), buffer)
+    }
+}
+
 impl Drop for Heap {
     fn drop(&mut self) {
-        // SAFETY: both are this value's own. While an error unwinds, the abort releases them instead.
-        unsafe {
-            if !std::thread::panicking() {
-                self.pinned.inspect(|&(_, buffer)| pg_sys::ReleaseBuffer(buffer));
-                pg_sys::table_close(self.table, pg_sys::NoLock as i32);
-            }
+        if let Some((_, buffer)) = self.pinned.filter(|_| !std::thread::panicking()) {
+            // SAFETY: the pin is this value's. After an error, whoever catches it releases the pin.
+            unsafe { pg_sys::ReleaseBuffer(buffer) };
         }
     }
 }

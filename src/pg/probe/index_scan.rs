@@ -1,21 +1,16 @@
 //! The addresses of the rows that an index has for some keys.
 
-use super::gin;
 use super::heap::{Heap, Tid};
+use super::{Limits, gin};
 use crate::pg::optimizer::expression::Constant;
 use crate::pg::optimizer::index::{Index, IndexKey, Test};
+use crate::pg::process::out_of_memory;
 use crate::pg::version;
-use crate::pg::xact::deadline;
+use pgrx::PgRelation;
 use pgrx::pg_sys::{self, Datum};
-use std::time::Duration;
-
-/// The processor time for one search of an index that is no B-tree.
-const SEARCH_TIME: Duration = Duration::from_millis(3);
-/// Lets a search that is near its next row stop by itself, and keep what it has found.
-const SPARE_PAGES: i64 = 8;
 
 pub struct IndexScan {
-    index: pg_sys::Relation,
+    index: PgRelation,
     scan: pg_sys::IndexScanDesc,
     keys: Vec<pg_sys::ScanKeyData>,
     info: Index,
@@ -52,11 +47,11 @@ impl IndexScan {
         let keys: Vec<_> = keys.iter().map(entry).collect();
         // SAFETY: the planner has locked the index.
         unsafe {
-            let (info, index) = (index, pg_sys::index_open(index.id(), pg_sys::NoLock as i32));
+            let (info, index) = (index, PgRelation::with_lock(index.id(), pg_sys::NoLock as i32));
             let snapshot = &raw mut pg_sys::SnapshotSelfData;
             let scan = match info.is_gin() {
-                true => version::begin_bitmap_scan(index, snapshot, keys.len()),
-                false => version::begin_index_scan(heap.table, index, snapshot, keys.len()),
+                true => version::begin_bitmap_scan(index.as_ptr(), snapshot, keys.len()),
+                false => version::begin_index_scan(heap.table.as_ptr(), index.as_ptr(), snapshot, keys.len()),
             };
             // Entries that are known to be dead would be skipped within one call, however many.
             (*scan).ignore_killed_tuples = false;
@@ -64,38 +59,27 @@ impl IndexScan {
         }
     }
 
-    /// Starts again, with a value for each key's operand. Returns false if NULL rules out any match.
-    pub fn start(&mut self, values: &[Constant]) -> bool {
+    /// Adds the addresses for a value of each key's operand, dead rows' too. Returns whether that was all
+    /// of them. A B-tree and a GIN index keep to the pages. Another kind may read itself whole to find a row.
+    pub fn search(&mut self, values: &[Constant], limits: Limits, tids: &mut Vec<Tid>) -> bool {
         assert_eq!(values.len(), self.keys.len(), "each key has a value");
         for (key, value) in self.keys.iter_mut().zip(values) {
-            let Some(datum) = value.datum() else { return false };
+            let Some(datum) = value.datum() else { return true };
             key.sk_argument = datum;
         }
-        // SAFETY: the keys are copied, and each has a value of its operand's type.
+        let _uncounted = Uncounted::new(self.index.as_ptr());
+        // SAFETY: the keys are copied, and each has a value of its operand's type until the search ends.
         unsafe {
-            pg_sys::index_rescan(self.scan, self.keys.as_mut_ptr(), self.keys.len() as i32, std::ptr::null_mut(), 0)
-        };
-        true
-    }
-
-    /// Adds addresses, dead rows' too, until there are `most` or the backend has read `last_page`
-    /// pages in all. Returns whether the scan came to its end.
-    pub fn read(&mut self, most: usize, last_page: i64, tids: &mut Vec<Tid>) -> bool {
-        if self.info.is_btree() {
-            return self.read_in_turn(most, last_page, tids);
+            pg_sys::index_rescan(self.scan, self.keys.as_mut_ptr(), self.keys.len() as i32, std::ptr::null_mut(), 0);
+            if self.info.is_gin() {
+                return gin::is_bounded(self.scan, &self.keys, limits)
+                    && gin::read(self.scan, limits.entries, tids, &mut self.needs_recheck);
+            }
         }
-        // Any other kind may read many pages before it finds a row.
-        deadline::watch(last_page + SPARE_PAGES, SEARCH_TIME, || match self.info.is_gin() {
-            // SAFETY: the scan was started, as a bitmap scan.
-            true => unsafe {
-                gin::is_bounded(self.index, &self.keys, last_page - super::pages_read())
-                    && gin::read(self.scan, most, tids, &mut self.needs_recheck)
-            },
-            false => self.read_in_turn(most, last_page, tids),
-        })
+        self.read_in_turn(limits, tids)
     }
 
-    fn read_in_turn(&mut self, most: usize, last_page: i64, tids: &mut Vec<Tid>) -> bool {
+    fn read_in_turn(&mut self, limits: Limits, tids: &mut Vec<Tid>) -> bool {
         unsafe extern "C-unwind" {
             // Declared again without pgrx's guard, which would cost more than the call.
             fn index_getnext_tid(scan: pg_sys::IndexScanDesc, direction: i32) -> pg_sys::ItemPointer;
@@ -103,9 +87,9 @@ impl IndexScan {
         // SAFETY: the scan was started. The loop has nothing to drop, so an error may jump out of it.
         unsafe {
             pg_sys::ffi::pg_guard_ffi_boundary(|| {
-                while tids.len() < most && super::pages_read() < last_page {
+                while tids.len() < limits.entries && super::pages_read() < limits.last_page {
                     let Some(tid) = index_getnext_tid(self.scan, 1).as_ref() else { return true };
-                    tids.push(Tid(*tid));
+                    out_of_memory::push(tids, Tid(*tid));
                     self.needs_recheck |= (*self.scan).xs_recheck;
                 }
                 false
@@ -116,12 +100,30 @@ impl IndexScan {
 
 impl Drop for IndexScan {
     fn drop(&mut self) {
-        // SAFETY: both are this value's own. While an error unwinds, the abort releases them instead.
-        unsafe {
-            if !std::thread::panicking() {
-                pg_sys::index_endscan(self.scan);
-                pg_sys::index_close(self.index, pg_sys::NoLock as i32);
-            }
+        if !std::thread::panicking() {
+            // SAFETY: the scan is this value's. After an error, whoever catches it releases what the scan holds.
+            unsafe { pg_sys::index_endscan(self.scan) };
         }
+    }
+}
+
+/// While this lives, the index's use is not counted. A DBA tells unused indexes by those counts.
+struct Uncounted(pg_sys::Relation, (bool, *mut pg_sys::PgStat_TableStatus));
+
+impl Uncounted {
+    fn new(index: pg_sys::Relation) -> Self {
+        // SAFETY: the index stays open, and is as it would be with `track_counts` off.
+        unsafe {
+            let counting = ((*index).pgstat_enabled, (*index).pgstat_info);
+            ((*index).pgstat_enabled, (*index).pgstat_info) = (false, std::ptr::null_mut());
+            Self(index, counting)
+        }
+    }
+}
+
+impl Drop for Uncounted {
+    fn drop(&mut self) {
+        // SAFETY: puts both fields back.
+        unsafe { ((*self.0).pgstat_enabled, (*self.0).pgstat_info) = self.1 };
     }
 }

@@ -1,14 +1,21 @@
 //! Reading a few of a table's rows while planning.
 //!
-//! The planner holds the locks on a query's tables and indexes already. Rows are judged by
-//! `SnapshotSelf`, which sees what is committed and takes no predicate locks. Nothing is pruned or
-//! marked dead. All of it must run in a subtransaction, whose rollback releases what is left open.
+//! The planner holds the locks on a query's tables and indexes already. No predicate lock is taken,
+//! nothing is pruned or marked dead, and no scan is counted.
 
 mod gin;
 pub mod heap;
 pub mod index_scan;
 pub mod page_cache;
 pub mod row;
+
+/// Where a search of an index stops.
+#[derive(Clone, Copy)]
+pub struct Limits {
+    pub entries: usize,
+    /// In the count of [`pages_read`].
+    pub last_page: i64,
+}
 
 /// The pages that this backend has asked for, in the cache or not.
 pub fn pages_read() -> i64 {

@@ -1,62 +1,72 @@
-//! A `statement_timeout` for part of a statement.
+//! A `statement_timeout` for part of a statement, on PostgreSQL's own timer for that.
 
-use super::timer::{Timer, has_statement_timeout};
-use pgrx::pg_sys;
-use std::sync::atomic::{AtomicBool, Ordering::SeqCst};
+use crate::pg::entry::guard::catch;
+use pgrx::{PgSqlErrorCode, pg_sys};
+use std::ffi::c_int;
+use std::sync::atomic::{AtomicBool, Ordering::Relaxed};
 
-// SAFETY: the handler only sets flags.
-static TIMER: Timer = unsafe { Timer::new(cancel) };
-static IS_SET: AtomicBool = AtomicBool::new(false);
-static HAS_CANCELLED: AtomicBool = AtomicBool::new(false);
-
-extern "C" fn cancel() {
-    // SAFETY: what the handler of SIGINT does. A cancel that is pending already is someone else's.
-    unsafe {
-        if (&raw const pg_sys::QueryCancelPending).read_volatile() == 0 {
-            HAS_CANCELLED.store(true, SeqCst);
-            (&raw mut pg_sys::QueryCancelPending).write_volatile(1);
-            (&raw mut pg_sys::InterruptPending).write_volatile(1);
-        }
-    }
+// pgrx leaves these out. They raise no error.
+unsafe extern "C-unwind" {
+    fn enable_timeout_at(id: c_int, end: pg_sys::TimestampTz);
+    fn disable_timeout(id: c_int, keep_indicator: bool);
+    fn get_timeout_active(id: c_int) -> bool;
+    fn get_timeout_indicator(id: c_int, reset: bool) -> bool;
+    fn get_timeout_finish_time(id: c_int) -> pg_sys::TimestampTz;
 }
+const STATEMENT_TIMEOUT: c_int = 3;
+
+static IS_ENFORCED: AtomicBool = AtomicBool::new(false);
 
 pub struct StatementLimit {
     milliseconds: i32,
-    had_statement_timeout: bool,
 }
 
 impl StatementLimit {
-    /// `None` within [`Self::enforce`]: there is one timer.
+    /// `None` within [`Self::enforce`].
     pub fn new(milliseconds: i32) -> Option<Self> {
-        (!IS_SET.load(SeqCst)).then(|| Self { milliseconds, had_statement_timeout: has_statement_timeout() })
+        (!IS_ENFORCED.load(Relaxed)).then_some(Self { milliseconds })
     }
 
     pub fn milliseconds(&self) -> i32 {
         self.milliseconds
     }
 
-    /// Runs `body`, in which a "query canceled" error is raised once the time is up.
-    pub fn enforce<T>(&self, body: impl FnOnce() -> T) -> T {
-        struct Running<'l>(&'l StatementLimit);
-        impl Drop for Running<'_> {
-            fn drop(&mut self) {
-                TIMER.stop();
-                if self.0.was_reached() {
-                    // SAFETY: the backend's own flag. A cancel of ours that came too late is withdrawn.
-                    unsafe { pg_sys::QueryCancelPending = 0 };
-                }
-                IS_SET.store(false, SeqCst);
+    /// Runs `body`, in which a statement timeout is raised once the time is up. `was_reached` then
+    /// tells that error from a cancel, and from the user's own timeout, which stays in force.
+    pub fn enforce<T>(&self, was_reached: &mut bool, body: impl FnOnce() -> T) -> T {
+        // SAFETY: the backend's own timer, which is set as it was on every path.
+        unsafe {
+            let end = pg_sys::GetCurrentTimestamp() + i64::from(self.milliseconds) * 1000;
+            let users_end = get_timeout_active(STATEMENT_TIMEOUT).then(|| get_timeout_finish_time(STATEMENT_TIMEOUT));
+            // If the user's timeout fired before this check, the check raises it.
+            pg_sys::check_for_interrupts!();
+            let is_first = users_end.is_none_or(|users_end| end < users_end);
+            if is_first {
+                enable_timeout_at(STATEMENT_TIMEOUT, end);
             }
+            IS_ENFORCED.store(true, Relaxed);
+            let outcome = catch(body);
+            IS_ENFORCED.store(false, Relaxed);
+            if is_first {
+                let has_fired = !get_timeout_active(STATEMENT_TIMEOUT);
+                disable_timeout(STATEMENT_TIMEOUT, true);
+                // Raising the timeout clears the indicator. One that came too late is raised and dropped here.
+                let is_late = get_timeout_indicator(STATEMENT_TIMEOUT, false);
+                let late = if is_late {
+                    catch(|| {
+                        pg_sys::check_for_interrupts!();
+                    })
+                    .err()
+                } else {
+                    None
+                };
+                *was_reached = has_fired && !is_late;
+                users_end.inspect(|&users_end| enable_timeout_at(STATEMENT_TIMEOUT, users_end));
+                if let Some(other) = late.filter(|error| error.code() != PgSqlErrorCode::ERRCODE_QUERY_CANCELED) {
+                    other.pass_on();
+                }
+            }
+            outcome.unwrap_or_else(|error| error.pass_on())
         }
-        HAS_CANCELLED.store(false, SeqCst);
-        IS_SET.store(true, SeqCst);
-        TIMER.start(self.milliseconds);
-        let _running = Running(self);
-        body()
-    }
-
-    /// Whether a cancel in the last [`Self::enforce`] came from this limit alone.
-    pub fn was_reached(&self) -> bool {
-        HAS_CANCELLED.load(SeqCst) && self.had_statement_timeout == has_statement_timeout()
     }
 }

@@ -1,9 +1,9 @@
 //! Snapshots, and the transactions of a background worker.
 
 use crate::pg::data::value::Value;
-use pgrx::pg_sys::panic::CaughtError;
-use pgrx::{PgSqlErrorCode, PgTryBuilder, pg_sys};
-use std::panic::AssertUnwindSafe;
+use crate::pg::entry::guard::catch;
+use crate::pg::process::out_of_memory;
+use pgrx::{PgSqlErrorCode, pg_sys};
 
 /// Keeps a snapshot active until it is dropped.
 pub struct Snapshot(());
@@ -110,6 +110,12 @@ pub fn is_read_committed() -> bool {
     unsafe { pg_sys::XactIsoLevel < pg_sys::XACT_REPEATABLE_READ as i32 }
 }
 
+/// Whether the server is a standby.
+pub fn is_in_recovery() -> bool {
+    // SAFETY: reads the server's state.
+    unsafe { pg_sys::RecoveryInProgress() }
+}
+
 /// 1 outside any savepoint.
 pub fn depth() -> i32 {
     // SAFETY: reads the backend's own state.
@@ -146,20 +152,8 @@ pub fn run<T>(body: impl FnOnce() -> T) -> Result<T, Failure> {
 
 /// Catches an error in a background worker, and rolls back the transaction that it left open.
 pub fn recover<T>(body: impl FnOnce() -> T) -> Result<T, Failure> {
-    let attempt = || Ok(body());
-    let describe = |error: CaughtError| {
-        use PgSqlErrorCode::*;
-        let (CaughtError::PostgresError(report)
-        | CaughtError::ErrorReport(report)
-        | CaughtError::RustPanic { ereport: report, .. }) = &error;
-        let has_yielded = matches!(
-            report.sql_error_code(),
-            ERRCODE_QUERY_CANCELED | ERRCODE_LOCK_NOT_AVAILABLE | ERRCODE_T_R_DEADLOCK_DETECTED
-        );
-        Err(Failure { message: crate::pg::data::text::decode(report.message().as_bytes()), has_yielded })
-    };
-    let outcome = PgTryBuilder::new(AssertUnwindSafe(attempt)).catch_others(describe).execute();
-    if outcome.is_err() {
+    use PgSqlErrorCode::*;
+    catch(body).map_err(|error| {
         // SAFETY: the recovery of any main loop. A second cancel must not interrupt it.
         unsafe {
             pg_sys::InterruptHoldoffCount += 1;
@@ -167,6 +161,9 @@ pub fn recover<T>(body: impl FnOnce() -> T) -> Result<T, Failure> {
             pg_sys::QueryCancelPending = 0;
             pg_sys::InterruptHoldoffCount -= 1;
         }
-    }
-    outcome
+        out_of_memory::ensure_reserve();
+        let has_yielded =
+            matches!(error.code(), ERRCODE_QUERY_CANCELED | ERRCODE_LOCK_NOT_AVAILABLE | ERRCODE_T_R_DEADLOCK_DETECTED);
+        Failure { message: error.message(), has_yielded }
+    })
 }

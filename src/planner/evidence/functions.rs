@@ -1,60 +1,51 @@
-//! The conditions under which a function may run while planning: whose code it is, and for how long.
+//! Which functions planning may run on values that the query itself may never meet.
 
 use crate::pg::optimizer::expression::Expression;
-use crate::pg::xact::sandbox::{self, Stopped};
+use crate::pg::optimizer::functions;
 use crate::reason::Reason;
 use crate::settings;
-use std::cell::Cell;
-use std::time::{Duration, Instant};
+use pgrx::pg_sys::{self, Oid};
 
 pub fn require_runnable(expression: Expression) -> Result<(), Reason> {
     if expression.has_sub_select() {
         Err(Reason::UnknownFilter)
     } else if expression.is_volatile() {
         Err(Reason::VolatileFilter)
-    } else if settings::USER_FUNCTIONS.get() || expression.is_native() {
+    } else if may_never_end(expression) {
+        Err(Reason::FilterTooSlow)
+    } else if settings::USER_FUNCTIONS.get() || is_native(expression) {
         Ok(())
     } else {
         Err(Reason::UserFunction)
     }
 }
 
-/// The time that one statement has spent in functions.
-#[derive(Default)]
-pub struct Clock {
-    spent: Cell<Duration>,
+/// As [`require_runnable`], whatever `tkhist.user_functions` says.
+pub fn is_runnable_by_default(expression: Expression) -> bool {
+    !expression.has_sub_select() && !expression.is_volatile() && is_native(expression) && !may_never_end(expression)
 }
 
-impl Clock {
-    pub fn left(&self) -> Duration {
-        Duration::from_millis(settings::FILTER_TIME_LIMIT_MS.get() as u64).saturating_sub(self.spent.get())
-    }
+/// Whether it runs only functions that are built in or written in C, and that only compute.
+pub fn is_native(expression: Expression) -> bool {
+    let is_native = |function| functions::is_native(function) && !looks_at_server(function);
+    let mut parts = expression.parts().into_iter();
+    parts.all(|part| functions::is_native_type(part.type_id()) && part.functions().into_iter().all(is_native))
+}
 
-    /// Like [`Self::run`], for a probe. Its waits do not count, up to `backstop`, and its meter bounds
-    /// the sum of those that end in time.
-    pub fn run_reading<T>(&self, backstop: Duration, work: impl FnOnce() -> T) -> Option<T> {
-        let left = Some(self.left()).filter(|left| !left.is_zero())?;
-        let outcome = sandbox::run_reading(backstop.max(left), left, work);
-        if outcome.as_ref().is_err_and(|&stopped| stopped == Stopped::Overrun) {
-            self.spent.set(self.spent.get() + left);
-        }
-        outcome.ok()
-    }
+/// Such functions take locks, run SQL or start the transaction's snapshot of the statistics.
+fn looks_at_server(function: Oid) -> bool {
+    !functions::is_immutable(function) && functions::name(function).starts_with("pg_")
+}
 
-    /// Runs `work` in the sandbox, for no longer than the statement has left.
-    pub fn run<T>(&self, work: impl FnOnce() -> Result<T, Reason>) -> Result<T, Reason> {
-        if self.left().is_zero() {
-            return Err(Reason::FilterTooSlow);
-        }
-        let start = Instant::now();
-        let outcome = sandbox::run(self.left(), work);
-        self.spent.set(self.spent.get() + start.elapsed());
-        outcome.unwrap_or_else(|stopped| {
-            Err(match stopped {
-                Stopped::Unavailable => Reason::UnknownFilter,
-                Stopped::Failed => Reason::FilterFailed,
-                Stopped::Overrun => Reason::FilterTooSlow,
-            })
-        })
-    }
+/// The clock is checked only between calls, and a regular expression with a back reference can take
+/// exponential time in one.
+fn may_never_end(expression: Expression) -> bool {
+    let takes_pattern = |function: Oid| {
+        function.to_u32() == pg_sys::F_SUBSTRING_TEXT_TEXT || functions::name(function).contains("regex")
+    };
+    let has_back_reference = |text: String| text.as_bytes().windows(2).any(|pair| matches!(pair, [b'\\', b'1'..=b'9']));
+    let is_plain =
+        |pattern: &Expression| pattern.constant().is_some_and(|value| !value.print().is_some_and(has_back_reference));
+    let mut matches = expression.parts().into_iter().filter(|part| part.functions().into_iter().any(takes_pattern));
+    matches.any(|call| !call.arguments().get(1).is_some_and(is_plain))
 }

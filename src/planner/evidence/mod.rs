@@ -1,6 +1,7 @@
 //! Gathers what is known about the query's relations, from the synopsis, PostgreSQL's statistics
 //! and probes.
 
+pub mod clock;
 pub mod filters;
 pub mod functions;
 mod key_parts;
@@ -12,8 +13,9 @@ use super::read::demands::Stake;
 use crate::cache::in_use::StateInUse;
 use crate::pg::optimizer::query::{Rel, Root};
 use crate::store::Address;
-use functions::Clock;
+use clock::Clock;
 use probes::{Budget, Prober};
+use std::cell::OnceCell;
 use std::rc::Rc;
 
 /// What the levels of one statement share, so that many sub-selects do not multiply the limits.
@@ -21,6 +23,7 @@ use std::rc::Rc;
 pub struct Limits {
     pub clock: Clock,
     pub budget: Budget,
+    pub is_generic: OnceCell<bool>,
 }
 
 /// A key's domain, and the share of some rows in each of its slots.

@@ -13,6 +13,7 @@ use tkhist_core::estimate::{Filter, Judged, Match};
 use tkhist_core::key::Key;
 use tkhist_core::synopsis::NULL_CODE;
 
+type CheckTime<'d> = &'d dyn Fn() -> Result<(), Reason>;
 type Translated = Result<Outcome, Reason>;
 
 const EQUALITY: [bool; 3] = [false, true, false];
@@ -51,10 +52,13 @@ impl Target<'_> {
         &self,
         comparator: &mut Comparator,
         columns: &[StoredColumn],
-        work: impl FnOnce(&mut Comparator) -> Result<T, Reason>,
+        work: impl FnOnce(&mut Comparator, CheckTime<'_>) -> Result<T, Reason>,
     ) -> Result<T, Reason> {
         self.require_visible(comparator.is_leakproof, columns)?;
-        if comparator.cannot_fail() { work(comparator) } else { self.sources.limits.clock.run(|| work(comparator)) }
+        if comparator.cannot_fail() {
+            return work(comparator, &|| Ok(()));
+        }
+        self.sources.limits.clock.run_native(|deadline| work(comparator, &|| deadline.check()))
     }
 
     fn with_constants(
@@ -71,11 +75,12 @@ impl Target<'_> {
             passes.reverse();
         }
         let codes = column.codes();
-        let outcome = self.compare(&mut comparator, &[*column], |comparator| {
+        let outcome = self.compare(&mut comparator, &[*column], |comparator, check_time| {
             let values = Bits::from_range(codes, 1..codes);
             let mut passing = if shape == Shape::ColumnAgainstAll { values } else { Bits::none(codes) };
             let mut near = codes..0;
             for constant in constants {
+                check_time()?;
                 let mut codes_of_one = Bits::none(codes);
                 if constant.datum().is_some() {
                     let equal = equal_range(codes, |code| {
@@ -140,7 +145,10 @@ impl Target<'_> {
         (order(&left) == order(&right)).then_some(())?;
         let mut comparator = Comparator::new(&operation, &left.column_type)?;
         other.require_visible(comparator.is_leakproof, &[right]).ok().filter(|()| comparator.passes == EQUALITY)?;
-        self.compare(&mut comparator, &[left], |comparator| Ok(equal_ranges(comparator, left, right))).ok()
+        self.compare(&mut comparator, &[left], |comparator, check_time| {
+            equal_ranges(comparator, [left, right], check_time)
+        })
+        .ok()
     }
 
     fn between_columns(&self, operation: &Operation, [left, right]: [StoredColumn; 2]) -> Option<Translated> {
@@ -163,8 +171,9 @@ impl Target<'_> {
             }
         }
         let codes = right.codes();
-        let equal_ranges =
-            self.compare(&mut comparator, &[left, right], |comparator| Ok(equal_ranges(comparator, left, right)));
+        let equal_ranges = self.compare(&mut comparator, &[left, right], |comparator, check_time| {
+            equal_ranges(comparator, [left, right], check_time)
+        });
         Some(equal_ranges.map(|equal_ranges| {
             let pairs = |zone: &dyn Fn(&Range<usize>) -> Range<usize>| {
                 let passing = std::iter::once(0..0)
@@ -219,13 +228,18 @@ fn column_test(
 
 /// For each of the left codes from 1 on, the right ones of the same value. Both dictionaries
 /// ascend, so one walk through them finds every range.
-fn equal_ranges(comparator: &mut Comparator, left: StoredColumn, right: StoredColumn) -> Vec<Range<usize>> {
+fn equal_ranges(
+    comparator: &mut Comparator,
+    [left, right]: [StoredColumn; 2],
+    check_time: CheckTime<'_>,
+) -> Result<Vec<Range<usize>>, Reason> {
     let (mut start, mut end, codes) = (1, 1, right.codes());
     let range = |code: usize| {
+        check_time()?;
         let mut order = |other: usize| comparator.order(left.value(code), right.value(other));
         start = (start..codes).find(|&code| order(code) != Some(Ordering::Greater)).unwrap_or(codes);
         end = (end.max(start)..codes).find(|&code| order(code) == Some(Ordering::Less)).unwrap_or(codes);
-        start..end
+        Ok(start..end)
     };
     (1..left.codes()).map(range).collect()
 }

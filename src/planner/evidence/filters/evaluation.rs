@@ -4,6 +4,7 @@ use super::{ColumnTest, Notes, Outcome, StoredColumn, Target};
 use crate::pg::data::cells::{KeyFamily, KeyType};
 use crate::pg::executor::evaluate::Program;
 use crate::pg::optimizer::expression::{Constant, Expression, Form, Operation};
+use crate::planner::evidence::clock::Deadline;
 use crate::planner::evidence::{Sources, functions};
 use crate::reason::Reason;
 use crate::settings;
@@ -19,8 +20,21 @@ const MOST_COMBINATIONS: usize = 2048;
 /// Less work than this is within the noise of planning, whatever the query.
 const TRIFLING_WORK: f64 = 400.0;
 
-/// Runs the expression on the codes of its columns.
-type Run<'r> = &'r dyn Fn(&[usize]) -> Constant;
+/// An expression, ready to be run on codes of its columns.
+struct Evaluator<'e> {
+    program: Program,
+    columns: &'e [StoredColumn],
+    /// The column for each of the program's inputs.
+    positions: Vec<usize>,
+    deadline: &'e Deadline,
+}
+
+impl Evaluator<'_> {
+    fn run(&mut self, codes: &[usize]) -> Result<Constant, Reason> {
+        self.deadline.check()?;
+        Ok(self.program.on_cells(|input| self.columns[self.positions[input]].cell(codes[self.positions[input]])))
+    }
+}
 
 impl Target<'_> {
     /// `original` is the condition before folding.
@@ -30,9 +44,9 @@ impl Target<'_> {
         original: Expression,
         notes: &mut Notes,
     ) -> Result<Outcome, Reason> {
-        let tested = self.with_program(condition, |columns, run| match columns {
-            [column] => Ok(Ok(on_dictionary(column, original, run))),
-            _ => self.on_sample(columns, run).map(Err),
+        let tested = self.with_program(condition, |evaluator| match evaluator.columns {
+            [column] => on_dictionary(column, original, evaluator).map(Ok),
+            _ => self.on_sample(evaluator).map(Err),
         })?;
         let is_rare = |test: &ColumnTest| test.found.passing.count() <= 1 && !test.found.passing.contains(NULL_CODE);
         if tested.as_ref().is_ok_and(is_rare)
@@ -57,9 +71,14 @@ impl Target<'_> {
         let (ours, theirs) = (ours?, theirs?);
         let is_text = ours.family == KeyFamily::Text && theirs.family == KeyFamily::Text;
         (is_text || column.type_id() == operands[side].type_id()).then_some(())?;
-        let is_idle = |columns: &[StoredColumn], run: Run<'_>| {
-            let mut codes = (1..columns[0].codes()).step_by(columns[0].codes().div_ceil(TESTED_ENTRIES));
-            Ok(codes.all(|code| run(&[code]).key(&theirs) == columns[0].value(code).key(&ours)))
+        let is_idle = |evaluator: &mut Evaluator<'_>| {
+            let stored = evaluator.columns[0];
+            for code in (1..stored.codes()).step_by(stored.codes().div_ceil(TESTED_ENTRIES)) {
+                if evaluator.run(&[code])?.key(&theirs) != stored.value(code).key(&ours) {
+                    return Ok(false);
+                }
+            }
+            Ok(true)
         };
         self.with_program(operands[side], is_idle).ok()?.then(|| condition.with_operand(side, column))
     }
@@ -68,10 +87,11 @@ impl Target<'_> {
     pub fn label(&self, expression: Expression) -> Option<Label> {
         functions::require_runnable(expression).ok()?;
         let key_type = KeyType::new(expression.type_id(), expression.collation())?;
-        let label = |columns: &[StoredColumn], run: Run<'_>| {
-            let [column] = columns else { return Err(Reason::UnknownFilter) };
-            let of_code = |code| column.occurs(code).then(|| run(&[code]).key(&key_type)).flatten().unwrap_or(0);
-            Ok(Label::Computed(column.index, (0..column.codes()).map(of_code).collect()))
+        let label = |evaluator: &mut Evaluator<'_>| {
+            let [column] = evaluator.columns else { return Err(Reason::UnknownFilter) };
+            let of_code =
+                |code| Ok(if column.occurs(code) { evaluator.run(&[code])?.key(&key_type).unwrap_or(0) } else { 0 });
+            Ok(Label::Computed(column.index, (0..column.codes()).map(of_code).collect::<Result<_, Reason>>()?))
         };
         self.with_program(expression, label).ok()
     }
@@ -79,7 +99,7 @@ impl Target<'_> {
     fn with_program<T>(
         &self,
         expression: Expression,
-        work: impl FnOnce(&[StoredColumn], Run<'_>) -> Result<T, Reason>,
+        work: impl FnOnce(&mut Evaluator<'_>) -> Result<T, Reason>,
     ) -> Result<T, Reason> {
         let is_local =
             |inputs: &Vec<_>| !inputs.is_empty() && expression.relations(self.sources.root).eq([self.rel.index()]);
@@ -98,17 +118,17 @@ impl Target<'_> {
         if needed > TRIFLING_WORK && needed > self.sources.stake.work() {
             return Err(Reason::FilterTooCostly);
         }
-        self.sources.limits.clock.run(|| {
+        self.sources.limits.clock.run(expression, |deadline| {
             let program = Program::new(expression).ok_or(Reason::UnknownFilter)?;
             let positions: Vec<usize> =
                 program.inputs().filter_map(|input| inputs.iter().position(|&i| i == input)).collect();
-            work(&columns, &|codes| program.on_cells(|input| columns[positions[input]].cell(codes[positions[input]])))
+            work(&mut Evaluator { program, columns: &columns, positions, deadline })
         })
     }
 
     /// Rows whose combination was not run pass at the rate of those whose combination was.
-    fn on_sample(&self, columns: &[StoredColumn], run: Run<'_>) -> Result<(Filter, Range), Reason> {
-        let table = self.state.table();
+    fn on_sample(&self, evaluator: &mut Evaluator<'_>) -> Result<(Filter, Range), Reason> {
+        let (table, columns) = (self.state.table(), evaluator.columns);
         let sample = table.sample().ok_or(Reason::UnknownFilter)?;
         let weights = table.arrays.get(sample.weights);
         let (mut results, mut codes) = (HashMap::new(), vec![0; columns.len()]);
@@ -124,7 +144,7 @@ impl Target<'_> {
             let passes = match results.get(&combination) {
                 Some(&passes) => passes,
                 None if results.len() < MOST_COMBINATIONS => {
-                    let passes = run(&codes).is_true();
+                    let passes = evaluator.run(&codes)?.is_true();
                     // The combinations seen once are the ones that are like those not seen.
                     passed.add(if passes { weight } else { 0.0 });
                     tried += weight;
@@ -155,12 +175,21 @@ impl Target<'_> {
     }
 }
 
-fn on_dictionary(column: &StoredColumn, original: Expression, run: Run<'_>) -> ColumnTest {
-    let passing = Bits::from_fn(column.codes(), |code| column.occurs(code) && run(&[code]).is_true());
+fn on_dictionary(
+    column: &StoredColumn,
+    original: Expression,
+    evaluator: &mut Evaluator<'_>,
+) -> Result<ColumnTest, Reason> {
+    let mut passing = Bits::none(column.codes());
+    for code in (0..column.codes()).filter(|&code| column.occurs(code)) {
+        if evaluator.run(&[code])?.is_true() {
+            passing.insert(code);
+        }
+    }
     // PostgreSQL's statistics answer any usual test of a flag.
     let is_comparison = column.column_type.base == pgrx::pg_sys::BOOLOID;
     let found = Match { column: column.index, passing, near: 0..column.codes(), is_comparison };
-    ColumnTest { number: column.number, found, conditions: vec![original], keys: None, equals: 0 }
+    Ok(ColumnTest { number: column.number, found, conditions: vec![original], keys: None, equals: 0 })
 }
 
 impl StoredColumn {
@@ -174,9 +203,9 @@ impl StoredColumn {
 /// Whether a condition on one relation holds for the row of NULLs that an outer join makes up.
 pub fn passes_nulls(sources: &Sources, condition: Expression) -> Option<bool> {
     functions::require_runnable(condition).ok()?;
-    let run = || {
-        let program = Program::new(sources.root.fold(condition)).ok_or(Reason::UnknownFilter)?;
+    let run = |_: &Deadline| {
+        let mut program = Program::new(sources.root.fold(condition)).ok_or(Reason::UnknownFilter)?;
         Ok(program.on_cells(|_| None).is_true())
     };
-    sources.limits.clock.run(run).ok()
+    sources.limits.clock.run(condition, run).ok()
 }

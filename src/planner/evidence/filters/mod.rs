@@ -145,7 +145,7 @@ impl Target<'_> {
         if !condition.can_fold() {
             return self.evaluation(condition, condition, notes);
         }
-        let folded = self.sources.limits.clock.run(|| Ok(self.sources.root.fold(condition)))?;
+        let folded = self.sources.limits.clock.run(condition, |_| Ok(self.sources.root.fold(condition)))?;
         self.comparison(folded, condition).unwrap_or_else(|| self.evaluation(folded, condition, notes))
     }
 

@@ -117,7 +117,7 @@ pub fn look_up(
     kind: Kind,
     meter: &Meter,
 ) -> Option<Sample> {
-    (inner.untested == 1.0 || kind == Kind::Inner).then_some(())?;
+    (inner.tests_all || kind == Kind::Inner).then_some(())?;
     let plan = Plan::new(inner, conditions)?;
     let (most_entries, mut tested) = (plan.most_entries(inner), [0.0; 2]);
     let (mut search, mut joined) = (Search::open(inner, plan)?, Joined::new(outer, kind));
@@ -164,13 +164,13 @@ pub fn pair_up(
 ) -> Option<Sample> {
     (inner.is_complete || kind == Kind::Inner && inner.len() > 0).then_some(())?;
     let relation = inner.iter().next().map(|(rows, _)| rows[0].relation());
-    let hashed: Vec<[(Program, KeyType); 2]> =
+    let mut hashed: Vec<[(Program, KeyType); 2]> =
         conditions.iter().filter_map(|&condition| hashable(condition, relation?)).collect();
-    let hash = |side: usize, rows: &[Row]| {
+    let mut hash = |side: usize, rows: &[Row]| {
         meter.spend(2.0 * hashed.len() as f64);
-        hashed.iter().try_fold(Some(0), |hash, sides| {
-            let (program, key_type) = &sides[side];
-            Some(hash.zip(program.on_rows(rows).ok()?.key(key_type)).map(|(hash, key)| key::combine(hash, key)))
+        hashed.iter_mut().try_fold(Some(0), |hash, sides| {
+            let (program, key_type) = &mut sides[side];
+            Some(hash.zip(meter.evaluate(program, rows)?.key(key_type)).map(|(hash, key)| key::combine(hash, key)))
         })
     };
     let mut buckets: HashMap<u64, Vec<usize>> = HashMap::new();
@@ -178,7 +178,7 @@ pub fn pair_up(
         hash(1, rows)?.inspect(|&hash| buckets.entry(hash).or_default().push(index));
     }
 
-    let (tests, mut joined) = (Tests::new(root, conditions.iter().copied())?, Joined::new(outer, kind));
+    let (mut tests, mut joined) = (Tests::new(root, conditions.iter().copied())?, Joined::new(outer, kind));
     let (mut both, mut matches) = (Vec::new(), Vec::new());
     for index in draw::shuffled(outer.len(), 1) {
         if meter.is_empty() || joined.is_telling(outer) {

@@ -17,7 +17,9 @@ const MOST_DEPTH: usize = 4;
 
 pub fn rows(relation: &Relation, wanted: usize, meter: &Meter) -> Option<Sample> {
     let (root, index) = (relation.root, relation.rel.index());
-    let constant = |expression: Expression| relation.may_run(expression).then(|| root.fold(expression).constant())?;
+    let constant = |expression: Expression| {
+        (relation.may_run(expression) && !meter.is_late()).then(|| root.fold(expression).constant())?
+    };
     let listed = |count: usize, row: &dyn Fn(usize) -> Option<Vec<Constant>>| {
         let (mut sample, taken) = (Sample::new(1), count.min(wanted.saturating_mul(2)).min(meter.left() as usize));
         for position in draw::shuffled(count, 0).take(taken) {
@@ -52,7 +54,7 @@ pub fn rows(relation: &Relation, wanted: usize, meter: &Meter) -> Option<Sample>
 }
 
 fn filtered(relation: &Relation, all: &Sample, meter: &Meter) -> Option<Sample> {
-    let (tests, mut passing) = (Tests::new(relation.root, relation.conditions.iter().copied())?, Sample::new(1));
+    let (mut tests, mut passing) = (Tests::new(relation.root, relation.conditions.iter().copied())?, Sample::new(1));
     for (rows, weight) in all.iter() {
         if tests.pass(rows, meter)? {
             passing.push(rows, None, weight);
@@ -67,6 +69,8 @@ fn filtered(relation: &Relation, all: &Sample, meter: &Meter) -> Option<Sample> 
 pub fn scalar(level: Root, meter: &Meter) -> Option<Constant> {
     if let Some(value) = level.as_value() {
         return relation::is_runnable(level, value).then(|| level.fold(value).constant())?;
+    } else if level.may_withhold_first_row() {
+        return None;
     }
     let result = result_of(level, None, 0, 2, meter).filter(|result| result.is_complete && result.len() == 1)?;
     result.get(0).0[0].constant(1)
@@ -101,9 +105,8 @@ fn result_of(level: Root, work_table: Option<&Sample>, index: usize, wanted: usi
     (level.is_projection() && level.special_joins().next().is_none() && !level.info().hasPseudoConstantQuals)
         .then_some(())?;
     let _nested = meter.nest(MOST_DEPTH)?;
-    let open = |rel: Rel| {
-        Relation::new(level, rel, rel.rows(), <[_]>::to_vec).filter(|r| r.untested == 1.0 && !rel.is_empty())
-    };
+    let open =
+        |rel: Rel| Relation::new(level, rel, rel.rows(), <[_]>::to_vec).filter(|r| r.tests_all && !rel.is_empty());
     let relations: Vec<Relation> = level.base_rels().map(|rel| Some(open(rel)?.folded())).collect::<Option<_>>()?;
     (relations.len() <= MOST_DEPTH).then_some(())?;
     let may_run = |expression: Expression| relations.iter().all(|relation| relation.may_run(expression));
@@ -120,11 +123,11 @@ fn result_of(level: Root, work_table: Option<&Sample>, index: usize, wanted: usi
     }
 
     let compile = |output: Expression| may_run(output).then(|| Program::new(level.fold(output)))?;
-    let programs: Vec<Option<Program>> = level.outputs().into_iter().map(compile).collect();
+    let mut programs: Vec<Option<Program>> = level.outputs().into_iter().map(compile).collect();
     let mut result = Sample::new(1);
     for (rows, weight) in joined.iter() {
-        let values = programs.iter().map(|program| Some(program.as_ref()?.on_rows(rows).ok()?.kept()));
         meter.spend(programs.len() as f64);
+        let values = programs.iter_mut().map(|program| Some(meter.evaluate(program.as_mut()?, rows)?.kept()));
         result.push(&[], Some(Row::of_values(index, &values.collect::<Vec<_>>())), weight);
     }
     Some(result.finish(1.0, (!joined.is_complete).then_some(joined.range)))

@@ -3,7 +3,7 @@
 //!
 //! `relation` tells what may be read. `search` reads through an index, `pages` reads blocks, and
 //! `lists` makes the rows of what is no table; `sampling` chooses among them. `joining` joins such
-//! samples, and `repeats` compares the rows of a page. Each probe runs in the sandbox under a `meter`,
+//! samples, and `repeats` compares the rows of a page. Each probe runs under a `meter`,
 //! and one that fails leaves the other evidence in force.
 
 mod joining;
@@ -19,23 +19,21 @@ mod search;
 pub use meter::{Budget, Usage};
 pub use sample::Sample;
 
-use super::Limits;
+use super::{Limits, clock, functions};
 use crate::pg::data::cells::KeyType;
 use crate::pg::executor::evaluate::Program;
 use crate::pg::optimizer::expression::{Constant, Expression, Form};
 use crate::pg::optimizer::one_shot;
 use crate::pg::optimizer::query::{Rel, Root};
 use crate::pg::optimizer::scan_paths::ScanOrder;
-use crate::pg::xact::sandbox;
 use crate::planner::read::demands::Stake;
 use crate::planner::read::steps::{Kind, Step};
 use crate::settings;
 use meter::Meter;
 use pgrx::pg_sys::JoinType;
 use relation::Relation;
-use std::cell::{Cell, OnceCell, RefCell};
+use std::cell::{Cell, RefCell};
 use std::rc::Rc;
-use std::time::Duration;
 use tkhist_core::estimate::{Range, stake};
 use tkhist_core::key::Key;
 
@@ -48,8 +46,6 @@ const SHARE_OF_STAKE: f64 = 1.0 / 6.0;
 const OUTER_SHARE: f64 = 0.4;
 /// A first look at a join takes this many times fewer rows.
 const GLANCE: usize = 6;
-/// Ends a probe that waits for a slow disk.
-const BACKSTOP: Duration = Duration::from_millis(100);
 /// The rows that pass after which a count is known well enough.
 const TELLING_ROWS: usize = 48;
 /// A probe that cannot afford to test this many rows would tell little.
@@ -61,7 +57,6 @@ pub struct Prober {
     root: Root,
     limits: Rc<Limits>,
     stake: Rc<Stake>,
-    is_generic: OnceCell<bool>,
     work: Cell<f64>,
     /// Not yet credited to a node.
     usage: Cell<Usage>,
@@ -72,13 +67,13 @@ pub struct Prober {
 
 impl Prober {
     pub fn new(root: Root, limits: Rc<Limits>, stake: Rc<Stake>) -> Self {
-        let (is_generic, work, usage, samples, scalars, recursion) = Default::default();
-        Self { root, limits, stake, is_generic, work, usage, samples, scalars, recursion }
+        let (work, usage, samples, scalars, recursion) = Default::default();
+        Self { root, limits, stake, work, usage, samples, scalars, recursion }
     }
 
     /// Whether the plan may rest on how things are right now. A generic plan outlives that.
     pub fn may_look(&self) -> bool {
-        settings::PROBE_PAGES.get() > 0 && !*self.is_generic.get_or_init(|| self.root.is_generic())
+        settings::PROBE_PAGES.get() > 0 && !*self.limits.is_generic.get_or_init(|| self.root.is_generic())
     }
 
     /// The work that probes may still do.
@@ -95,15 +90,11 @@ impl Prober {
 
     /// Functions that may be slow run under their own time limit.
     fn run<T>(&self, share: f64, has_functions: bool, probe: impl FnOnce(&Meter) -> Option<T>) -> Option<T> {
-        let meter = self.limits.budget.meter(self.allowance()? * share);
-        let outcome = if has_functions {
-            self.limits.clock.run_reading(BACKSTOP, || probe(&meter))
-        } else {
-            sandbox::run(BACKSTOP.max(self.limits.clock.left()), || probe(&meter)).ok()
-        };
-        self.work.set(self.work.get() + meter.spent());
-        self.usage.set(self.usage.get() + self.limits.budget.charge(&meter));
-        outcome?
+        let (found, work, usage) =
+            self.limits.budget.run(&self.limits.clock, self.allowance()? * share, has_functions, probe);
+        self.work.set(self.work.get() + work);
+        self.usage.set(self.usage.get() + usage);
+        found
     }
 
     /// The probes made since the last call.
@@ -140,8 +131,14 @@ impl Prober {
                 self.scalars.borrow_mut().push((level, value));
                 value
             })?;
-            one_shot::mark(self.root);
-            Some(condition.with_operand(side, operation.operands[side].replaced_by(value)))
+            let resolved = condition.with_operand(side, operation.operands[side].replaced_by(value));
+            // PostgreSQL's selectivity runs the operator on the value, which the query may never do.
+            let can_be_estimated = functions::is_runnable_by_default(resolved)
+                && clock::attempt(|_| self.root.filter_selectivity(&[resolved])).is_ok();
+            can_be_estimated.then(|| {
+                one_shot::mark(self.root);
+                resolved
+            })
         };
         conditions.iter().map(|&condition| resolved(condition).unwrap_or(condition)).collect()
     }
@@ -213,9 +210,9 @@ impl Prober {
         self.allowance()?;
         let relation = self.relation(rel, rel.rows()).filter(|relation| relation.may_run(expression))?;
         let sample = self.rows(&relation, most, 0.5).filter(|sample| sample.is_complete)?;
-        self.run(1.0, false, |_| {
-            let program = Program::new(expression)?;
-            let key = |(rows, weight)| Some(program.on_rows(rows).ok()?.key(key_type).map(|key| (key, weight)));
+        self.run(1.0, !expression.is_leakproof(), |meter| {
+            let mut program = Program::new(expression)?;
+            let key = |(rows, weight)| Some(meter.evaluate(&mut program, rows)?.key(key_type).map(|key| (key, weight)));
             Some(sample.iter().map(key).collect::<Option<Vec<_>>>()?.into_iter().flatten().collect())
         })
     }
@@ -226,7 +223,7 @@ impl Prober {
         let relation = self.relation(self.root.rel(expression.column()?.relation)?, 1.0)?;
         relation.may_run(expression).then_some(())?;
         let read = || {
-            let program = Program::new(expression)?;
+            let mut program = Program::new(expression)?;
             let position = |(rows, weight)| {
                 let value = program.on_rows(rows).ok()?;
                 let before = if value.datum().is_some() {
@@ -238,7 +235,7 @@ impl Prober {
             };
             sample.iter().step_by(sample.len().div_ceil(TELLING_ROWS).max(1)).map(position).collect()
         };
-        sandbox::run(BACKSTOP, read).ok()?
+        clock::attempt(|_| read()).ok()?
     }
 
     /// A sample of a join of two base relations. `expected` is the other evidence's estimate.

@@ -16,7 +16,7 @@ const PASSING_PER_PAGE: f64 = 4.0;
 /// `from` has each partition with its first page to read.
 pub fn sample(relation: &Relation, from: &[(Rel, u32)], wanted: usize, meter: &Meter) -> Option<Sample> {
     (relation.policies == 0).then_some(())?;
-    let tests = Tests::new(relation.root, relation.conditions.iter().copied())?;
+    let mut tests = Tests::new(relation.root, relation.conditions.iter().copied())?;
     let (mut heaps, mut pages) = (Vec::new(), 0);
     for &(leaf, first) in from {
         let heap = Heap::open(relation.root, relation.rel, leaf)?;

@@ -6,6 +6,7 @@ use crate::pg::optimizer::expression::Expression;
 use crate::pg::optimizer::query::{Rel, Root};
 use crate::pg::optimizer::subquery::Input;
 use crate::pg::schema::catalog;
+use crate::planner::evidence::functions;
 use pgrx::pg_sys;
 
 /// Each partition costs a descent of its index for every look-up.
@@ -24,6 +25,8 @@ pub struct Relation {
     pub policies: usize,
     /// PostgreSQL's selectivity for the other conditions.
     pub untested: f64,
+    /// Whether there are no others.
+    pub tests_all: bool,
     /// The rows that the other evidence expects.
     pub expected: f64,
 }
@@ -37,7 +40,8 @@ impl Relation {
         resolve: impl Fn(&[Expression]) -> Vec<Expression>,
     ) -> Option<Self> {
         let (leaves, excluded, conditions) = Default::default();
-        let mut relation = Self { root, rel, leaves, excluded, conditions, policies: 0, untested: 1.0, expected };
+        let mut relation =
+            Self { root, rel, leaves, excluded, conditions, policies: 0, untested: 1.0, tests_all: true, expected };
         match root.input(rel) {
             Input::Table => {
                 let table = root.table(rel).filter(|_| root.entry(rel).tablesample.is_null())?;
@@ -67,6 +71,7 @@ impl Relation {
             resolve(&rel.filters()).into_iter().partition(|&c| relation.may_run(c));
         relation.conditions.extend(runnable);
         relation.untested = root.filter_selectivity(&others);
+        relation.tests_all = others.is_empty();
         Some(relation)
     }
 
@@ -102,5 +107,5 @@ impl Relation {
 
 /// Whether it needs nothing but columns, and runs no code of users.
 pub fn is_runnable(root: Root, expression: Expression) -> bool {
-    !expression.has_sub_select() && !expression.is_volatile() && expression.is_native() && root.has_values(expression)
+    functions::is_runnable_by_default(expression) && root.has_values(expression)
 }

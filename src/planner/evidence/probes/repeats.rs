@@ -17,10 +17,10 @@ const HOPELESS: f64 = 0.75;
 
 /// At most how many groups the expressions form for each row that passes the filter.
 pub fn groups_per_row(relation: &Relation, expressions: &[Expression], meter: &Meter) -> Option<f64> {
-    (relation.policies == 0 && relation.untested == 1.0).then_some(())?;
-    let tests = Tests::new(relation.root, relation.conditions.iter().copied())?;
+    (relation.policies == 0 && relation.tests_all).then_some(())?;
+    let mut tests = Tests::new(relation.root, relation.conditions.iter().copied())?;
     let compile = |&own: &Expression| Program::new(own).zip(KeyType::new(own.type_id(), own.collation()));
-    let programs: Vec<_> = expressions.iter().map(compile).collect::<Option<_>>()?;
+    let mut programs: Vec<_> = expressions.iter().map(compile).collect::<Option<_>>()?;
     let all_pages = relation.leaves.iter().map(|leaf| leaf.info().pages as usize).sum();
     let (mut pages, mut rows) = (Vec::new(), Vec::new());
     for mut page in draw::shuffled(all_pages, 0).take(PAGES) {
@@ -35,8 +35,8 @@ pub fn groups_per_row(relation: &Relation, expressions: &[Expression], meter: &M
         let mut hashes = Vec::new();
         for &row in &rows {
             if tests.pass(&[row], meter)? {
-                hashes.push(programs.iter().try_fold(0, |hash, (program, key_type)| {
-                    Some(key::combine(hash, program.on_rows(&[row]).ok()?.key(key_type).unwrap_or(0)))
+                hashes.push(programs.iter_mut().try_fold(0, |hash, (program, key_type)| {
+                    Some(key::combine(hash, meter.evaluate(program, &[row])?.key(key_type).unwrap_or(0)))
                 })?);
             }
         }

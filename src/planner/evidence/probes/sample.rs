@@ -111,11 +111,11 @@ impl Tests {
         self.0.is_empty()
     }
 
-    /// `None` if a value cannot be read.
-    pub fn pass(&self, rows: &[Row], meter: &Meter) -> Option<bool> {
-        for (program, work) in &self.0 {
+    /// `None` if the time is up, or a value cannot be read.
+    pub fn pass(&mut self, rows: &[Row], meter: &Meter) -> Option<bool> {
+        for (program, work) in &mut self.0 {
             meter.spend(*work);
-            if !program.on_rows(rows).ok()?.is_true() {
+            if !meter.evaluate(program, rows)?.is_true() {
                 return Some(false);
             }
         }

@@ -7,9 +7,11 @@ use crate::pg::executor::evaluate::Program;
 use crate::pg::optimizer::expression::{Constant, Expression, Form};
 use crate::pg::optimizer::index::{Index, IndexKey, Test};
 use crate::pg::optimizer::query::Rel;
+use crate::pg::probe::Limits;
 use crate::pg::probe::heap::{Heap, Tid};
 use crate::pg::probe::index_scan::IndexScan;
 use crate::pg::probe::row::Row;
+use crate::settings;
 use tkhist_core::estimate::draw;
 
 /// The work of reading an index entry.
@@ -43,9 +45,9 @@ impl Plan {
             let local: Vec<Expression> =
                 conditions.iter().map(|&condition| root.in_partition(leaf, condition)).collect();
             // A partial index tells of the columns in its predicate, which the role may not be able to read.
-            let indexes = leaf
-                .indexes()
-                .filter(|index| index.can_be_probed() && (relation.untested == 1.0 || !index.is_partial()));
+            let indexes = leaf.indexes().filter(|index| {
+                index.can_be_probed(settings::PROBE_PAGES.get() as u32) && (relation.tests_all || !index.is_partial())
+            });
             // Only in a B-tree do the keys of a policy keep the others from meeting hidden rows.
             let plans = indexes.filter(|index| index.is_btree() || relation.policies == 0).filter_map(|index| {
                 let keys = index.bounds(&local, is_usable);
@@ -161,13 +163,14 @@ impl Search {
         let most_entries = (meter.left() / 2.0 / ENTRY) as usize;
         self.tids.clear();
         for leaf in &mut self.leaves {
-            let value = |operand: &Operand| match operand {
+            let values = leaf.operands.iter_mut().map(|operand| match operand {
                 Operand::Fixed(constant) => Some(*constant),
-                Operand::Computed(program) => program.on_rows(outer).ok(),
-            };
-            if leaf.scan.start(&leaf.operands.iter().map(value).collect::<Option<Vec<_>>>()?) {
-                is_cut |= !meter.reading(|last_page| leaf.scan.read(most_entries, last_page, &mut self.tids));
-            }
+                Operand::Computed(program) => meter.evaluate(program, outer),
+            });
+            let values = values.collect::<Option<Vec<_>>>()?;
+            let search =
+                |last_page| leaf.scan.search(&values, Limits { entries: most_entries, last_page }, &mut self.tids);
+            is_cut |= !meter.reading(search);
             ends.push(self.tids.len());
         }
         let entries = self.tids.len();
