@@ -1,26 +1,46 @@
 //! Keeps the state that a planning reads in place until the planning ends.
 
 use super::state::{DomainState, TableState};
-use crate::pg::process::keeper::Keeper;
+use crate::pg::optimizer::query::Root;
 use crate::reason::Reason;
 use crate::store::Address;
+use std::cell::RefCell;
 use tkhist_core::synopsis::Domain;
 
-/// What it lends must not leave the planning, which drops this last.
-#[derive(Default)]
-pub struct StateInUse {
-    tables: Keeper<Address, TableState>,
-    domains: Keeper<Address, DomainState>,
+type Opened<'p, T> = RefCell<Vec<(Address, &'p T)>>;
+
+pub struct StateInUse<'p> {
+    root: Root<'p>,
+    tables: Opened<'p, TableState>,
+    domains: Opened<'p, DomainState>,
 }
 
-impl StateInUse {
-    pub fn table(&self, address: Address) -> Result<&'static TableState, Reason> {
-        self.tables.lend(address, || TableState::open(address))
+impl<'p> StateInUse<'p> {
+    pub fn new(root: Root<'p>) -> Self {
+        Self { root, tables: RefCell::default(), domains: RefCell::default() }
     }
 
-    pub fn domain(&self, table: &TableState, key: usize) -> Result<Domain<'static>, Reason> {
-        let domain = self.domains.lend(table.domain_address(key), || table.open_domain(key))?.domain();
+    pub fn table(&self, address: Address) -> Result<&'p TableState, Reason> {
+        self.open_once(&self.tables, address, || TableState::open(address))
+    }
+
+    pub fn domain(&self, table: &TableState, key: usize) -> Result<Domain<'p>, Reason> {
+        let domain = self.open_once(&self.domains, table.domain_address(key), || table.open_domain(key))?.domain();
         // Opening checked this only for the first table that asked.
         if table.table().lines_up(key, domain) { Ok(domain) } else { Err(Reason::Unreadable) }
+    }
+
+    fn open_once<T: 'static>(
+        &self,
+        opened: &Opened<'p, T>,
+        address: Address,
+        open: impl FnOnce() -> Result<T, Reason>,
+    ) -> Result<&'p T, Reason> {
+        if let Some(&(_, state)) = opened.borrow().iter().find(|(known, _)| *known == address) {
+            return Ok(state);
+        }
+        let state = self.root.keep(open()?);
+        opened.borrow_mut().push((address, state));
+        Ok(state)
     }
 }

@@ -4,6 +4,7 @@
 
 use crate::pg::entry::guard::guard;
 use crate::pg::executor::explain;
+use crate::pg::optimizer::query::QueryMark;
 use crate::pg::version;
 use crate::planner::trace::{self, Detail};
 use pgrx::pg_sys::{self, ExplainState};
@@ -34,7 +35,7 @@ unsafe extern "C-unwind" fn explain_query(
             if super::explain_option::start_if_asked(&*query, state) {
                 return None;
             }
-            (*state).verbose.then(|| trace::start(&*query, Detail::WhetherServed))
+            (*state).verbose.then(|| trace::start(QueryMark::new(query), Detail::WhetherServed))
         });
         match EARLIER_HOOK {
             Some(earlier) => earlier(query, cursor_options, into, state, source, parameters, environment),

@@ -5,6 +5,7 @@ use super::matching;
 use crate::pg::data::text;
 use crate::pg::entry::guard::guard;
 use crate::pg::executor::plan::Tree;
+use crate::pg::optimizer::query::QueryMark;
 use crate::planner::trace::{self, Detail, TraceId};
 use pgrx::pg_guard;
 use pgrx::pg_sys::{self, ExplainState, PlanState};
@@ -57,7 +58,8 @@ unsafe extern "C-unwind" fn read_option(
 /// EXPLAIN is about to plan `query`.
 pub unsafe fn start_if_asked(query: &pg_sys::Query, state: *mut ExplainState) -> bool {
     // SAFETY: the caller's promise.
-    unsafe { stage(state) }.map(|stage| *stage = Stage::Tracing(trace::start(query, Detail::Relations))).is_some()
+    let (stage, query) = unsafe { (stage(state), QueryMark::new(query)) };
+    stage.map(|stage| *stage = Stage::Tracing(trace::start(query, Detail::Relations))).is_some()
 }
 
 unsafe extern "C-unwind" fn after_node(

@@ -100,20 +100,12 @@ pub unsafe fn implied_equalities(
     }
 }
 
-/// Whether the join search leaves gathering this join's partial paths to a later stage.
-///
-/// # Safety
-/// `join` is a join of the query that `root` plans.
-pub unsafe fn is_top_join(
-    _root: *mut pg_sys::PlannerInfo,
-    _join: *mut pg_sys::RelOptInfo,
-    _is_last_level: bool,
-) -> bool {
+/// All that a level joins.
+pub fn all_relations(root: &pg_sys::PlannerInfo) -> pg_sys::Relids {
     #[cfg(feature = "pg15")]
-    return _is_last_level;
+    return root.all_baserels;
     #[cfg(not(feature = "pg15"))]
-    // SAFETY: the caller's promise.
-    return unsafe { pg_sys::bms_equal((*_join).relids, (*_root).all_query_rels) };
+    return root.all_query_rels;
 }
 
 /// # Safety
@@ -342,7 +334,13 @@ pub unsafe fn each_bitmap_page(
 
 /// The operator and the other operand of each comparison that stops a window function early, where
 /// the function is the left operand.
-pub fn run_conditions(_call: &pg_sys::WindowFunc, _window: &pg_sys::WindowClause) -> Vec<(Oid, *mut pg_sys::Node)> {
+///
+/// # Safety
+/// Both are nodes of one query.
+pub unsafe fn run_conditions(
+    _call: &pg_sys::WindowFunc,
+    _window: &pg_sys::WindowClause,
+) -> Vec<(Oid, *mut pg_sys::Node)> {
     use crate::pg::nodes::list;
     // SAFETY: a list of comparisons of two operands.
     unsafe {

@@ -8,6 +8,7 @@ use super::evidence::KeyShares;
 use super::levels;
 use crate::pg::optimizer::expression::{ColumnRef, Expression};
 use crate::pg::optimizer::query::{Rel, Root};
+use crate::pg::optimizer::statistics::Description;
 use crate::pg::optimizer::subquery::Input;
 use crate::pg::version;
 
@@ -16,13 +17,7 @@ const MOST_DEPTH: usize = 8;
 /// A branch with less of a union's rows is left out of its keys' shares.
 const LEAST_SHARE: f64 = 0.01;
 
-pub enum Description {
-    /// The column passes on this expression of that level, row by row.
-    Passed(Root, Expression),
-    Distinct(f64),
-}
-
-pub fn describe(root: Root, rel: Rel, column: i16) -> Option<Description> {
+pub fn describe<'p>(root: Root<'p>, rel: Rel<'p>, column: i16) -> Option<Description<'p>> {
     if let Input::Level(level) = root.input(rel)
         && level.is_projection()
     {
@@ -36,15 +31,15 @@ pub fn describe(root: Root, rel: Rel, column: i16) -> Option<Description> {
 }
 
 /// How the rows of a subquery or CTE fall over the slots of a key that it passes on.
-pub fn key_shares(root: Root, rel: Rel, column: i16) -> Option<KeyShares> {
+pub fn key_shares<'p>(root: Root<'p>, rel: Rel<'p>, column: i16) -> Option<KeyShares> {
     shares_of(root, rel, column, 0)
 }
 
-fn shares_of(root: Root, rel: Rel, column: i16, depth: usize) -> Option<KeyShares> {
+fn shares_of<'p>(root: Root<'p>, rel: Rel<'p>, column: i16, depth: usize) -> Option<KeyShares> {
     (depth < MOST_DEPTH).then_some(())?;
     match root.input(rel) {
         Input::Table => shares_of_table(root, ColumnRef { relation: rel.index(), number: column }, rel.rows(), None),
-        Input::Level(level) if level.query().limitCount.is_null() && level.query().setOperations.is_null() => {
+        Input::Level(level) if !level.shape().has_limit && !level.shape().has_set_operation => {
             let column = key_column(level, output(level, column)?)?;
             let source = level.rel(column.relation)?;
             if level.table(source).is_some() {
@@ -71,7 +66,7 @@ fn shares_of(root: Root, rel: Rel, column: i16, depth: usize) -> Option<KeyShare
 }
 
 /// Only a level that was sized knows its stored expressions.
-fn key_column(level: Root, expression: Expression) -> Option<ColumnRef> {
+fn key_column<'p>(level: Root<'p>, expression: Expression<'p>) -> Option<ColumnRef> {
     expression.key_column().or_else(|| levels::with(level, |own| own.model.query.key_column(expression))?)
 }
 
@@ -89,7 +84,7 @@ fn shares_of_table(level: Root, column: ColumnRef, joined: f64, result: Option<f
 
 /// The most rows of a level that removes some where PostgreSQL takes it to remove none.
 pub fn most_rows(level: Root) -> Option<f64> {
-    if level.query().hasWindowFuncs { most_ranked_rows(level) } else { most_united_rows(level) }
+    if level.shape().has_windows { most_ranked_rows(level) } else { most_united_rows(level) }
 }
 
 fn most_ranked_rows(level: Root) -> Option<f64> {
@@ -108,11 +103,11 @@ fn most_united_rows(level: Root) -> Option<f64> {
     operands.into_iter().map(of_operand).sum()
 }
 
-fn output(level: Root, column: i16) -> Option<Expression> {
+fn output<'p>(level: Root<'p>, column: i16) -> Option<Expression<'p>> {
     level.outputs().get(usize::try_from(column - 1).ok()?).copied()
 }
 
-fn of_column(root: Root, rel: Rel, column: i16, depth: usize) -> Option<f64> {
+fn of_column<'p>(root: Root<'p>, rel: Rel<'p>, column: i16, depth: usize) -> Option<f64> {
     (depth < MOST_DEPTH).then_some(())?;
     match root.input(rel) {
         Input::Level(level) => levels::remembered(level, column, || of_result(level, column, depth + 1)),
@@ -141,24 +136,24 @@ fn of_union(branches: Vec<(Option<Expression>, f64)>) -> f64 {
     branches.iter().map(|&(_, distinct)| distinct).fold(constants.len() as f64, f64::max)
 }
 
-fn of_result(level: Root, column: i16, depth: usize) -> Option<f64> {
+fn of_result<'p>(level: Root<'p>, column: i16, depth: usize) -> Option<f64> {
     let (rows, operands) = (level.final_rows()?, level.set_operands());
-    if level.query().setOperations.is_null() {
+    if !level.shape().has_set_operation {
         let (output, joined) = (output(level, column)?, level.joined_rows()?);
         return match level.ranked_within(output) {
             Some(partition) => Some((rows / of_expressions(level, &partition, rows, depth)?).max(1.0)),
             None => Some(of_expression(level, output.extreme_of().unwrap_or(output), joined, depth)?.min(rows)),
         };
     }
-    (!level.info().hasRecursion && !operands.is_empty()).then_some(())?;
-    let of_operand = |operand: Root| {
+    (!level.shape().has_recursion && !operands.is_empty()).then_some(())?;
+    let of_operand = |operand: Root<'p>| {
         let constant = output(operand, column).filter(|output| output.constant().is_some());
         Some((constant, of_result(operand, column, depth + 1)?))
     };
     Some(of_union(operands.into_iter().map(of_operand).collect::<Option<_>>()?).min(rows))
 }
 
-fn of_expression(root: Root, expression: Expression, rows: f64, depth: usize) -> Option<f64> {
+fn of_expression<'p>(root: Root<'p>, expression: Expression<'p>, rows: f64, depth: usize) -> Option<f64> {
     if expression.constant().is_some() {
         return Some(1.0);
     }
@@ -170,7 +165,7 @@ fn of_expression(root: Root, expression: Expression, rows: f64, depth: usize) ->
 }
 
 /// `None` for aggregates, and for what PostgreSQL could only guess at.
-fn of_expressions(root: Root, expressions: &[Expression], rows: f64, depth: usize) -> Option<f64> {
+fn of_expressions<'p>(root: Root<'p>, expressions: &[Expression<'p>], rows: f64, depth: usize) -> Option<f64> {
     if expressions.is_empty() {
         return Some(1.0);
     }

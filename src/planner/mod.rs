@@ -13,7 +13,6 @@ mod apply;
 mod derived;
 mod estimate;
 mod evidence;
-#[expect(unsafe_code, reason = "the C entry points")]
 pub mod hooks;
 mod level;
 mod levels;

@@ -7,9 +7,9 @@ use super::estimate::model::Model;
 pub use super::estimate::verdict::Verdict;
 use crate::cache::counters::Counter;
 use crate::pg::optimizer::callbacks;
-use crate::pg::optimizer::query::{Rel, Root, first_alias};
+use crate::pg::optimizer::query::{LevelId, QueryMark, Rel, Root, StatementId};
 use hashbrown::HashMap;
-use pgrx::pg_sys::{self, Alias, PlannerInfo};
+use pgrx::pg_sys::Alias;
 use std::cell::{Cell, RefCell};
 use std::mem::ManuallyDrop;
 
@@ -47,10 +47,9 @@ struct Level {
 pub struct Trace {
     id: TraceId,
     detail: Detail,
-    /// The planner may copy the query, but not the alias of its first relation.
-    query: (*const pg_sys::Query, Option<*mut Alias>),
-    statement: Option<*mut pg_sys::PlannerGlobal>,
-    level_numbers: HashMap<*mut PlannerInfo, usize>,
+    query: QueryMark,
+    statement: Option<StatementId>,
+    level_numbers: HashMap<LevelId, usize>,
     levels: Vec<Level>,
     /// The parent of each partition, inheritance child and branch of a UNION ALL.
     parents: HashMap<Member, Member>,
@@ -72,13 +71,13 @@ thread_local! {
 
 /// Traces the planning of `query` until [`take`], or after an error until the current memory
 /// context ends. Statements that are planned meanwhile, for its functions, are not traced.
-pub fn start(query: &pg_sys::Query, detail: Detail) -> TraceId {
+pub fn start(query: QueryMark, detail: Detail) -> TraceId {
     let id = TraceId(LAST_ID.replace(LAST_ID.get() + 1));
-    callbacks::on_memory_reset(None, |id| drop(take(TraceId(id))), id.0);
+    callbacks::on_memory_reset(|id| drop(take(TraceId(id))), id.0);
     let trace = Trace {
         id,
         detail,
-        query: (query, first_alias(query)),
+        query,
         statement: None,
         level_numbers: HashMap::new(),
         levels: Vec::new(),
@@ -136,7 +135,7 @@ fn with<T>(root: Root, detail: Detail, note: impl FnOnce(&mut Trace) -> T) -> Op
     TRACES.with(|traces| {
         let mut traces = traces.try_borrow_mut().ok()?;
         let trace = traces.iter_mut().rfind(|trace| trace.detail >= detail && trace.covers(root))?;
-        trace.statement = Some(root.info().glob);
+        trace.statement = Some(root.statement());
         Some(note(trace))
     })
 }
@@ -159,18 +158,17 @@ impl Trace {
 
     fn covers(&self, root: Root) -> bool {
         if let Some(statement) = self.statement {
-            return statement == root.info().glob;
+            return statement == root.statement();
         }
-        let query = root.outward().last().unwrap_or(root).query();
-        std::ptr::eq(query, self.query.0) || self.query.1.is_some_and(|alias| first_alias(query) == Some(alias))
+        self.query.is_of(root.outward().last().unwrap_or(root))
     }
 
     fn level(&mut self, root: Root) -> usize {
-        if let Some(&level) = self.level_numbers.get(&root.pointer()) {
+        if let Some(&level) = self.level_numbers.get(&root.id()) {
             return level;
         }
         let parent = root.parent().map(|parent| self.level(parent));
-        self.level_numbers.insert(root.pointer(), self.levels.len());
+        self.level_numbers.insert(root.id(), self.levels.len());
         self.levels.push(Level { parent, index_in_parent: None });
         self.levels.len() - 1
     }
@@ -184,11 +182,11 @@ impl Trace {
 
     fn add_member(&mut self, root: Root, rel: Rel) {
         let member = Member { level: self.level(root), index: rel.index() };
-        self.members.insert(root.entry(rel).eref, member);
+        self.members.insert(root.entry(rel).alias, member);
         if let Some(parent) = root.parent_of(rel) {
             self.parents.insert(member, Member { index: parent.index(), ..member });
         }
-        if let Some(&level) = self.level_numbers.get(&rel.info().subroot) {
+        if let Some(&level) = rel.subquery().and_then(|level| self.level_numbers.get(&level)) {
             self.levels[level].index_in_parent = Some(member.index);
         }
     }

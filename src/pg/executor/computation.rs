@@ -105,7 +105,7 @@ impl Computation {
             let work = || {
                 // SAFETY: this process printed the tree. The executor looks up all that it refers to.
                 let tree = unsafe { Expression::new(pg_sys::stringToNode(self.plan.as_ptr())) };
-                let program = Program::new(tree).expect("it compiled before");
+                let mut program = Program::new(tree).expect("it compiled before");
                 let result_type = ColumnType::new(self.type_id, self.collation);
                 has_started = true;
                 for row in values.len()..rows {

@@ -2,33 +2,39 @@
 
 use crate::pg::data::cells::{ColumnType, Typed};
 use crate::pg::nodes::list;
-use crate::pg::optimizer::expression::{ColumnRef, Constant, Expression, Operation};
+use crate::pg::optimizer::expression::{ColumnRef, Constant, Expression, Operation, Parameter};
 use crate::pg::optimizer::functions;
 use crate::pg::probe::row::{Row, Unreadable};
-use crate::pg::process::memory;
+use crate::pg::process::memory::{self, Context, Scratch};
 use pgrx::pg_sys::{self, Datum, Oid};
 use std::cmp::Ordering;
+use std::marker::PhantomData;
 use tkhist_core::synopsis::Cell;
 
 /// A comparison operator of a column's B-tree family, as an order and the outcomes that pass.
-pub struct Comparator {
+pub struct Comparator<'m> {
     function: pg_sys::FmgrInfo,
+    operands: [Parameter; 2],
+    /// The function may keep something there.
+    life: PhantomData<Context<'m>>,
     collation: Oid,
     /// Whether the operator holds when its left operand is less, equal, or greater.
     pub passes: [bool; 3],
     pub is_leakproof: bool,
 }
 
-impl Comparator {
+impl<'m> Comparator<'m> {
     /// `None` if the operator does not follow the order that the column's values are stored in.
-    pub fn new(operation: &Operation, column: &ColumnType) -> Option<Self> {
+    pub fn new(operation: &Operation, column: &ColumnType, memory: Context<'m>) -> Option<Self> {
         let (family, none) = (column.family?, pg_sys::InvalidOid);
         let (mut strategy, mut left, mut right) = (0, none, none);
         // SAFETY: catalog lookups; the properties are asked only of a member of the family.
         unsafe {
             let is_negated = !pg_sys::op_in_opfamily(operation.operator, family);
             let member = if is_negated { pg_sys::get_negator(operation.operator) } else { operation.operator };
-            (!is_negated || pg_sys::op_in_opfamily(member, family)).then_some(())?;
+            if is_negated && !pg_sys::op_in_opfamily(member, family) {
+                return None;
+            }
             pg_sys::get_op_opfamily_properties(member, family, false, &mut strategy, &mut left, &mut right);
             let passes = match strategy as u32 {
                 pg_sys::BTLessStrategyNumber => [true, false, false],
@@ -45,13 +51,19 @@ impl Comparator {
                     && is_deterministic(operation.collation)
                     && is_deterministic(column.collation);
             let order = pg_sys::get_opfamily_proc(family, left, right, 1);
-            (agrees && order != none).then_some(())?;
+            if !agrees || order == none {
+                return None;
+            }
             let is_built_in = order.to_u32() < pg_sys::FirstGenbkiObjectId;
-            ((is_built_in || functions::is_native(order)) && functions::is_native_type(column.base)).then_some(())?;
+            if !(is_built_in || functions::is_native(order)) || !functions::is_native_type(column.base) {
+                return None;
+            }
             let mut function = pg_sys::FmgrInfo::default();
-            pg_sys::fmgr_info(order, &mut function);
+            memory.run(|| pg_sys::fmgr_info(order, &mut function));
             Some(Self {
                 function,
+                operands: [left, right].map(Parameter::new),
+                life: PhantomData,
                 collation: column.collation,
                 passes: passes.map(|passes| passes != is_negated),
                 is_leakproof: pg_sys::get_func_leakproof(order),
@@ -66,7 +78,7 @@ impl Comparator {
 
     /// Each value stands for the operand of the operation in its place. `None` if one is NULL.
     pub fn order(&mut self, left: Constant, right: Constant) -> Option<Ordering> {
-        let (left, right) = left.datum().zip(right.datum())?;
+        let (left, right) = self.operands[0].datum(left).zip(self.operands[1].datum(right))?;
         pg_sys::check_for_interrupts!();
         // SAFETY: valid values, of the types that the operation was written with.
         let order = unsafe { pg_sys::FunctionCall2Coll(&mut self.function, self.collation, left, right) };
@@ -74,45 +86,42 @@ impl Comparator {
     }
 }
 
-/// An expression, compiled. It lives in the memory context that was current, and must not outlive
-/// the subtransaction.
+/// An expression, compiled.
 pub struct Program {
     state: *mut pg_sys::ExprState,
     context: *mut pg_sys::ExprContext,
     type_id: Oid,
     is_column: bool,
     /// The column that each of the values of a run stands for, and its type.
-    inputs: Vec<(ColumnRef, ColumnType)>,
+    inputs: Vec<(ColumnRef, ColumnType, Parameter)>,
+    /// Holds the rest.
+    _memory: Scratch,
 }
 
 impl Program {
     /// `None` if it needs more than columns to be evaluated.
     pub fn new(expression: Expression) -> Option<Self> {
         expression.inputs()?;
+        let memory = Scratch::new();
         // SAFETY: a copy's columns are renumbered to match a row that is made of just them.
-        unsafe {
+        let (state, context, inputs) = memory.run(|| unsafe {
             let copy = pg_sys::copyObjectImpl(expression.bare().cast()).cast::<pg_sys::Node>();
             pg_sys::fix_opfuncids(copy);
             let columns = pg_sys::pull_var_clause(copy, 0);
             let renumber = |(var, position): (*mut pg_sys::Var, i16)| {
                 let number = std::mem::replace(&mut (*var).varattno, position);
                 let column = ColumnRef { relation: (*var).varno as usize, number };
-                (column, ColumnType::new((*var).vartype, (*var).varcollid))
+                (column, ColumnType::new((*var).vartype, (*var).varcollid), Parameter::new((*var).vartype))
             };
             let inputs = list::pointers(columns).zip(1..).map(renumber).collect();
             let descriptor = pg_sys::ExecTypeFromExprList(columns);
             let slot = pg_sys::MakeSingleTupleTableSlot(descriptor, &raw const pg_sys::TTSOpsVirtual);
             let context = pg_sys::CreateStandaloneExprContext();
             (*context).ecxt_scantuple = pg_sys::ExecStoreVirtualTuple(slot);
-            let state = pg_sys::ExecInitExpr(copy.cast(), std::ptr::null_mut());
-            Some(Self {
-                state,
-                context,
-                type_id: expression.type_id(),
-                is_column: expression.column().is_some(),
-                inputs,
-            })
-        }
+            (pg_sys::ExecInitExpr(copy.cast(), std::ptr::null_mut()), context, inputs)
+        });
+        let (type_id, is_column) = (expression.type_id(), expression.column().is_some());
+        Some(Self { state, context, type_id, is_column, inputs, _memory: memory })
     }
 
     /// Whether it only passes a column on.
@@ -121,59 +130,56 @@ impl Program {
     }
 
     pub fn inputs(&self) -> impl Iterator<Item = ColumnRef> + '_ {
-        self.inputs.iter().map(|&(column, _)| column)
+        self.inputs.iter().map(|&(column, ..)| column)
     }
 
-    /// Runs on a stored value, or NULL, for each position in [`Self::inputs`]. A result that is not
-    /// passed by value lasts until the next run.
-    pub fn on_cells<'c>(&mut self, cell: impl Fn(usize) -> Option<Cell<'c>>) -> Constant {
-        let datum = |position: usize| {
-            Some(self.inputs[position].1.datum(cell(position)?).expect("a stored value has its column's form"))
-        };
-        self.run((0..self.inputs.len()).map(datum))
+    /// Runs on a stored value, or NULL, for each position in [`Self::inputs`].
+    pub fn on_cells<'v>(&'v mut self, cell: impl Fn(usize) -> Option<Cell<'v>>) -> Constant<'v> {
+        for (position, (_, column, _)) in self.inputs.iter().enumerate() {
+            self.set(position, Constant::of_cell(cell(position), column).datum());
+        }
+        self.run()
     }
 
-    /// Like [`Self::on_cells`], on a row of each relation that it reads.
-    pub fn on_rows(&mut self, rows: &[Row]) -> Result<Constant, Unreadable> {
-        let datum = |(column, _): &(ColumnRef, ColumnType)| {
-            rows.iter()
-                .find(|row| row.relation() == column.relation)
-                .expect("each relation has a row")
-                .get(column.number)
-        };
-        if let [only] = &self.inputs[..] {
-            let value = datum(only)?;
-            return Ok(if self.is_column {
+    /// Runs on a row of each relation that it reads.
+    pub fn on_rows<'v>(&'v mut self, rows: &[Row<'v>]) -> Result<Constant<'v>, Unreadable> {
+        for (position, (column, _, parameter)) in self.inputs.iter().enumerate() {
+            let row = rows.iter().find(|row| row.relation() == column.relation).expect("each relation has a row");
+            let datum = parameter.datum(row.get(column.number)?);
+            if self.is_column {
                 // SAFETY: the column's value is the expression's.
-                unsafe { Constant::new(value, self.type_id) }
-            } else {
-                self.run([value].into_iter())
-            });
+                return Ok(unsafe { Constant::new(datum, self.type_id) });
+            }
+            self.set(position, datum);
         }
-        let mut values = Vec::with_capacity(self.inputs.len());
-        for input in &self.inputs {
-            let earlier = self.inputs.iter().zip(&values).find(|(own, _)| own.0 == input.0);
-            values.push(earlier.map_or_else(|| datum(input), |(_, &value)| Ok(value))?);
-        }
-        Ok(self.run(values.into_iter()))
+        Ok(self.run())
     }
 
-    /// Like [`Self::on_cells`], on the value of each column number. One of another type counts as NULL.
-    pub fn on_values<'v>(&self, value: impl Fn(i16) -> Option<Typed<'v>>) -> Constant {
-        self.run(self.inputs.iter().map(|(column, own)| value(column.number)?.datum_of(own.declared())))
+    /// Runs on the value of each column number. One of another type counts as NULL.
+    pub fn on_values<'v, 'i: 'v>(&'v mut self, value: impl Fn(i16) -> Option<Typed<'i>>) -> Constant<'v> {
+        for (position, (input, column, _)) in self.inputs.iter().enumerate() {
+            self.set(position, value(input.number).and_then(|value| value.datum_of(column.declared())));
+        }
+        self.run()
     }
 
-    fn run(&self, values: impl Iterator<Item = Option<Datum>>) -> Constant {
-        pg_sys::check_for_interrupts!();
-        // SAFETY: the slot has an attribute of the right type for each input, and the call is guarded.
+    fn set(&self, position: usize, value: Option<Datum>) {
+        // SAFETY: the slot has an attribute for each input.
         unsafe {
-            let (slot, scratch) = ((*self.context).ecxt_scantuple, (*self.context).ecxt_per_tuple_memory);
+            let slot = (*self.context).ecxt_scantuple;
+            *(*slot).tts_isnull.add(position) = value.is_none();
+            *(*slot).tts_values.add(position) = value.unwrap_or(Datum::null());
+        }
+    }
+
+    /// The result may point into an input, and lasts until the next run.
+    fn run(&mut self) -> Constant<'_> {
+        pg_sys::check_for_interrupts!();
+        // SAFETY: each caller has set every input to a value of its type, and the call is guarded.
+        unsafe {
+            let scratch = (*self.context).ecxt_per_tuple_memory;
             if !(*scratch).isReset {
                 pg_sys::MemoryContextReset(scratch);
-            }
-            for (position, value) in values.enumerate() {
-                *(*slot).tts_isnull.add(position) = value.is_none();
-                *(*slot).tts_values.add(position) = value.unwrap_or(Datum::null());
             }
             let (evaluate, mut is_null) = ((*self.state).evalfunc.expect("the expression is compiled"), false);
             let result = memory::in_context(scratch, || {

@@ -7,6 +7,7 @@ use crate::pg::entry::error::Report;
 use crate::pg::entry::guard::{self, Error};
 use crate::pg::executor::plan::Tree;
 use crate::pg::nodes::{list, node};
+use crate::pg::optimizer::query::QueryMark;
 use crate::pg::process::memory;
 use crate::pg::schema::role;
 use crate::pg::version;
@@ -97,9 +98,9 @@ impl<'s> Statement<'s> {
         Self { source: self.source, query: unsafe { pg_sys::copyObjectImpl(self.query.cast()) }.cast() }
     }
 
-    pub fn query(&self) -> &pg_sys::Query {
+    pub fn query(&self) -> QueryMark {
         // SAFETY: a valid node.
-        unsafe { &*self.query }
+        unsafe { QueryMark::new(self.query) }
     }
 
     /// Plans it as EXPLAIN would, with a boolean setting changed meanwhile.

@@ -23,6 +23,12 @@ pub unsafe fn refs<'a, T: 'a>(list: *const pg_sys::List) -> impl ExactSizeIterat
     unsafe { cells(list).iter().map(|cell| &*cell.ptr_value.cast()) }
 }
 
+/// A new list in the current memory context.
+pub fn of<T>(pointers: impl IntoIterator<Item = *mut T>) -> *mut pg_sys::List {
+    // SAFETY: the pointers are stored, and not followed.
+    pointers.into_iter().fold(std::ptr::null_mut(), |list, pointer| unsafe { pg_sys::lappend(list, pointer.cast()) })
+}
+
 /// # Safety
 /// `list` is null or a list of OIDs that is not changed while the iterator lives.
 pub unsafe fn oids<'a>(list: *const pg_sys::List) -> impl Iterator<Item = pg_sys::Oid> + 'a {
@@ -77,17 +83,15 @@ tagged! {
     A_Expr = T_A_Expr,
     A_Indices = T_A_Indices,
     Aggref = T_Aggref,
+    AlternativeSubPlan = T_AlternativeSubPlan,
     BoolExpr = T_BoolExpr,
     CoerceToDomain = T_CoerceToDomain,
     Const = T_Const,
     FromExpr = T_FromExpr,
     FuncCall = T_FuncCall,
     FuncExpr = T_FuncExpr,
-    HashPath = T_HashPath,
-    IndexPath = T_IndexPath,
     JoinExpr = T_JoinExpr,
-    MergePath = T_MergePath,
-    NestPath = T_NestPath,
+    List = T_List,
     NullTest = T_NullTest,
     OpExpr = T_OpExpr,
     Param = T_Param,

@@ -24,14 +24,7 @@ pub fn of(query: &Query) -> QueryId {
 
 /// The id of the statement that this query level belongs to.
 pub fn of_statement(root: Root) -> QueryId {
-    let mut level = root.pointer();
-    // SAFETY: the levels above one that is being planned are being planned too.
-    unsafe {
-        while !(*level).parent_root.is_null() {
-            level = (*level).parent_root;
-        }
-        of(&*(*level).parse)
-    }
+    of(root.outward().last().unwrap_or(root).query())
 }
 
 /// Gives the query an id if it has none, unless `compute_query_id` is off.

@@ -6,7 +6,7 @@ use crate::pg::optimizer::expression::Expression;
 use pgrx::pg_sys;
 use tkhist_core::expressions;
 
-impl Expression {
+impl Expression<'_> {
     /// Equal for planned expressions that compute the same from one relation's columns, which
     /// `column` renumbers.
     pub fn signature(self, column: impl Fn(i16) -> Option<i16>) -> Option<String> {

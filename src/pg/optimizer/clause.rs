@@ -1,22 +1,24 @@
 //! A condition as the planner keeps it, with the figures that it caches for the cost model.
 
 use super::expression::{Expression, Form, Operation};
+use super::query::Rel;
 use crate::pg::nodes::list;
 use pgrx::pg_sys;
+use std::marker::PhantomData;
 
 /// A `RestrictInfo`.
 #[derive(Clone, Copy, PartialEq, Eq)]
-pub struct Clause(*mut pg_sys::RestrictInfo);
+pub struct Clause<'c>(*mut pg_sys::RestrictInfo, PhantomData<&'c ()>);
 
 /// Identifies an equivalence class: expressions that the query's inner joins make equal.
 #[derive(Clone, Copy, Debug, PartialEq, Eq, Hash)]
-pub struct EqualityId(pub(super) *mut pg_sys::EquivalenceClass);
+pub struct EqualityId(pub(super) usize);
 
-impl Clause {
+impl<'c> Clause<'c> {
     /// # Safety
-    /// `info` is a clause of the query being planned.
-    pub unsafe fn new(info: *mut pg_sys::RestrictInfo) -> Self {
-        Self(info)
+    /// `info` is a clause of the query being planned, for `'c`.
+    pub(super) unsafe fn new(info: *mut pg_sys::RestrictInfo) -> Self {
+        Self(info, PhantomData)
     }
 
     /// The range table indexes that must be joined before it can be applied.
@@ -31,19 +33,20 @@ impl Clause {
     }
 
     /// # Safety
-    /// `list` holds `RestrictInfo`s of the query being planned.
-    pub unsafe fn list(list: *mut pg_sys::List) -> Vec<Self> {
+    /// `list` holds `RestrictInfo`s of the query being planned, for `'c`.
+    pub(super) unsafe fn list(list: *mut pg_sys::List) -> Vec<Self> {
         // SAFETY: the caller's promise.
-        unsafe { list::pointers(list) }.map(Self).collect()
+        unsafe { list::pointers(list) }.map(|info| Self(info, PhantomData)).collect()
     }
 
-    fn info<'a>(self) -> &'a pg_sys::RestrictInfo {
+    fn info(&self) -> &pg_sys::RestrictInfo {
         // SAFETY: a valid node; the reference is used at once.
         unsafe { &*self.0 }
     }
 
-    pub fn expression(self) -> Expression {
-        Expression(self.0.cast())
+    pub fn expression(self) -> Expression<'c> {
+        // SAFETY: a valid node.
+        unsafe { Expression::new(self.0) }
     }
 
     /// Whether it reads no row, and so only gates the whole plan.
@@ -56,19 +59,19 @@ impl Clause {
         let info = self.info();
         let class =
             if info.parent_ec.is_null() && info.left_ec == info.right_ec { info.left_ec } else { info.parent_ec };
-        (!class.is_null()).then_some(EqualityId(class))
+        (!class.is_null()).then_some(EqualityId(class.addr()))
     }
 
     /// Its operands, if it is an equality that a merge join could use.
-    pub fn equated(self) -> Option<[Expression; 2]> {
+    pub fn equated(self) -> Option<[Expression<'c>; 2]> {
         let Form::Operation(Operation { operands, .. }) = self.expression().form() else { return None };
         (!self.info().mergeopfamilies.is_null()).then_some(operands)
     }
 
-    /// Whether it reads only these relations.
-    pub fn is_within(self, relations: pg_sys::Relids) -> bool {
+    /// Whether it reads only that relation.
+    pub fn is_within(self, rel: Rel) -> bool {
         // SAFETY: both are valid sets.
-        unsafe { pg_sys::bms_is_subset(self.info().clause_relids, relations) }
+        unsafe { pg_sys::bms_is_subset(self.info().clause_relids, rel.relids()) }
     }
 
     /// Whether it is no part of an outer join's condition.
@@ -78,9 +81,9 @@ impl Clause {
 
     /// Whether it filters the result of the outer join that forms `join`, rather than being a
     /// part of its condition.
-    pub fn is_after_join(self, join: pg_sys::Relids) -> bool {
+    pub fn is_after_join(self, join: Rel) -> bool {
         // SAFETY: both are valid sets.
-        self.info().is_pushed_down || !unsafe { pg_sys::bms_is_subset(self.info().required_relids, join) }
+        self.info().is_pushed_down || !unsafe { pg_sys::bms_is_subset(self.info().required_relids, join.relids()) }
     }
 
     /// Sets the selectivity that the cost model uses, and spares PostgreSQL computing its own.

@@ -1,13 +1,14 @@
 //! Expressions and clauses of a query that is being planned.
-//!
-//! These handles are valid for as long as the planner's own data is, which the hooks guarantee.
 
 pub use super::constant::Constant;
+pub(in crate::pg) use super::constant::Parameter;
 use crate::pg::nodes::{list, node};
+use crate::pg::process::memory::Context;
 use pgrx::pg_sys::{self, Oid};
+use std::marker::PhantomData;
 
 #[derive(Clone, Copy, PartialEq, Eq)]
-pub struct Expression(pub(super) *mut pg_sys::Node);
+pub struct Expression<'e>(*mut pg_sys::Node, PhantomData<&'e ()>);
 
 /// A column of a base relation, by range table index and attribute number.
 #[derive(Clone, Copy, Debug, PartialEq, Eq, Hash)]
@@ -17,53 +18,57 @@ pub struct ColumnRef {
 }
 
 #[derive(Clone, Copy)]
-pub struct Operation {
+pub struct Operation<'e> {
     pub operator: Oid,
     pub collation: Oid,
-    pub operands: [Expression; 2],
+    pub operands: [Expression<'e>; 2],
 }
 
-pub enum Form {
-    And(Vec<Expression>),
-    Or(Vec<Expression>),
-    Not(Expression),
+pub enum Form<'e> {
+    And(Vec<Expression<'e>>),
+    Or(Vec<Expression<'e>>),
+    Not(Expression<'e>),
     NullTest {
-        operand: Expression,
+        operand: Expression<'e>,
         is_null: bool,
     },
-    Operation(Operation),
+    Operation(Operation<'e>),
     /// The operation against any, or else all, of an array's elements.
     ArrayOperation {
-        operation: Operation,
+        operation: Operation<'e>,
         is_any: bool,
     },
     Other,
 }
 
-impl Expression {
+impl<'e> Expression<'e> {
     /// # Safety
-    /// `node` is an expression, or a `RestrictInfo`, of the query being planned.
+    /// `node` is an expression, or a `RestrictInfo`, that lasts for `'e`.
     pub unsafe fn new<T>(node: *mut T) -> Self {
-        Self(node.cast())
+        Self(node.cast(), PhantomData)
     }
 
     /// The node as it was given: a `RestrictInfo` remembers its selectivity.
-    pub fn pointer(self) -> *mut pg_sys::Node {
+    pub(in crate::pg) fn pointer(self) -> *mut pg_sys::Node {
         self.0
     }
 
     /// The expression itself.
-    pub fn bare(self) -> *mut pg_sys::Node {
+    pub(in crate::pg) fn bare(self) -> *mut pg_sys::Node {
         // SAFETY: a valid node.
         unsafe { list::cast::<pg_sys::RestrictInfo>(self.0) }.map_or(self.0, |info| info.clause.cast())
     }
 
-    pub fn form(self) -> Form {
+    pub fn form(self) -> Form<'e> {
         let node = self.bare();
         // SAFETY: a valid node, whose arguments are expressions.
         unsafe {
             let operation = |operator, collation, arguments| {
-                Some(Operation { operator, collation, operands: node::operands(arguments)?.map(Self) })
+                Some(Operation {
+                    operator,
+                    collation,
+                    operands: node::operands(arguments)?.map(|node| Self::new(node)),
+                })
             };
             if let Some(call) = list::cast::<pg_sys::OpExpr>(node) {
                 operation(call.opno, call.inputcollid, call.args).map_or(Form::Other, Form::Operation)
@@ -72,11 +77,12 @@ impl Expression {
                 operation.map_or(Form::Other, |operation| Form::ArrayOperation { operation, is_any: call.useOr })
             } else if let Some(test) = list::cast::<pg_sys::NullTest>(node).filter(|test| !test.argisrow) {
                 Form::NullTest {
-                    operand: Self(test.arg.cast()),
+                    operand: Self::new(test.arg),
                     is_null: test.nulltesttype == pg_sys::NullTestType::IS_NULL,
                 }
             } else if let Some(logic) = list::cast::<pg_sys::BoolExpr>(node) {
-                let operands: Vec<Self> = list::pointers(logic.args).map(Self).collect();
+                let operands: Vec<Self> =
+                    list::pointers::<pg_sys::Node>(logic.args).map(|node| Self::new(node)).collect();
                 match logic.boolop {
                     pg_sys::BoolExprType::AND_EXPR => Form::And(operands),
                     pg_sys::BoolExprType::OR_EXPR => Form::Or(operands),
@@ -112,7 +118,7 @@ impl Expression {
         unsafe { list::members(pg_sys::find_nonnullable_rels(self.bare())) }
     }
 
-    pub fn constant(self) -> Option<Constant> {
+    pub fn constant(self) -> Option<Constant<'e>> {
         // SAFETY: a valid node.
         let constant = unsafe { list::cast::<pg_sys::Const>(node::unwrapped(self.bare())) }?;
         // SAFETY: a constant holds a value of its type.
@@ -137,7 +143,7 @@ impl Expression {
             node::all(self.bare())
                 .into_iter()
                 .filter(|&part| !matches!((*part).type_, T_List | T_CaseWhen))
-                .map(Self)
+                .map(|node| Self::new(node))
                 .collect()
         }
     }
@@ -157,7 +163,7 @@ impl Expression {
                 .map(|call| call.args)
                 .or(list::cast::<pg_sys::OpExpr>(node).map(|call| call.args))
                 .or(list::cast::<pg_sys::ScalarArrayOpExpr>(node).map(|call| call.args));
-            list::pointers(arguments.unwrap_or_default()).map(Self).collect()
+            list::pointers::<pg_sys::Node>(arguments.unwrap_or_default()).map(|node| Self::new(node)).collect()
         }
     }
 
@@ -166,16 +172,6 @@ impl Expression {
         let Form::Operation(Operation { operator, operands, .. }) = self.form() else { return None };
         // SAFETY: a catalog lookup.
         unsafe { pg_sys::op_hashjoinable(operator, operands[0].type_id()) }.then_some(operands)
-    }
-
-    /// The column that it bounds by a constant, with an operator that a histogram answers.
-    pub fn bounded_column(self) -> Option<Self> {
-        use pg_sys::{F_SCALARGESEL, F_SCALARGTSEL, F_SCALARLESEL, F_SCALARLTSEL};
-        let Form::Operation(Operation { operator, operands: [column, bound], .. }) = self.form() else { return None };
-        column.column().zip(bound.constant())?;
-        // SAFETY: a catalog lookup.
-        let estimator = unsafe { pg_sys::get_oprrest(operator) }.to_u32();
-        [F_SCALARLTSEL, F_SCALARLESEL, F_SCALARGTSEL, F_SCALARGESEL].contains(&estimator).then_some(column)
     }
 
     pub fn equals(self, other: Self) -> bool {
@@ -242,6 +238,42 @@ impl Expression {
     pub fn has_sub_select(self) -> bool {
         // SAFETY: a valid node.
         unsafe { pg_sys::contain_subplans(self.bare()) }
+    }
+
+    /// A constant of the expression's own type and collation. `None` if the value has another type.
+    pub fn replaced_by(self, value: Constant<'e>, memory: Context<'e>) -> Option<Self> {
+        let (type_id, mut length, mut by_value) = (self.type_id(), 0, false);
+        if !Parameter::new(type_id).takes(value.type_id()) {
+            return None;
+        }
+        let datum = value.datum().unwrap_or(pg_sys::Datum::null());
+        // SAFETY: makes a node from a valid value.
+        memory.run(|| unsafe {
+            pg_sys::get_typlenbyval(type_id, &mut length, &mut by_value);
+            Some(Self::new(pg_sys::makeConst(
+                type_id,
+                -1,
+                self.collation(),
+                length.into(),
+                datum,
+                value.is_null(),
+                by_value,
+            )))
+        })
+    }
+
+    /// A copy of an operator's call, with another operand on one side. `None` if that has another type.
+    pub fn with_operand(self, side: usize, operand: Self, memory: Context<'e>) -> Option<Self> {
+        let Form::Operation(Operation { operands, .. }) = self.form() else { return None };
+        if !Parameter::new(operands[side].type_id()).takes(operand.type_id()) {
+            return None;
+        }
+        // SAFETY: the copy is a call with two arguments.
+        memory.run(|| unsafe {
+            let copy = pg_sys::copyObjectImpl(self.bare().cast()).cast::<pg_sys::OpExpr>();
+            (*(*(*copy).args).elements.add(side)).ptr_value = operand.bare().cast();
+            Some(Self::new(copy))
+        })
     }
 }
 

@@ -72,3 +72,9 @@ pub fn is_native_family(family: Oid) -> bool {
     };
     functions.into_iter().all(is_native)
 }
+
+/// The function that estimates an operator's selectivity as a filter.
+pub fn estimator_of(operator: Oid) -> Oid {
+    // SAFETY: a catalog lookup.
+    unsafe { pg_sys::get_oprrest(operator) }
+}

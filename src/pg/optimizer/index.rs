@@ -5,10 +5,11 @@ use super::functions;
 use super::query::Rel;
 use crate::pg::nodes::list;
 use pgrx::pg_sys::{self, Oid};
+use std::marker::PhantomData;
 
 /// An `IndexOptInfo`.
 #[derive(Clone, Copy, PartialEq, Eq)]
-pub struct Index(pub(super) *mut pg_sys::IndexOptInfo);
+pub struct Index<'r>(*mut pg_sys::IndexOptInfo, PhantomData<&'r ()>);
 
 /// What an index column is compared with.
 #[derive(Clone, Copy)]
@@ -27,33 +28,38 @@ pub struct IndexKey {
     pub column: usize,
     pub test: Test,
     pub is_equality: bool,
-    pub(in crate::pg) strategy: u16,
-    pub(in crate::pg) subtype: Oid,
-    pub(in crate::pg) collation: Oid,
-    pub(in crate::pg) function: Oid,
+    pub(in crate::pg) entry: ScanEntry,
 }
 
-impl Rel {
+/// What a scan needs of a key. Safe code cannot change it, so the function fits the column.
+#[derive(Clone, Copy, Default)]
+pub(in crate::pg) struct ScanEntry {
+    pub index: Oid,
+    pub column: i16,
+    pub flags: u32,
+    pub strategy: u16,
+    pub subtype: Oid,
+    pub collation: Oid,
+    pub function: Oid,
+}
+
+impl<'r> Rel<'r> {
     /// Its indexes that hold all rows that the query can want.
-    pub fn indexes(self) -> impl Iterator<Item = Index> {
+    pub fn indexes(self) -> impl Iterator<Item = Index<'r>> {
         // SAFETY: a list of `IndexOptInfo`s, which does not change.
-        let all = unsafe { list::pointers(self.info().indexlist) }.map(Index);
+        let all = unsafe { list::pointers(self.info().indexlist).map(|info| Index::new(info)) };
         all.filter(|index| index.info().indpred.is_null() || index.info().predOK)
     }
-
-    /// Whether some index has a column that a filter reads.
-    pub fn has_index_for_filters(self) -> bool {
-        let filtered: Vec<i16> =
-            self.filters().into_iter().flat_map(|filter| filter.columns_of(self.index())).collect();
-        let is_filtered = |index: Index, column| {
-            index.expression(column).columns_of(self.index()).iter().any(|own| filtered.contains(own))
-        };
-        self.indexes().any(|index| (0..index.columns()).any(|column| is_filtered(index, column)))
-    }
 }
 
-impl Index {
-    fn info<'a>(self) -> &'a pg_sys::IndexOptInfo {
+impl<'r> Index<'r> {
+    /// # Safety
+    /// `info` is an index of a relation that lasts for `'r`.
+    pub(super) unsafe fn new(info: *mut pg_sys::IndexOptInfo) -> Self {
+        Self(info, PhantomData)
+    }
+
+    fn info(&self) -> &pg_sys::IndexOptInfo {
         // SAFETY: a valid node.
         unsafe { &*self.0 }
     }
@@ -62,23 +68,30 @@ impl Index {
         self.info().indexoid
     }
 
+    /// Its access method.
+    pub fn method(self) -> Oid {
+        self.info().relam
+    }
+
     pub fn is_btree(self) -> bool {
-        self.info().relam == pg_sys::BTREE_AM_OID
+        self.method() == pg_sys::BTREE_AM_OID
     }
 
-    pub fn is_gin(self) -> bool {
-        self.info().relam == pg_sys::GIN_AM_OID
+    /// Whether another extension only pretends that it exists.
+    pub fn is_hypothetical(self) -> bool {
+        self.info().hypothetical
     }
 
-    /// Whether it exists, points to single rows, and has a search that ends within about so many pages.
-    pub fn can_be_probed(self, pages: u32) -> bool {
-        use pg_sys::{BTREE_AM_OID, GIN_AM_OID, GIST_AM_OID, HASH_AM_OID, SPGIST_AM_OID};
-        match self.info().relam {
-            _ if self.info().hypothetical => false,
-            BTREE_AM_OID | GIN_AM_OID => true,
-            GIST_AM_OID | SPGIST_AM_OID | HASH_AM_OID => self.info().pages <= pages,
-            _ => false,
-        }
+    pub fn pages(self) -> u32 {
+        self.info().pages
+    }
+
+    /// Whether a column of a B-tree descends, and whether it has its NULLs first.
+    pub fn direction(self, column: usize) -> Option<[bool; 2]> {
+        let info = self.info();
+        // SAFETY: a B-tree has both arrays, with an element for each key column.
+        let read = || [info.reverse_sort, info.nulls_first].map(|flags| unsafe { *flags.add(column) });
+        (self.is_btree() && column < self.columns()).then(read)
     }
 
     pub fn is_partial(self) -> bool {
@@ -98,7 +111,7 @@ impl Index {
     }
 
     /// The table's column, or the expression, that one of its columns holds.
-    pub fn expression(self, column: usize) -> Expression {
+    pub fn expression(self, column: usize) -> Expression<'r> {
         // SAFETY: the list has a target entry for each column.
         unsafe {
             Expression::new(
@@ -111,7 +124,10 @@ impl Index {
     /// operand has a value by then is the caller's concern.
     pub fn key(self, column: usize, condition: Expression) -> Option<IndexKey> {
         let info = self.info();
-        (column < self.columns()).then_some(())?;
+        if column >= self.columns() {
+            return None;
+        }
+        let entry = ScanEntry { index: self.id(), column: column as i16 + 1, ..Default::default() };
         // SAFETY: the arrays have an element for each key column; the rest are catalog lookups.
         unsafe {
             let (family, collation) = (*info.opfamily.add(column), *info.indexcollations.add(column));
@@ -131,52 +147,29 @@ impl Index {
                     (call.operator, Test::Any(1))
                 }
                 Form::NullTest { operand, is_null: true } if info.amsearchnulls && is_column(operand) => {
-                    let (none, test) = (pg_sys::InvalidOid, Test::IsNull);
-                    let (subtype, collation, function) = (none, none, none);
-                    return Some(IndexKey {
-                        column,
-                        test,
-                        is_equality: true,
-                        strategy: 0,
-                        subtype,
-                        collation,
-                        function,
-                    });
+                    let entry = ScanEntry { flags: pg_sys::SK_ISNULL | pg_sys::SK_SEARCHNULL, ..entry };
+                    return Some(IndexKey { column, test: Test::IsNull, is_equality: true, entry });
                 }
                 Form::Not(operand) if is_column(operand) => (is_equal, Test::Is(false)),
                 Form::Other if is_column(condition) => (is_equal, Test::Is(true)),
                 _ => return None,
             };
-            pg_sys::op_in_opfamily(operator, family).then_some(())?;
+            if !pg_sys::op_in_opfamily(operator, family) {
+                return None;
+            }
             let (mut strategy, mut left, mut subtype) = (0, pg_sys::InvalidOid, pg_sys::InvalidOid);
             pg_sys::get_op_opfamily_properties(operator, family, false, &mut strategy, &mut left, &mut subtype);
             let is_built_in =
                 family.to_u32() < pg_sys::FirstGenbkiObjectId && operator.to_u32() < pg_sys::FirstGenbkiObjectId;
-            (is_built_in || functions::is_native_family(family)).then_some(())?;
+            if !is_built_in && !functions::is_native_family(family) {
+                return None;
+            }
             let is_equality = info.relam == pg_sys::HASH_AM_OID
                 || self.is_btree() && strategy as u32 == pg_sys::BTEqualStrategyNumber;
             let (strategy, function) = (strategy as u16, pg_sys::get_opcode(operator));
-            Some(IndexKey { column, test, is_equality, strategy, subtype, collation, function })
+            let flags = if matches!(test, Test::Any(_)) { pg_sys::SK_SEARCHARRAY } else { 0 };
+            let entry = ScanEntry { flags, strategy, subtype, collation, function, ..entry };
+            Some(IndexKey { column, test, is_equality, entry })
         }
-    }
-
-    /// The keys that bound one stretch of a B-tree: equalities on its first columns, and any others
-    /// on the next. Other kinds of index take all keys. Each comes with the position of its condition.
-    pub fn bounds(
-        self,
-        conditions: &[Expression],
-        is_usable: impl Fn(usize, &IndexKey) -> bool,
-    ) -> Vec<(usize, IndexKey)> {
-        let mut bounds = Vec::new();
-        for column in 0..self.columns() {
-            let keys =
-                conditions.iter().enumerate().filter_map(|(i, &condition)| Some((i, self.key(column, condition)?)));
-            let before = bounds.len();
-            bounds.extend(keys.filter(|(i, key)| is_usable(*i, key)));
-            if self.is_btree() && !bounds[before..].iter().any(|(_, key)| key.is_equality) {
-                break;
-            }
-        }
-        bounds
     }
 }

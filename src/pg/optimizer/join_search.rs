@@ -4,23 +4,26 @@
 //! walks the pairs that `join_search_one_level` would, and leaves all else to PostgreSQL: whether a
 //! pair is legal, its paths, and any level at which no pair has a reason to be joined.
 
+use super::hooks::Hooks;
+use super::paths::Paths;
 use super::query::{Rel, Root};
 use crate::pg::nodes::list;
 use crate::pg::version;
-use pgrx::pg_sys::{self, List, RelOptInfo};
+use pgrx::pg_sys::{self, List, NodeTag, Path, RelOptInfo};
 
-/// What `before_pair` returns is kept until the pair's paths are made. `after_partitions` is given
-/// each partitioned join once the joins of its partitions have their paths.
-///
+/// The rows and the total cost of one loop over a path.
+#[derive(Clone, Copy)]
+pub struct LoopCost {
+    pub rows: f64,
+    pub total_cost: f64,
+}
+
+/// For each side of a pair, what replaces the figures of each of `Paths::for_loops` while the pair's paths are made.
+pub type LoopCosts = [Vec<Option<LoopCost>>; 2];
+
 /// # Safety
-/// The first three arguments are those of `join_search_hook`.
-pub unsafe fn by_levels<T>(
-    root: Root,
-    levels: usize,
-    initial: *mut List,
-    before_pair: impl Fn(Rel, Rel) -> T,
-    after_partitions: impl Fn(Rel),
-) -> *mut RelOptInfo {
+/// The arguments are those of `join_search_hook`.
+pub unsafe fn by_levels<H: Hooks>(root: Root, levels: usize, initial: *mut List) -> *mut RelOptInfo {
     let info = root.pointer();
     // SAFETY: `join_rel_level` is set up as `make_join_rel` expects, which adds each new join to
     // the list of `join_cur_level`. Lists of lower levels do not change meanwhile.
@@ -48,7 +51,8 @@ pub unsafe fn by_levels<T>(
                         others[seen..].iter().filter(|(other, first)| word & first == 0 && !rel.overlaps(*other))
                     {
                         if is_loose || have_reason_to_join(root, rel, other) {
-                            let _kept = before_pair(rel, other);
+                            let [first, second] = H::before_pair(root, [rel, other], &mut Paths::new());
+                            let _recosted = [Recosted::new(rel, &first), Recosted::new(other, &second)];
                             pg_sys::make_join_rel(info, rel.pointer(), other.pointer());
                         }
                     }
@@ -59,11 +63,11 @@ pub unsafe fn by_levels<T>(
             }
             for join in rels(level) {
                 if join.info().nparts > 0 {
-                    after_partitions(join);
+                    H::after_partitions(root, join);
                 }
                 let rel = join.pointer();
                 pg_sys::generate_partitionwise_join_paths(info, rel);
-                if !version::is_top_join(info, rel, level == levels) {
+                if !pg_sys::bms_equal(join.relids(), version::all_relations(root.info())) {
                     pg_sys::generate_useful_gather_paths(info, rel, false);
                 }
                 pg_sys::set_cheapest(rel);
@@ -73,6 +77,52 @@ pub unsafe fn by_levels<T>(
         // If no order was legal, PostgreSQL's own search says so.
         rels(levels).next().map_or_else(|| pg_sys::standard_join_search(info, levels as i32, initial), Rel::pointer)
     }
+}
+
+/// While this lives, nested loops into the relation are costed with copies of its paths that have other
+/// figures. Its own paths stay as they are.
+struct Recosted<'r>(Rel<'r>, *mut List);
+
+impl<'r> Recosted<'r> {
+    fn new(inner: Rel<'r>, costs: &[Option<LoopCost>]) -> Option<Self> {
+        costs.iter().flatten().next()?;
+        let original = inner.info().cheapest_parameterized_paths;
+        // SAFETY: the list holds paths. Each copy has its node's whole size, and like the original
+        // only points to data that does not change.
+        unsafe {
+            let recosted = |(position, path): (usize, *mut Path)| {
+                let cost = costs.get(position).copied().flatten();
+                let Some((cost, size)) = cost.zip(node_size((*path).type_)) else { return path };
+                let copy = pg_sys::palloc(size).cast::<Path>();
+                copy.cast::<u8>().copy_from_nonoverlapping(path.cast(), size);
+                ((*copy).rows, (*copy).total_cost) = (cost.rows, cost.total_cost);
+                (*copy).startup_cost = (*copy).startup_cost.min(cost.total_cost);
+                copy
+            };
+            (*inner.pointer()).cheapest_parameterized_paths =
+                list::of(list::pointers(original).enumerate().map(recosted));
+        }
+        Some(Self(inner, original))
+    }
+}
+
+impl Drop for Recosted<'_> {
+    fn drop(&mut self) {
+        // SAFETY: puts the relation's own list back.
+        unsafe { (*self.0.pointer()).cheapest_parameterized_paths = self.1 };
+    }
+}
+
+fn node_size(tag: NodeTag) -> Option<usize> {
+    Some(match tag {
+        NodeTag::T_IndexPath => size_of::<pg_sys::IndexPath>(),
+        NodeTag::T_BitmapHeapPath => size_of::<pg_sys::BitmapHeapPath>(),
+        NodeTag::T_AppendPath => size_of::<pg_sys::AppendPath>(),
+        NodeTag::T_NestPath => size_of::<pg_sys::NestPath>(),
+        NodeTag::T_HashPath => size_of::<pg_sys::HashPath>(),
+        NodeTag::T_MergePath => size_of::<pg_sys::MergePath>(),
+        _ => return None,
+    })
 }
 
 /// Whether neither a clause nor a rule of join order ties the relation to any other, so that it

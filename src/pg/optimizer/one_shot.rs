@@ -7,7 +7,6 @@
 use super::query::Root;
 use crate::pg::entry::guard::guard;
 use crate::pg::nodes::list;
-use crate::pg::process::memory;
 use pgrx::pg_sys;
 
 const CACHE: i32 = pg_sys::SysCacheIdentifier::PROCOID as i32;
@@ -22,12 +21,11 @@ pub fn install() {
 }
 
 pub fn mark(root: Root) {
-    // SAFETY: adds a node to the statement's list. The current context may be one that GEQO deletes
-    // after each join order, so the planner's own is used.
+    // SAFETY: adds a node to the statement's list, in its memory.
     unsafe {
         let items = &raw mut (*root.info().glob).invalItems;
         if !is_marked(*items) {
-            memory::in_context(root.info().planner_cxt, || {
+            root.memory().run(|| {
                 let item = pg_sys::palloc0(size_of::<pg_sys::PlanInvalItem>()).cast::<pg_sys::PlanInvalItem>();
                 ((*item).type_, (*item).cacheId, (*item).hashValue) = (pg_sys::NodeTag::T_PlanInvalItem, CACHE, MARK);
                 *items = pg_sys::lappend(*items, item.cast());

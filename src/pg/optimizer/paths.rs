@@ -1,96 +1,232 @@
-//! Changes to the row counts of relations and their paths.
+//! The ways that the planner has found to produce a relation's rows.
 
+use super::clause::Clause;
+use super::index::Index;
+use super::query::{Rel, Root};
 use crate::pg::nodes::list;
-use crate::pg::optimizer::query::{Rel, Root};
-use pgrx::pg_sys::{self, Path};
+use pgrx::pg_sys::{self, NodeTag};
+use std::marker::PhantomData;
 
-/// A whole number of rows, at least one, as the planner needs it.
-pub fn clamp(rows: f64) -> f64 {
-    if rows.is_nan() { 1.0 } else { rows.round_ties_even().clamp(1.0, 1e100) }
+/// The right to look at paths and, if it is borrowed mutably, to add some. Adding one frees those that it beats.
+pub struct Paths(());
+
+/// It is valid for `'a`, and its relation, clauses and index for `'r`.
+#[derive(Clone, Copy)]
+pub struct Path<'a, 'r>(*mut pg_sys::Path, PhantomData<(&'a Paths, Rel<'r>)>);
+
+pub enum Kind<'a, 'r> {
+    IndexScan(IndexScan<'a, 'r>),
+    /// With the path that makes its bitmap.
+    BitmapHeapScan(Path<'a, 'r>),
+    TidScan,
+    Append(Vec<Path<'a, 'r>>),
+    Join {
+        is_nested_loop: bool,
+        outer: Path<'a, 'r>,
+        inner: Path<'a, 'r>,
+        clauses: Vec<Clause<'r>>,
+    },
+    /// Stores, sorts, gathers or removes duplicates from the rows of one other path.
+    Over(Path<'a, 'r>),
+    Other,
 }
 
-/// Gives a relation a new size. Paths with the same parameters keep having the same rows, which
-/// `add_path` relies on. Their costs stay.
-pub fn resize(root: Root, rel: Rel, rows: f64) {
-    let (rows, earlier) = (clamp(rows), rel.rows());
-    // SAFETY: the lists hold this relation's paths and parameterizations.
-    unsafe {
-        (*rel.pointer()).rows = rows;
-        // A parent's parameterized paths have the sum of its children's rows, and no figure here.
-        for parameters in
-            list::pointers::<pg_sys::ParamPathInfo>(rel.info().ppilist).filter(|info| (**info).ppi_rows > 0.0)
-        {
-            let (clauses, per_loop) = ((*parameters).ppi_clauses, (*parameters).ppi_rows);
-            let scaled = if clauses.is_null() {
-                if per_loop > 1.0 { per_loop * rows / earlier } else { 1.0 }
-            } else {
-                // PostgreSQL's figure is rounded, and may date from before or after an earlier resize.
-                let (index, inner) = (rel.index() as i32, pg_sys::JoinType::JOIN_INNER);
-                rows * pg_sys::clauselist_selectivity(root.pointer(), clauses, index, inner, std::ptr::null_mut())
-            };
-            (*parameters).ppi_rows = clamp(scaled.min(rows));
-        }
-        for path in list::pointers::<Path>(rel.info().pathlist) {
-            match (*path).param_info.as_ref() {
-                None => (*path).rows = rows,
-                Some(parameters) if parameters.ppi_rows > 0.0 => (*path).rows = parameters.ppi_rows,
-                Some(_) => (*path).rows = (*path).rows.min(rows),
+#[derive(Clone, Copy)]
+pub struct IndexScan<'a, 'r>(Path<'a, 'r>);
+
+/// A condition that an index is searched by.
+pub struct IndexClause<'r> {
+    pub clause: Clause<'r>,
+    pub column: usize,
+    /// Whether the search finds more than the clause.
+    pub is_lossy: bool,
+}
+
+impl Paths {
+    /// # Safety
+    /// No other is in use for this planning.
+    pub(super) unsafe fn new() -> Self {
+        Self(())
+    }
+
+    /// In the order of their total cost.
+    pub fn of<'r>(&self, rel: Rel<'r>) -> impl Iterator<Item = Path<'_, 'r>> + Clone {
+        // SAFETY: a list of the relation's paths.
+        unsafe { Path::list(rel.info().pathlist) }
+    }
+
+    /// Those for parallel workers.
+    pub fn partial<'r>(&self, rel: Rel<'r>) -> impl Iterator<Item = Path<'_, 'r>> {
+        // SAFETY: a list of the relation's paths.
+        unsafe { Path::list(rel.info().partial_pathlist) }
+    }
+
+    /// The best for each set of parameters, which nested loops are made from.
+    pub fn for_loops<'r>(&self, rel: Rel<'r>) -> impl Iterator<Item = Path<'_, 'r>> + Clone {
+        // SAFETY: a list of the relation's paths.
+        unsafe { Path::list(rel.info().cheapest_parameterized_paths) }
+    }
+
+    /// `None` until all its paths are made.
+    pub fn cheapest<'r>(&self, rel: Rel<'r>) -> Option<Path<'_, 'r>> {
+        Some(Path(rel.info().cheapest_total_path, PhantomData)).filter(|path| !path.0.is_null())
+    }
+}
+
+impl<'a, 'r> Path<'a, 'r> {
+    /// # Safety
+    /// `list` holds paths that are valid for these lifetimes, and does not change meanwhile.
+    unsafe fn list(list: *mut pg_sys::List) -> impl Iterator<Item = Self> + Clone {
+        // SAFETY: the caller's promise.
+        unsafe { list::pointers(list) }.map(|path| Self(path, PhantomData))
+    }
+
+    fn info(&self) -> &pg_sys::Path {
+        // SAFETY: a valid node.
+        unsafe { &*self.0 }
+    }
+
+    pub fn kind(self) -> Kind<'a, 'r> {
+        use NodeTag::*;
+        let other = |path| Self(path, PhantomData);
+        // SAFETY: the tag tells the type. A path's inputs and clauses last as long as it does.
+        unsafe {
+            match self.info().type_ {
+                T_IndexPath => Kind::IndexScan(IndexScan(self)),
+                T_BitmapHeapPath => Kind::BitmapHeapScan(other((*self.0.cast::<pg_sys::BitmapHeapPath>()).bitmapqual)),
+                T_TidPath | T_TidRangePath => Kind::TidScan,
+                T_AppendPath => Kind::Append(Self::list((*self.0.cast::<pg_sys::AppendPath>()).subpaths).collect()),
+                tag @ (T_NestPath | T_HashPath | T_MergePath) => {
+                    let join = &*self.0.cast::<pg_sys::JoinPath>();
+                    let (outer, inner) = (other(join.outerjoinpath), other(join.innerjoinpath));
+                    Kind::Join {
+                        is_nested_loop: tag == T_NestPath,
+                        outer,
+                        inner,
+                        clauses: Clause::list(join.joinrestrictinfo),
+                    }
+                }
+                // Each of these starts with its one input, as the first does.
+                T_MaterialPath | T_MemoizePath | T_UniquePath | T_SortPath | T_GatherPath => {
+                    Kind::Over(other((*self.0.cast::<pg_sys::MaterialPath>()).subpath))
+                }
+                _ => Kind::Other,
             }
         }
-        for path in list::pointers::<Path>(rel.info().partial_pathlist) {
-            (*path).rows = clamp(rows / processes((*path).parallel_workers));
+    }
+
+    pub fn as_index_scan(self) -> Option<IndexScan<'a, 'r>> {
+        (self.info().type_ == NodeTag::T_IndexPath).then_some(IndexScan(self))
+    }
+
+    pub fn rel(self) -> Rel<'r> {
+        // SAFETY: every path has a relation.
+        unsafe { Rel::new(self.info().parent) }
+    }
+
+    pub fn rows(self) -> f64 {
+        self.info().rows
+    }
+
+    pub fn startup_cost(self) -> f64 {
+        self.info().startup_cost
+    }
+
+    pub fn total_cost(self) -> f64 {
+        self.info().total_cost
+    }
+
+    pub fn run_cost(self) -> f64 {
+        self.total_cost() - self.startup_cost()
+    }
+
+    /// The cost of computing the columns of one row.
+    pub fn output_cost(self) -> f64 {
+        // SAFETY: every path has a target.
+        unsafe { (*self.info().pathtarget).cost.per_tuple }
+    }
+
+    /// Moves a share of its cost to before its first row. The total, and so the list's order, stays.
+    pub fn delay(self, share: f64) {
+        // SAFETY: a valid node.
+        unsafe { (*self.0).startup_cost += share * self.run_cost() };
+    }
+
+    pub fn is_parameterized(self) -> bool {
+        !self.info().param_info.is_null()
+    }
+
+    /// Whether it has parameters, and takes them all from that relation.
+    pub fn is_driven_by(self, outer: Rel) -> bool {
+        // SAFETY: valid sets.
+        unsafe {
+            self.info()
+                .param_info
+                .as_ref()
+                .is_some_and(|info| pg_sys::bms_is_subset(info.ppi_req_outer, outer.relids()))
         }
     }
-}
 
-/// Like [`resize`], for a table with children. Before PostgreSQL 18, its `tuples` are its rows after
-/// filters, and bound the distinct values that its other joins are estimated from.
-pub fn resize_parent(root: Root, rel: Rel, rows: f64) {
-    if rel.info().tuples == rel.rows() {
-        // SAFETY: a valid node.
-        unsafe { (*rel.pointer()).tuples = clamp(rows) };
+    /// The join clauses that it applies to its parameters.
+    pub fn parameter_clauses(self) -> impl ExactSizeIterator<Item = Clause<'r>> {
+        // SAFETY: a list of clauses, which does not change.
+        unsafe {
+            let clauses = self.info().param_info.as_ref().map(|info| info.ppi_clauses).unwrap_or_default();
+            list::pointers(clauses).map(|clause| Clause::new(clause))
+        }
     }
-    resize(root, rel, rows);
-}
 
-/// How many processes the planner takes to share a partial path's rows. The leader helps less
-/// the more workers it has to serve.
-fn processes(workers: i32) -> f64 {
-    let workers = f64::from(workers);
-    // SAFETY: reads a setting.
-    let leader = if unsafe { pg_sys::parallel_leader_participation } { (1.0 - 0.3 * workers).max(0.0) } else { 0.0 };
-    (workers + leader).max(1.0)
-}
-
-/// Like [`resize`], for the join of two partitions, whose paths were costed for PostgreSQL's rows.
-pub fn resize_child_join(root: Root, rel: Rel, rows: f64) {
-    let added = (clamp(rows) - rel.rows()).max(0.0);
-    // SAFETY: lists of paths, and settings. Each path gains as much as its peers, so their order stays.
-    unsafe {
-        let cost = added * (pg_sys::cpu_tuple_cost + pg_sys::cpu_operator_cost);
-        let whole = list::pointers::<Path>(rel.info().pathlist).filter(|&path| (*path).param_info.is_null());
-        whole.for_each(|path| (*path).total_cost += cost);
-        list::pointers::<Path>(rel.info().partial_pathlist)
-            .for_each(|path| (*path).total_cost += cost / processes((*path).parallel_workers));
+    /// Whether the level wants no order, or one that this path starts with.
+    pub fn starts_in_wanted_order(self, root: Root) -> bool {
+        // SAFETY: lists of path keys, of which equal ones are one node.
+        let first = |keys| unsafe { list::pointers::<pg_sys::PathKey>(keys) }.next();
+        first(root.info().query_pathkeys).is_none_or(|wanted| first(self.info().pathkeys) == Some(wanted))
     }
-    resize(root, rel, rows);
 }
 
-/// The rows of the result of a stage after the joins.
-pub fn result_rows(result: Rel) -> Option<f64> {
-    // SAFETY: a list of paths.
-    unsafe { list::refs::<Path>(result.info().pathlist) }.next().map(|path| path.rows)
-}
+impl<'a, 'r> IndexScan<'a, 'r> {
+    /// # Safety
+    /// `path` is valid for these lifetimes.
+    pub(super) unsafe fn new(path: *mut pg_sys::IndexPath) -> Self {
+        Self(Path(path.cast(), PhantomData))
+    }
 
-/// Changes the rows of each path of a stage after the joins.
-pub fn resize_result(result: Rel, resized: impl Fn(f64) -> f64) {
-    // SAFETY: a list of paths.
-    unsafe {
-        list::pointers::<Path>(result.info().pathlist).for_each(|path| (*path).rows = clamp(resized((*path).rows)))
-    };
-}
+    fn info(&self) -> &pg_sys::IndexPath {
+        // SAFETY: only index scans are handed out.
+        unsafe { &*self.0.0.cast() }
+    }
 
-/// Whether some path takes parameters from another relation.
-pub fn is_parameterized(rel: Rel) -> bool {
-    !rel.info().ppilist.is_null()
+    pub fn path(self) -> Path<'a, 'r> {
+        self.0
+    }
+
+    pub fn index(self) -> Index<'r> {
+        // SAFETY: the index is its relation's.
+        unsafe { Index::new(self.info().indexinfo) }
+    }
+
+    pub fn clauses(self) -> impl Iterator<Item = IndexClause<'r>> + Clone + use<'a, 'r> {
+        // SAFETY: a list of `IndexClause`s, each with a clause.
+        unsafe {
+            list::refs::<'a, pg_sys::IndexClause>(self.info().indexclauses).map(|found| IndexClause {
+                clause: Clause::new(found.rinfo),
+                column: found.indexcol as usize,
+                is_lossy: found.lossy,
+            })
+        }
+    }
+
+    pub fn is_backward(self) -> bool {
+        self.info().indexscandir == pg_sys::ScanDirection::BackwardScanDirection
+    }
+
+    /// The share of the table's rows that it fetches.
+    pub fn selectivity(self) -> f64 {
+        self.info().indexselectivity
+    }
+
+    /// The part of its cost that is for the index alone.
+    pub fn index_cost(self) -> f64 {
+        self.info().indextotalcost
+    }
 }

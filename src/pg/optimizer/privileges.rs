@@ -7,9 +7,9 @@ use crate::pg::nodes::list;
 use crate::pg::schema::role;
 use pgrx::pg_sys;
 
-impl Root {
+impl<'p> Root<'p> {
     pub fn may_select(self, rel: Rel, column: i16) -> bool {
-        let (table, role, select) = (self.entry(rel).relid, role::current(), pg_sys::ACL_SELECT as pg_sys::AclMode);
+        let (table, role, select) = (self.entry(rel).table, role::current(), pg_sys::ACL_SELECT as pg_sys::AclMode);
         let (granted, mut is_missing) = (pg_sys::AclResult::ACLCHECK_OK, false);
         // SAFETY: catalog lookups.
         unsafe {
@@ -20,8 +20,8 @@ impl Root {
 
     /// The conditions that a row must meet for the current role to select it. `None` if the query
     /// has those of another role or another command.
-    pub fn policies(self, rel: Rel) -> Option<Vec<Expression>> {
-        let entry = self.entry(rel);
+    pub fn policies(self, rel: Rel) -> Option<Vec<Expression<'p>>> {
+        let entry = self.entry_info(rel);
         // SAFETY: a catalog lookup. By now the entry has a list of conditions for each policy.
         unsafe {
             let enabled = pg_sys::CheckEnableRlsResult::RLS_ENABLED as i32;
@@ -30,7 +30,9 @@ impl Root {
             }
             let is_own = [pg_sys::InvalidOid, role::current()].contains(&rel.info().userid);
             let is_read = self.query().resultRelation as usize != rel.index();
-            (is_own && is_read && !entry.securityQuals.is_null()).then_some(())?;
+            if !is_own || !is_read || entry.securityQuals.is_null() {
+                return None;
+            }
             let policies = list::pointers::<pg_sys::List>(entry.securityQuals);
             Some(policies.flat_map(|all| list::pointers::<pg_sys::Node>(all)).map(|e| Expression::new(e)).collect())
         }

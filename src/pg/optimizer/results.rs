@@ -5,131 +5,178 @@ use super::query::Root;
 use super::subquery::Input;
 use crate::pg::nodes::list;
 use crate::pg::version;
-use pgrx::pg_sys;
+use pgrx::pg_sys::{self, Oid};
 
-impl Root {
-    /// The expressions of its result's columns.
-    pub fn outputs(self) -> Vec<Expression> {
-        self.target_entries().filter(|(entry, _)| !entry.resjunk).map(|(_, expression)| expression).collect()
-    }
+/// The clauses that a query level has.
+pub struct Shape {
+    pub is_select: bool,
+    pub has_aggregates: bool,
+    pub has_group_by: bool,
+    pub has_grouping_sets: bool,
+    pub has_having: bool,
+    pub has_distinct: bool,
+    pub has_windows: bool,
+    /// Set-returning functions in its select list.
+    pub has_set_functions: bool,
+    pub has_sub_selects: bool,
+    pub has_set_operation: bool,
+    pub has_recursion: bool,
+    pub has_limit: bool,
+    pub has_offset: bool,
+    pub locks_rows: bool,
+    /// Conditions that read no row.
+    pub has_gates: bool,
+}
 
-    fn target_entries<'a>(self) -> impl Iterator<Item = (&'a pg_sys::TargetEntry, Expression)> {
-        // SAFETY: a list of target entries.
-        unsafe {
-            list::refs::<pg_sys::TargetEntry>(self.query().targetList).map(|entry| (entry, Expression::new(entry.expr)))
+/// A call of a window function.
+pub struct WindowCall<'p> {
+    pub function: Oid,
+    pub partition_by: Vec<Expression<'p>>,
+    /// The operator and the right operand of each comparison that stops it early.
+    pub run_conditions: Vec<(Oid, Expression<'p>)>,
+}
+
+impl<'p> Root<'p> {
+    #[inline]
+    pub fn shape(self) -> Shape {
+        let (info, query) = (self.info(), self.query());
+        Shape {
+            is_select: query.commandType == pg_sys::CmdType::CMD_SELECT,
+            has_aggregates: query.hasAggs,
+            has_group_by: !query.groupClause.is_null(),
+            has_grouping_sets: !query.groupingSets.is_null(),
+            has_having: info.hasHavingQual,
+            has_distinct: !query.distinctClause.is_null(),
+            has_windows: query.hasWindowFuncs,
+            has_set_functions: query.hasTargetSRFs,
+            has_sub_selects: query.hasSubLinks,
+            has_set_operation: !query.setOperations.is_null(),
+            has_recursion: info.hasRecursion,
+            has_limit: !query.limitCount.is_null(),
+            has_offset: !query.limitOffset.is_null(),
+            locks_rows: !query.rowMarks.is_null(),
+            has_gates: info.hasPseudoConstantQuals,
         }
     }
 
-    /// The expressions of a GROUP BY, DISTINCT or PARTITION BY clause of this level.
-    fn expressions_of(self, clauses: *mut pg_sys::List) -> Vec<Expression> {
-        let find = |clause: &pg_sys::SortGroupClause| {
-            self.target_entries()
-                .find(|(entry, _)| entry.ressortgroupref == clause.tleSortGroupRef)
-                .map(|(_, found)| found)
-        };
-        // SAFETY: each caller passes a list of such clauses.
-        unsafe { list::refs(clauses) }.filter_map(find).collect()
+    /// The rows that are wanted of it if that is 1 or more, or else their share; 0 for all.
+    pub fn tuple_fraction(self) -> f64 {
+        self.info().tuple_fraction
+    }
+
+    /// The expressions of its result's columns: those of RETURNING, for a statement that writes.
+    pub fn outputs(self) -> Vec<Expression<'p>> {
+        let entries = if self.shape().is_select { self.query().targetList } else { self.query().returningList };
+        // SAFETY: a list of target entries.
+        unsafe {
+            list::refs::<pg_sys::TargetEntry>(entries)
+                .filter(|entry| !entry.resjunk)
+                .map(|entry| Expression::new(entry.expr))
+                .collect()
+        }
+    }
+
+    /// # Safety
+    /// `clauses` is a GROUP BY, DISTINCT or PARTITION BY clause of this level.
+    unsafe fn expressions_of(self, clauses: *mut pg_sys::List) -> Vec<Expression<'p>> {
+        // SAFETY: the caller's promise, and a list of target entries.
+        unsafe {
+            let find = |clause: &pg_sys::SortGroupClause| {
+                let mut entries = list::refs::<pg_sys::TargetEntry>(self.query().targetList);
+                Some(Expression::new(entries.find(|entry| entry.ressortgroupref == clause.tleSortGroupRef)?.expr))
+            };
+            list::refs(clauses).filter_map(find).collect()
+        }
     }
 
     /// Empty with grouping sets.
-    pub fn group_by(self) -> Vec<Expression> {
-        if self.query().groupingSets.is_null() { self.expressions_of(self.query().groupClause) } else { Vec::new() }
+    pub fn group_by(self) -> Vec<Expression<'p>> {
+        if self.shape().has_grouping_sets {
+            return Vec::new();
+        }
+        // SAFETY: its own clause.
+        unsafe { self.expressions_of(self.query().groupClause) }
     }
 
-    pub fn distinct_on(self) -> Vec<Expression> {
-        self.expressions_of(self.query().distinctClause)
+    pub fn distinct_on(self) -> Vec<Expression<'p>> {
+        // SAFETY: its own clause.
+        unsafe { self.expressions_of(self.query().distinctClause) }
     }
 
-    /// For `row_number()` or a rank, the expressions that its window is partitioned by.
-    pub fn ranked_within(self, expression: Expression) -> Option<Vec<Expression>> {
-        // SAFETY: a valid node, and a list of window clauses.
+    /// Empty until the planner has made HAVING a list of conditions.
+    pub fn having(self) -> Vec<Expression<'p>> {
+        // SAFETY: a node, or null.
         unsafe {
-            let call = list::cast::<pg_sys::WindowFunc>(expression.bare())?;
-            [pg_sys::F_ROW_NUMBER, pg_sys::F_RANK_, pg_sys::F_DENSE_RANK_]
-                .contains(&call.winfnoid.to_u32())
-                .then_some(())?;
-            let mut windows = list::refs::<pg_sys::WindowClause>(self.query().windowClause);
-            Some(self.expressions_of(windows.find(|window| window.winref == call.winref)?.partitionClause))
+            let conditions = list::cast::<pg_sys::List>(self.query().havingQual).into_iter();
+            conditions.flat_map(|all| list::pointers::<pg_sys::Node>(all)).map(|node| Expression::new(node)).collect()
         }
     }
 
-    /// If its one window stops at a row number or a rank: the last that passes, and the expressions
-    /// that the window is partitioned by.
-    pub fn last_rank(self) -> Option<(f64, Vec<Expression>)> {
-        // SAFETY: a list of window clauses.
-        let [window] = unsafe { list::refs::<pg_sys::WindowClause>(self.query().windowClause) }.collect::<Vec<_>>()[..]
-        else {
-            return None;
-        };
-        let of_output = |output: Expression| {
-            // SAFETY: a valid node.
-            let call = unsafe { list::cast::<pg_sys::WindowFunc>(output.bare()) }?;
-            // Any number of rows may share a dense rank.
-            (call.winfnoid.to_u32() != pg_sys::F_DENSE_RANK_).then_some(())?;
-            let &(operator, bound) = version::run_conditions(call, window).first()?;
-            // SAFETY: a catalog lookup, and an expression of this query.
-            let (estimator, bound) = unsafe { (pg_sys::get_oprrest(operator).to_u32(), Expression::new(bound)) };
-            let last = bound.constant()?.integer()? as f64 - f64::from(estimator == pg_sys::F_SCALARLTSEL);
-            Some((last, self.ranked_within(output)?))
-        };
-        self.outputs().into_iter().find_map(of_output)
+    pub fn limit(self) -> Option<Expression<'p>> {
+        // SAFETY: an expression of this query.
+        self.shape().has_limit.then(|| unsafe { Expression::new(self.query().limitCount) })
     }
 
-    /// Whether it merges rows of its join into fewer.
-    pub fn is_grouped(self) -> bool {
-        let query = self.query();
-        query.hasAggs || !query.groupClause.is_null() || !query.groupingSets.is_null() || self.info().hasHavingQual
+    pub fn windows(self) -> usize {
+        // SAFETY: a valid list.
+        unsafe { list::cells(self.query().windowClause) }.len()
     }
 
-    /// Whether its result has one row for each row of its join, but for a LIMIT.
-    pub fn is_projection(self) -> bool {
-        let query = self.query();
-        query.commandType == pg_sys::CmdType::CMD_SELECT
-            && !(self.is_grouped() || query.hasWindowFuncs || query.hasTargetSRFs)
-            && query.setOperations.is_null()
-            && query.distinctClause.is_null()
-            && query.limitOffset.is_null()
-            && !self.info().simple_rel_array.is_null()
+    pub fn window_call(self, expression: Expression<'p>) -> Option<WindowCall<'p>> {
+        // SAFETY: a valid node, and a list of window clauses.
+        unsafe {
+            let call = list::cast::<pg_sys::WindowFunc>(expression.bare())?;
+            let mut windows = list::refs::<pg_sys::WindowClause>(self.query().windowClause);
+            let window = windows.find(|window| window.winref == call.winref)?;
+            let conditions = version::run_conditions(call, window).into_iter();
+            Some(WindowCall {
+                function: call.winfnoid,
+                partition_by: self.expressions_of(window.partitionClause),
+                run_conditions: conditions.map(|(operator, bound)| (operator, Expression::new(bound))).collect(),
+            })
+        }
     }
 
     /// The levels that a set operation at this level combines.
     pub fn set_operands(self) -> Vec<Self> {
-        let rels =
-            (1..self.range_table_size()).filter(|_| !self.query().setOperations.is_null()).filter_map(|i| self.rel(i));
+        let rels = (1..self.range_table_size()).filter(|_| self.shape().has_set_operation).filter_map(|i| self.rel(i));
         rels.filter_map(|rel| if let Input::Level(level) = self.input(rel) { Some(level) } else { None }).collect()
     }
 
-    /// Whether its last step is a UNION that removes duplicates, with no recursion and no LIMIT.
-    pub fn is_distinct_union(self) -> bool {
+    /// Whether its last step is a UNION that removes duplicates.
+    pub fn ends_in_distinct_union(self) -> bool {
         // SAFETY: a node, or null.
         let last = unsafe { list::cast::<pg_sys::SetOperationStmt>(self.query().setOperations) };
         last.is_some_and(|last| last.op == pg_sys::SetOperation::SETOP_UNION && !last.all)
-            && !self.info().hasRecursion
-            && self.query().limitCount.is_null()
     }
 
     /// The rows of the join of all its relations, once it is planned.
     pub fn joined_rows(self) -> Option<f64> {
-        (!self.info().simple_rel_array.is_null()).then_some(())?;
-        // SAFETY: a list of joins, of which the last formed is the largest.
-        let last = unsafe { list::refs::<pg_sys::RelOptInfo>(self.info().join_rel_list) }.last();
-        last.map(|join| join.rows).or_else(|| Some(self.base_rels().next()?.rows()))
+        // The last that was formed is the largest.
+        self.joins().last().map(|join| join.rows).or_else(|| Some(self.base_rels().next()?.rows()))
     }
 
     /// The rows of the smallest join that was formed of all that the expressions read.
     pub fn least_rows_with(self, expressions: &[Expression]) -> Option<f64> {
-        // SAFETY: expressions of this query, and a list of joins.
+        // SAFETY: expressions of this query, and valid sets.
         unsafe {
-            let read = expressions.iter().fold(std::ptr::null_mut(), |all, own| {
-                pg_sys::bms_join(all, pg_sys::pull_varnos(self.pointer(), own.bare()))
+            let read = expressions.iter().fold(std::ptr::null_mut(), |all, expression| {
+                pg_sys::bms_join(all, pg_sys::pull_varnos(self.pointer(), expression.bare()))
             });
             let wanted = list::words(read);
             let has_all = |join: &&pg_sys::RelOptInfo| {
-                let own = list::words(join.relids);
-                own.len() >= wanted.len() && wanted.iter().zip(own).all(|(wanted, own)| wanted & !own == 0)
+                let members = list::words(join.relids);
+                members.len() >= wanted.len() && wanted.iter().zip(members).all(|(wanted, has)| wanted & !has == 0)
             };
-            list::refs(self.info().join_rel_list).filter(has_all).map(|join| join.rows).reduce(f64::min)
+            self.joins().filter(has_all).map(|join| join.rows).reduce(f64::min)
         }
+    }
+
+    /// Without those of single partitions.
+    fn joins(&self) -> impl Iterator<Item = &pg_sys::RelOptInfo> {
+        // SAFETY: a list of joins.
+        unsafe { list::refs::<pg_sys::RelOptInfo>(self.info().join_rel_list) }
+            .filter(|join| join.reloptkind == pg_sys::RelOptKind::RELOPT_JOINREL)
     }
 
     /// The rows that the level returns, once it is planned.
@@ -144,22 +191,23 @@ impl Root {
     }
 }
 
-impl Expression {
+impl Expression<'_> {
+    /// Whether it is `count(*)`, without a filter.
+    pub fn counts_rows(self) -> bool {
+        // SAFETY: a valid node.
+        let call = unsafe { list::cast::<pg_sys::Aggref>(self.bare()) };
+        call.is_some_and(|call| call.aggfnoid.to_u32() == pg_sys::F_COUNT_ && call.aggfilter.is_null())
+    }
+
     /// The argument of `min` or `max`, whose values are among those of its argument.
     pub fn extreme_of(self) -> Option<Self> {
+        const CACHE: i32 = pg_sys::SysCacheIdentifier::AGGFNOID as i32;
+        const SORT_OPERATOR: i16 = 16;
         // SAFETY: a valid node, whose arguments are target entries; the tuple is read before its release.
         unsafe {
             let call = list::cast::<pg_sys::Aggref>(self.bare())?;
-            let tuple = pg_sys::SearchSysCache1(pg_sys::SysCacheIdentifier::AGGFNOID as i32, call.aggfnoid.into());
-            (!tuple.is_null()).then_some(())?;
-            let mut is_null = false;
-            const SORT_OPERATOR: i16 = 16;
-            let operator = pg_sys::SysCacheGetAttr(
-                pg_sys::SysCacheIdentifier::AGGFNOID as i32,
-                tuple,
-                SORT_OPERATOR,
-                &mut is_null,
-            );
+            let tuple = pg_sys::SearchSysCache1(CACHE, call.aggfnoid.into()).as_mut()?;
+            let operator = pg_sys::SysCacheGetAttr(CACHE, tuple, SORT_OPERATOR, &mut false);
             pg_sys::ReleaseSysCache(tuple);
             let argument =
                 list::refs::<pg_sys::TargetEntry>(call.args).next().filter(|_| operator.value() as u32 != 0)?;

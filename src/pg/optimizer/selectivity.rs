@@ -2,10 +2,11 @@
 
 use super::expression::Expression;
 use super::query::{Rel, Root};
+use crate::pg::nodes::list;
 use pgrx::pg_sys;
 use std::ptr::null_mut;
 
-impl Root {
+impl Root<'_> {
     /// PostgreSQL's selectivity for conditions on a relation, for one row of any others in them.
     pub fn selectivity_on(self, rel: Rel, conditions: &[Expression]) -> f64 {
         self.selectivity(conditions, rel.index(), null_mut())
@@ -47,14 +48,13 @@ impl Root {
         }
         // SAFETY: a list of this query's conditions.
         unsafe {
-            let list =
-                conditions.iter().fold(null_mut(), |list, condition| pg_sys::lappend(list, condition.pointer().cast()));
+            let list = list::of(conditions.iter().map(|condition| condition.pointer()));
             pg_sys::clauselist_selectivity(self.pointer(), list, relation as i32, pg_sys::JoinType::JOIN_INNER, join)
         }
     }
 }
 
-impl Expression {
+impl Expression<'_> {
     /// Its cost for one row, in calls of a simple operator.
     pub fn operations(self, root: Root) -> f64 {
         let mut cost = pg_sys::QualCost::default();

@@ -1,8 +1,10 @@
 //! The choice between hashing a sub-select once and running it for each row.
 
+use super::clause::Clause;
 use super::query::{Rel, Root};
 use crate::pg::nodes::{list, node};
-use pgrx::pg_sys::{self, NodeTag};
+use pgrx::pg_sys;
+use std::marker::PhantomData;
 
 /// The most rows of this result that the planner would hash.
 pub fn most_hashed_rows(result: Rel) -> f64 {
@@ -15,69 +17,60 @@ pub fn most_hashed_rows(result: Rel) -> f64 {
     }
 }
 
-/// Where a condition has both plans for a sub-select, the choice is made after the rest of the plan,
-/// from the rows of one run of its node. On the inner side of a nested loop that is one row, so the
-/// plan that runs for each row is charged here for all the loops of the join's cheapest path.
-pub fn count_loops(join: Rel) {
-    let mut pending = vec![(join.info().cheapest_total_path, 1.0)];
-    // SAFETY: the tag tells the type of each path, whose lists hold clauses.
-    unsafe {
-        while let Some((path, loops)) = pending.pop().filter(|(path, _)| !path.is_null()) {
-            let (mut clauses, loops) =
-                (vec![(*(*path).parent).baserestrictinfo], if (*path).param_info.is_null() { 1.0 } else { loops });
-            match (*path).type_ {
-                NodeTag::T_NestPath | NodeTag::T_HashPath | NodeTag::T_MergePath => {
-                    let join = &*path.cast::<pg_sys::JoinPath>();
-                    let for_each = if (*path).type_ == NodeTag::T_NestPath { (*join.outerjoinpath).rows } else { 1.0 };
-                    pending.extend([(join.outerjoinpath, loops), (join.innerjoinpath, loops * for_each)]);
-                    clauses.push(join.joinrestrictinfo);
-                }
-                NodeTag::T_MaterialPath
-                | NodeTag::T_MemoizePath
-                | NodeTag::T_UniquePath
-                | NodeTag::T_SortPath
-                | NodeTag::T_GatherPath => {
-                    // Each of these starts with its one input, as the first does.
-                    pending.push(((*path.cast::<pg_sys::MaterialPath>()).subpath, loops));
-                    continue;
-                }
-                _ => clauses.extend((*path).param_info.as_ref().map(|parameters| parameters.ppi_clauses)),
-            }
-            let clauses =
-                clauses.into_iter().filter(|_| loops > 1.0).flat_map(|all| list::refs::<pg_sys::RestrictInfo>(all));
-            for both in clauses.flat_map(|clause| alternatives(clause.clause.cast())) {
-                list::pointers::<pg_sys::SubPlan>(both)
-                    .filter(|&plan| !(*plan).useHashTable)
-                    .for_each(|plan| (*plan).per_call_cost *= loops);
-            }
+/// The plans of a sub-select that has two. Paths are costed with the first, and the choice is made after
+/// the rest of the plan.
+pub struct Alternatives<'c>(*mut pg_sys::List, PhantomData<Clause<'c>>);
+
+pub struct SubPlan {
+    pub is_hashed: bool,
+    pub startup_cost: f64,
+    pub per_call_cost: f64,
+}
+
+impl<'c> Clause<'c> {
+    pub fn alternatives(self) -> Vec<Alternatives<'c>> {
+        // SAFETY: a valid expression.
+        unsafe {
+            let all = node::all_of::<pg_sys::AlternativeSubPlan>(self.expression().bare());
+            all.into_iter().map(|both| Alternatives((*both).subplans, PhantomData)).collect()
         }
     }
 }
 
-/// Paths are costed with the first of a sub-select's two plans, which runs for each row. If a few
-/// such runs cost as much as hashing, that figure is never paid, and dwarfs all that tells one join
-/// order from another. The hashed plan is then put first. Returns whether the table's filter changed.
-pub fn prefer_hashed(root: Root, table: Rel) -> bool {
-    const FEW_RUNS: f64 = 8.0;
-    let mut has_changed = false;
-    // SAFETY: lists of clauses and of subplans.
-    unsafe {
-        for clause in list::pointers::<pg_sys::RestrictInfo>(table.info().baserestrictinfo) {
-            for both in alternatives((*clause).clause.cast()) {
-                let [for_each, hashed] = list::refs::<pg_sys::SubPlan>(both).collect::<Vec<_>>()[..] else { continue };
-                if hashed.useHashTable && hashed.startup_cost < FEW_RUNS * for_each.per_call_cost {
-                    std::ptr::swap((*both).elements, (*both).elements.add(1));
-                    has_changed = true;
-                    forget_cost(clause.cast());
-                }
-            }
-        }
-        if has_changed {
-            let info = table.pointer();
-            pg_sys::cost_qual_eval(&raw mut (*info).baserestrictcost, (*info).baserestrictinfo, root.pointer());
+impl Alternatives<'_> {
+    pub fn plans(&self) -> Vec<SubPlan> {
+        let read = |plan: &pg_sys::SubPlan| SubPlan {
+            is_hashed: plan.useHashTable,
+            startup_cost: plan.startup_cost,
+            per_call_cost: plan.per_call_cost,
+        };
+        // SAFETY: a list of subplans.
+        unsafe { list::refs(self.0) }.map(read).collect()
+    }
+
+    /// Multiplies the cost of a call of the plan that is not hashed.
+    pub fn repeat_calls(&self, times: f64) {
+        // SAFETY: a list of subplans.
+        unsafe {
+            let for_each_row = list::pointers::<pg_sys::SubPlan>(self.0).filter(|&plan| !(*plan).useHashTable);
+            for_each_row.for_each(|plan| (*plan).per_call_cost *= times);
         }
     }
-    has_changed
+
+    /// Afterwards, call [`recost_filters`].
+    pub fn reverse(&self) {
+        // SAFETY: a list that is not empty, and whose order means nothing else.
+        unsafe { std::slice::from_raw_parts_mut((*self.0).elements, (*self.0).length as usize).reverse() };
+    }
+}
+
+pub fn recost_filters(root: Root, table: Rel) {
+    let info = table.pointer();
+    // SAFETY: a list of this query's clauses.
+    unsafe {
+        list::pointers((*info).baserestrictinfo).for_each(|clause| forget_cost(clause));
+        pg_sys::cost_qual_eval(&raw mut (*info).baserestrictcost, (*info).baserestrictinfo, root.pointer());
+    }
 }
 
 /// # Safety
@@ -92,22 +85,4 @@ unsafe fn forget_cost(node: *mut pg_sys::Node) {
             forget_cost(arms.cast());
         }
     }
-}
-
-/// The lists of plans of the sub-selects in a condition that have two.
-///
-/// # Safety
-/// `condition` is an expression of the query being planned.
-unsafe fn alternatives(condition: *mut pg_sys::Node) -> Vec<*mut pg_sys::List> {
-    let mut all = Vec::new();
-    // SAFETY: the tag tells the type.
-    unsafe {
-        node::any(condition, &mut |found: &pg_sys::Node| {
-            if found.type_ == NodeTag::T_AlternativeSubPlan {
-                all.push((*std::ptr::from_ref(found).cast::<pg_sys::AlternativeSubPlan>()).subplans);
-            }
-            false
-        });
-    }
-    all
 }

@@ -1,33 +1,28 @@
 //! How query levels nest, and where the rows of a relation that is no table come from.
 
-use super::expression::{Constant, Expression};
+use super::expression::Expression;
 use super::query::{Rel, Root};
 use crate::pg::nodes::{list, node};
 use pgrx::pg_sys::{self, RTEKind};
 
 /// What a base relation scans.
-pub enum Input {
+pub enum Input<'p> {
     Table,
     /// A subquery or CTE that was planned on its own.
-    Level(Root),
+    Level(Root<'p>),
     /// The branches of a UNION ALL.
     Branches,
     /// The rows of the last step of a recursive CTE.
     WorkTable,
-    Values(Vec<Vec<Expression>>),
+    Values(Vec<Vec<Expression<'p>>>),
     /// The elements of an array.
-    Unnest(Expression),
+    Unnest(Expression<'p>),
     /// The whole numbers from one to the other.
-    Series([Expression; 2]),
+    Series([Expression<'p>; 2]),
     Unknown,
 }
 
-impl Root {
-    pub fn query<'a>(self) -> &'a pg_sys::Query {
-        // SAFETY: every level has a query.
-        unsafe { &*self.info().parse }
-    }
-
+impl<'p> Root<'p> {
     pub fn parent(self) -> Option<Self> {
         let parent = self.info().parent_root;
         // SAFETY: a level is planned within its parent.
@@ -46,13 +41,13 @@ impl Root {
             // SAFETY: both are valid lists.
             let [planned, all] =
                 [parent.info().cte_plan_ids, parent.query().cteList].map(|all| unsafe { list::cells(all) }.len());
-            parent.info().simple_rel_array.is_null() && planned >= all
+            !parent.has_rels() && planned >= all
         })
     }
 
     /// Nothing is told of what lies behind a security barrier, or depends on another relation's row.
-    pub fn input(self, rel: Rel) -> Input {
-        let entry = self.entry(rel);
+    pub fn input(self, rel: Rel) -> Input<'p> {
+        let entry = self.entry_info(rel);
         if entry.rtekind == RTEKind::RTE_RELATION {
             return Input::Table;
         }
@@ -82,7 +77,7 @@ impl Root {
     }
 
     pub fn is_cte(self, rel: Rel) -> bool {
-        self.entry(rel).rtekind == RTEKind::RTE_CTE
+        self.entry_info(rel).rtekind == RTEKind::RTE_CTE
     }
 
     fn cte(self, entry: &pg_sys::RangeTblEntry) -> Option<Self> {
@@ -110,7 +105,9 @@ impl Root {
         // SAFETY: a valid node, and lists of subplans and of integers.
         unsafe {
             let parameter = list::cast::<pg_sys::Param>(node::unwrapped(operand.bare()))?;
-            (parameter.paramkind == pg_sys::ParamKind::PARAM_EXEC).then_some(())?;
+            if parameter.paramkind != pg_sys::ParamKind::PARAM_EXEC {
+                return None;
+            }
             let mut plans = self.outward().flat_map(|level| list::refs::<pg_sys::SubPlan>(level.info().init_plans));
             let plan =
                 plans.find(|plan| list::cells(plan.setParam).iter().any(|id| id.int_value == parameter.paramid))?;
@@ -118,24 +115,14 @@ impl Root {
         }
     }
 
-    /// The function that a level with no FROM returns the rows of, if that is all it does.
-    pub fn as_function(self) -> Option<Input> {
-        self.only_output().filter(|_| self.query().hasTargetSRFs).map(Expression::as_input)
-    }
-
-    /// The expression that a level with no FROM returns the value of, if that is all it does.
-    pub fn as_value(self) -> Option<Expression> {
-        self.only_output().filter(|_| self.is_projection())
-    }
-
-    fn only_output(self) -> Option<Expression> {
-        let (query, outputs) = (self.query(), self.outputs());
+    /// Whether it has neither FROM nor WHERE.
+    pub fn reads_nothing(self) -> bool {
+        let query = self.query();
         // SAFETY: a list of range table entries, and a query has a join tree.
-        let is_bare = unsafe {
+        unsafe {
             list::refs::<pg_sys::RangeTblEntry>(query.rtable).all(|entry| entry.rtekind == RTEKind::RTE_RESULT)
                 && (*query.jointree).quals.is_null()
-        };
-        (is_bare && query.limitCount.is_null() && outputs.len() == 1).then(|| outputs[0])
+        }
     }
 
     /// Whether all that the expression needs but columns is known while planning.
@@ -157,7 +144,9 @@ impl Root {
 
     /// For a recursive CTE: the level of its step, and whether it keeps duplicates.
     pub fn recursion(self) -> Option<(Self, bool)> {
-        self.info().hasRecursion.then_some(())?;
+        if !self.info().hasRecursion {
+            return None;
+        }
         // SAFETY: a recursive level has a set operation.
         let union = unsafe { list::cast::<pg_sys::SetOperationStmt>(self.query().setOperations) }?;
         let [_, step] = self.set_operands()[..] else { return None };
@@ -165,7 +154,7 @@ impl Root {
     }
 
     /// For the step of a recursive CTE, while it is planned: the level of the first rows, and the work table.
-    pub fn start_of_recursion(self) -> Option<(Self, Rel)> {
+    pub fn start_of_recursion(self) -> Option<(Self, Rel<'p>)> {
         let union = self.parent().filter(|parent| parent.info().hasRecursion)?;
         let work_table = self.base_rels().find(|&rel| matches!(self.input(rel), Input::WorkTable))?;
         // SAFETY: a recursive level has a set operation, whose operands are nodes.
@@ -195,19 +184,11 @@ impl Root {
                 })
         }
     }
-
-    /// Whether LIMIT or SKIP LOCKED may keep even the first row from being returned.
-    pub fn may_withhold_first_row(self) -> bool {
-        let query = self.query();
-        // SAFETY: an expression of this query.
-        let limit = || unsafe { Expression::new(query.limitCount) }.constant()?.integer();
-        !query.rowMarks.is_null() || !query.limitCount.is_null() && limit().is_none_or(|rows| rows < 1)
-    }
 }
 
-impl Expression {
+impl<'p> Expression<'p> {
     /// The rows of a set-returning function.
-    pub fn as_input(self) -> Input {
+    pub fn as_input(self) -> Input<'p> {
         // SAFETY: a valid node, whose arguments are expressions.
         let Some(call) = (unsafe { list::cast::<pg_sys::FuncExpr>(self.bare()) }) else { return Input::Unknown };
         // SAFETY: as above.
@@ -218,38 +199,6 @@ impl Expression {
                 Input::Series([a, b])
             }
             _ => Input::Unknown,
-        }
-    }
-
-    /// A constant of the expression's own type and collation.
-    pub fn replaced_by(self, value: Constant) -> Self {
-        let (mut length, mut by_value) = (0, false);
-        // SAFETY: makes a node from a valid value.
-        unsafe {
-            pg_sys::get_typlenbyval(self.type_id(), &mut length, &mut by_value);
-            let (collation, datum) = (pg_sys::exprCollation(self.bare()), value.datum());
-            let null = pg_sys::Datum::null();
-            Self::new(pg_sys::makeConst(
-                self.type_id(),
-                -1,
-                collation,
-                length.into(),
-                datum.unwrap_or(null),
-                datum.is_none(),
-                by_value,
-            ))
-        }
-    }
-
-    /// A copy of an operator's call, with another operand of the same type on one side.
-    pub fn with_operand(self, side: usize, operand: Self) -> Self {
-        // SAFETY: the copy is changed only if it is such a call, with that many arguments.
-        unsafe {
-            let copy = pg_sys::copyObjectImpl(self.bare().cast());
-            if let Some(call) = list::cast::<pg_sys::OpExpr>(copy).filter(|call| side < list::cells(call.args).len()) {
-                (*(*call.args).elements.add(side)).ptr_value = operand.bare().cast();
-            }
-            Self::new(copy)
         }
     }
 }

@@ -2,81 +2,86 @@
 
 use super::heap::{Heap, Tid};
 use super::{Limits, gin};
-use crate::pg::optimizer::expression::Constant;
-use crate::pg::optimizer::index::{Index, IndexKey, Test};
+use crate::pg::optimizer::expression::{Constant, Parameter};
+use crate::pg::optimizer::index::{Index, IndexKey, ScanEntry};
+use crate::pg::process::memory::Context;
 use crate::pg::process::out_of_memory;
 use crate::pg::version;
 use pgrx::PgRelation;
 use pgrx::pg_sys::{self, Datum};
 
-pub struct IndexScan {
+pub struct IndexScan<'r> {
     index: PgRelation,
+    /// The scan points to it.
+    _table: PgRelation,
+    memory: Context<'r>,
     scan: pg_sys::IndexScanDesc,
     keys: Vec<pg_sys::ScanKeyData>,
-    info: Index,
+    operands: Vec<Parameter>,
+    is_gin: bool,
     /// Whether some row that was found may fail the keys.
     pub needs_recheck: bool,
 }
 
-impl IndexScan {
+impl<'r> IndexScan<'r> {
     /// `keys` are this index's own, in the order of its columns, and `heap` is its table.
-    pub fn open(heap: &Heap, index: Index, keys: &[IndexKey]) -> Self {
-        let entry = |key: &IndexKey| {
-            let mut entry = pg_sys::ScanKeyData::default();
-            let flags = match key.test {
-                Test::IsNull => pg_sys::SK_ISNULL | pg_sys::SK_SEARCHNULL,
-                Test::Any(_) => pg_sys::SK_SEARCHARRAY,
-                Test::Operand(_) | Test::Is(_) => 0,
-            };
-            let (column, value) = (key.column as i16 + 1, Datum::null());
-            // SAFETY: fills in the entry, whose value `start` supplies.
-            unsafe {
+    pub fn open<'p: 'r>(heap: &Heap<'r, 'p>, index: Index<'p>, keys: &[IndexKey]) -> Self {
+        assert!(keys.iter().all(|key| key.entry.index == index.id()), "the keys are this index's");
+        let operands = keys.iter().map(|key| Parameter::new(key.entry.subtype)).collect();
+        let (memory, is_gin) = (heap.memory, index.method() == pg_sys::GIN_AM_OID);
+        // SAFETY: the planner has locked the index. `search` gives each key its value.
+        memory.run(|| unsafe {
+            let scan_key = |&IndexKey { entry, .. }: &IndexKey| {
+                let ScanEntry { column, flags, strategy, subtype, collation, function, .. } = entry;
+                let (mut key, value) = (pg_sys::ScanKeyData::default(), Datum::null());
                 pg_sys::ScanKeyEntryInitialize(
-                    &mut entry,
+                    &mut key,
                     flags as i32,
                     column,
-                    key.strategy,
-                    key.subtype,
-                    key.collation,
-                    key.function,
+                    strategy,
+                    subtype,
+                    collation,
+                    function,
                     value,
                 );
-            }
-            entry
-        };
-        let keys: Vec<_> = keys.iter().map(entry).collect();
-        // SAFETY: the planner has locked the index.
-        unsafe {
-            let (info, index) = (index, PgRelation::with_lock(index.id(), pg_sys::NoLock as i32));
+                key
+            };
+            let keys: Vec<_> = keys.iter().map(scan_key).collect();
+            let (index, table) = (PgRelation::with_lock(index.id(), pg_sys::NoLock as i32), heap.table.clone());
             let snapshot = &raw mut pg_sys::SnapshotSelfData;
-            let scan = match info.is_gin() {
+            let scan = match is_gin {
                 true => version::begin_bitmap_scan(index.as_ptr(), snapshot, keys.len()),
-                false => version::begin_index_scan(heap.table.as_ptr(), index.as_ptr(), snapshot, keys.len()),
+                false => version::begin_index_scan(table.as_ptr(), index.as_ptr(), snapshot, keys.len()),
             };
             // Entries that are known to be dead would be skipped within one call, however many.
             (*scan).ignore_killed_tuples = false;
-            Self { index, scan, keys, info, needs_recheck: false }
-        }
+            Self { index, _table: table, memory, scan, keys, operands, is_gin, needs_recheck: false }
+        })
     }
 
     /// Adds the addresses for a value of each key's operand, dead rows' too. Returns whether that was all
     /// of them. A B-tree and a GIN index keep to the pages. Another kind may read itself whole to find a row.
     pub fn search(&mut self, values: &[Constant], limits: Limits, tids: &mut Vec<Tid>) -> bool {
         assert_eq!(values.len(), self.keys.len(), "each key has a value");
-        for (key, value) in self.keys.iter_mut().zip(values) {
+        for ((key, operand), value) in self.keys.iter_mut().zip(&self.operands).zip(values) {
             let Some(datum) = value.datum() else { return true };
+            let has_flag = |flag: u32| key.sk_flags as u32 & flag != 0;
+            // SAFETY: a catalog lookup.
+            let element = || unsafe { pg_sys::get_base_element_type(value.type_id()) };
+            let type_id = if has_flag(pg_sys::SK_SEARCHARRAY) { element() } else { value.type_id() };
+            assert!(has_flag(pg_sys::SK_ISNULL) || operand.takes(type_id), "the value has the operand's type");
             key.sk_argument = datum;
         }
         let _uncounted = Uncounted::new(self.index.as_ptr());
         // SAFETY: the keys are copied, and each has a value of its operand's type until the search ends.
-        unsafe {
+        self.memory.run(|| unsafe {
             pg_sys::index_rescan(self.scan, self.keys.as_mut_ptr(), self.keys.len() as i32, std::ptr::null_mut(), 0);
-            if self.info.is_gin() {
-                return gin::is_bounded(self.scan, &self.keys, limits)
-                    && gin::read(self.scan, limits.entries, tids, &mut self.needs_recheck);
+            if !self.is_gin {
+                return self.read_in_turn(limits, tids);
             }
-        }
-        self.read_in_turn(limits, tids)
+            gin::is_bounded(self.scan, &self.keys, limits)
+                && gin::read(self.scan, limits.entries, tids, &mut self.needs_recheck)
+        })
     }
 
     fn read_in_turn(&mut self, limits: Limits, tids: &mut Vec<Tid>) -> bool {
@@ -98,7 +103,7 @@ impl IndexScan {
     }
 }
 
-impl Drop for IndexScan {
+impl Drop for IndexScan<'_> {
     fn drop(&mut self) {
         if !std::thread::panicking() {
             // SAFETY: the scan is this value's. After an error, whoever catches it releases what the scan holds.

@@ -1,40 +1,18 @@
 //! Whether a table is in shared buffers or in the kernel's cache. Asking reads nothing, and changes nothing.
 
+use crate::pg::optimizer::query::{Rel, Root};
 use crate::pg::version;
-use hashbrown::HashMap;
 use pgrx::pg_sys::{self, Oid};
-use std::cell::RefCell;
 use std::fs::File;
 use std::os::fd::AsRawFd;
-use std::time::{Duration, Instant};
 
-/// This many evenly spaced pages must all be cached.
-const SAMPLED_PAGES: u64 = 32;
-/// How long answers are kept, so that quick statements do not each pay for them.
-const LIFETIME: Duration = Duration::from_secs(1);
-
-thread_local! {
-    static ANSWERS: RefCell<(Instant, HashMap<Oid, bool>)> = RefCell::new((Instant::now(), HashMap::new()));
-}
-
-/// `false` if that cannot be told. The planner must have locked the table.
-pub fn holds(table: Oid, pages: u32) -> bool {
-    let known = ANSWERS.with_borrow_mut(|(since, answers)| {
-        if since.elapsed() > LIFETIME {
-            (*since, *answers) = (Instant::now(), HashMap::new());
-        }
-        answers.get(&table).copied()
-    });
-    known.unwrap_or_else(|| {
-        let blocks = (0..SAMPLED_PAGES).map(|part| (u64::from(pages) * (2 * part + 1) / (2 * SAMPLED_PAGES)) as u32);
-        let answer = kernel_holds(table, &outside_shared_buffers(table, blocks));
-        ANSWERS.with_borrow_mut(|(_, answers)| answers.insert(table, answer));
-        answer
-    })
+/// Whether all these pages, which are in order, are cached. `false` if that cannot be told.
+pub fn holds(root: Root, rel: Rel, blocks: impl Iterator<Item = u32>) -> bool {
+    root.table(rel).is_some_and(|table| kernel_holds(table, &outside_shared_buffers(table, blocks)))
 }
 
 fn outside_shared_buffers(table: Oid, blocks: impl Iterator<Item = u32>) -> Vec<u32> {
-    // SAFETY: the table is locked, and the buffer mapping is read under its partition's lock.
+    // SAFETY: the planner has locked the table, and the buffer mapping is read under its partition's lock.
     unsafe {
         let relation = pg_sys::table_open(table, pg_sys::NoLock as i32);
         let is_outside = |&block: &u32| {

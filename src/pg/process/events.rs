@@ -61,3 +61,9 @@ pub fn on_savepoint(callback: fn(SubXactEvent::Type)) {
     // SAFETY: registers a callback with the argument that it expects.
     unsafe { pg_sys::RegisterSubXactCallback(Some(call), callback as *mut c_void) }
 }
+
+/// Whether the event comes after the transaction's work, and not just before its commit.
+pub fn ends_transaction(event: XactEvent::Type) -> bool {
+    use XactEvent::*;
+    !matches!(event, XACT_EVENT_PRE_COMMIT | XACT_EVENT_PARALLEL_PRE_COMMIT | XACT_EVENT_PRE_PREPARE)
+}

@@ -1,8 +1,38 @@
-//! A memory context for what PostgreSQL allocates on tkhist's behalf inside a loop.
+//! Memory contexts.
 
 use pgrx::pg_sys;
+use std::marker::PhantomData;
 
-/// A child of the current context, deleted on drop.
+/// A context that lasts for `'m`. pgrx's `MemCx` can stand only for the current one.
+#[derive(Clone, Copy)]
+pub struct Context<'m>(pg_sys::MemoryContext, PhantomData<&'m ()>);
+
+impl<'m> Context<'m> {
+    /// # Safety
+    /// `context` is neither reset nor deleted during `'m`.
+    pub unsafe fn new(context: pg_sys::MemoryContext) -> Self {
+        Self(context, PhantomData)
+    }
+
+    /// Runs `body` with this as the current context.
+    #[inline]
+    pub fn run<T>(self, body: impl FnOnce() -> T) -> T {
+        // SAFETY: the promise of `new`.
+        unsafe { in_context(self.0, body) }
+    }
+
+    pub fn copy<T: Copy>(self, values: &[T]) -> &'m [T] {
+        const { assert!(align_of::<T>() <= pg_sys::MAXIMUM_ALIGNOF as usize) };
+        // SAFETY: the allocation has room for the values, and is aligned for them.
+        unsafe {
+            let start = pg_sys::MemoryContextAlloc(self.0, size_of_val(values)).cast::<T>();
+            start.copy_from_nonoverlapping(values.as_ptr(), values.len());
+            std::slice::from_raw_parts(start, values.len())
+        }
+    }
+}
+
+/// For what PostgreSQL allocates on tkhist's behalf inside a loop. Only its drop deletes it.
 pub struct Scratch(pg_sys::MemoryContext);
 
 impl Scratch {
@@ -10,7 +40,7 @@ impl Scratch {
         // SAFETY: the name is static, and the sizes are PostgreSQL's defaults.
         Self(unsafe {
             pg_sys::AllocSetContextCreateInternal(
-                pg_sys::CurrentMemoryContext,
+                pg_sys::TopMemoryContext,
                 c"tkhist scratch".as_ptr(),
                 pg_sys::ALLOCSET_DEFAULT_MINSIZE as usize,
                 pg_sys::ALLOCSET_DEFAULT_INITSIZE as usize,
@@ -36,8 +66,7 @@ impl Scratch {
 
 impl Drop for Scratch {
     fn drop(&mut self) {
-        // SAFETY: `run` has restored the earlier context, and Rust unwinds before PostgreSQL
-        // aborts, so the parent still exists.
+        // SAFETY: `run` has restored the earlier context.
         unsafe { pg_sys::MemoryContextDelete(self.0) }
     }
 }

@@ -3,7 +3,6 @@
 pub mod arena;
 pub mod clock;
 pub mod events;
-pub mod keeper;
 pub mod locks;
 pub mod memory;
 pub mod out_of_memory;

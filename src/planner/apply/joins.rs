@@ -5,11 +5,14 @@
 //! are those of an average key.
 
 use super::key_clauses::{KeyClause, clauses_for};
+use super::look_ups::Reads;
+use super::loops::{self, PerLoop};
 use crate::pg::optimizer::clause::{Clause, EqualityId};
-use crate::pg::optimizer::look_ups::Reads;
-use crate::pg::optimizer::loop_paths::{LoopPaths, PerLoop};
-use crate::pg::optimizer::paths;
+use crate::pg::optimizer::costs;
+use crate::pg::optimizer::hooks::LoopCosts;
+use crate::pg::optimizer::paths::Paths;
 use crate::pg::optimizer::query::{Rel, Root};
+use crate::pg::optimizer::rows;
 use crate::planner::estimate::links::Link;
 use crate::planner::estimate::measured::Measured;
 use crate::planner::estimate::model::Model;
@@ -17,17 +20,17 @@ use crate::planner::read::steps::Kind;
 use crate::planner::read::{Set, covered};
 use tkhist_core::bits::ones;
 
-pub struct Costs {
+pub struct Costs<'p> {
     /// For each class, the clauses of each pair of members, by the pair's higher and then lower number.
-    clauses: Vec<Vec<KeyClause>>,
+    clauses: Vec<Vec<KeyClause<'p>>>,
     /// The keys of outer, semi and anti joins, each with its selectivity as an inner join.
-    links: Vec<(Link, f64)>,
+    links: Vec<(Link<'p>, f64)>,
 }
 
-impl Costs {
+impl<'p> Costs<'p> {
     /// Gives every clause between two known keys its two-table selectivity, which is all that a
     /// search other than our own gets.
-    pub fn new(model: &mut Model, measured: &Measured) -> Self {
+    pub fn new(model: &mut Model<'p>, measured: &Measured<'p>) -> Self {
         let mut costs = Self { clauses: vec![Vec::new(); model.keys.classes.len()], links: Vec::new() };
         for (a, b) in (0..model.tables.len()).flat_map(|a| (0..a).map(move |b| (a, b))) {
             if model.keys.between(1 << a, 1 << b).next().is_some() {
@@ -62,24 +65,30 @@ impl Costs {
         costs
     }
 
-    /// Called just before the pair's paths are made. Keep the result until they are.
-    pub fn before_pair(&self, model: &mut Model, measured: &Measured, left: Rel, right: Rel) -> [Option<LoopPaths>; 2] {
+    /// Called just before the pair's paths are made.
+    pub fn before_pair(
+        &self,
+        model: &mut Model<'p>,
+        measured: &Measured<'p>,
+        paths: &Paths,
+        [left, right]: [Rel<'_>; 2],
+    ) -> LoopCosts {
         let on_keys = self.set_selectivity(model, measured, [left, right]);
-        [[left, right], [right, left]].map(|[outer, inner]| {
-            LoopPaths::new(outer, inner, || {
-                (
-                    self.per_loop(model, measured, [outer, inner], on_keys),
-                    reads(model, measured, outer, on_keys.is_some()),
-                )
-            })
+        [[right, left], [left, right]].map(|[outer, inner]| {
+            if !paths.for_loops(inner).any(|path| path.is_driven_by(outer)) {
+                return Vec::new();
+            }
+            let per_loop = self.per_loop(model, measured, [outer, inner], on_keys);
+            let reads = reads(model, measured, outer, on_keys.is_some());
+            paths.for_loops(inner).map(|path| loops::recost(path, outer, per_loop.as_ref(), &reads)).collect()
         })
     }
 
     fn per_loop(
         &self,
-        model: &mut Model,
-        measured: &Measured,
-        rels: [Rel; 2],
+        model: &mut Model<'p>,
+        measured: &Measured<'p>,
+        rels: [Rel<'_>; 2],
         on_keys: Option<(f64, usize)>,
     ) -> Option<PerLoop> {
         let [outer, inner] = rels.map(|rel| model.query.set_of(rel));
@@ -118,7 +127,12 @@ impl Costs {
     }
 
     /// Returns the selectivity of the known keys between the two, and their number of clauses.
-    fn set_selectivity(&self, model: &mut Model, measured: &Measured, rels: [Rel; 2]) -> Option<(f64, usize)> {
+    fn set_selectivity(
+        &self,
+        model: &mut Model<'p>,
+        measured: &Measured<'p>,
+        rels: [Rel<'_>; 2],
+    ) -> Option<(f64, usize)> {
         let [left, right] = rels.map(|rel| model.query.set_of(rel));
         let mut equalities = Vec::new();
         for &id in model.keys.between(left, right).flat_map(|class| &class.equalities) {
@@ -163,7 +177,7 @@ impl Costs {
         Some((selectivity, equalities.len()))
     }
 
-    fn collect(&mut self, model: &Model, clause: Clause) -> Option<()> {
+    fn collect(&mut self, model: &Model<'p>, clause: Clause<'p>) -> Option<()> {
         let [left, right] = model.query.equated_columns(clause)?.map(|column| model.query.number_of(column.relation));
         let (sides, equality) = ([left?, right?], clause.equality()?);
         for (class, clauses) in model.keys.classes.iter().zip(&mut self.clauses) {
@@ -180,7 +194,7 @@ impl Costs {
 /// PostgreSQL alone is spared the mistake of scanning a cached table whenever it expects too few
 /// look-ups, so those that it did not expect are charged less. The cache itself is trusted only
 /// where their number is well known, and not by a generic plan, which outlives what is cached.
-fn reads(model: &mut Model, measured: &Measured, outer: Rel, is_on_keys: bool) -> Reads {
+fn reads<'p>(model: &mut Model<'p>, measured: &Measured<'p>, outer: Rel<'_>, is_on_keys: bool) -> Reads<'p> {
     const LEAST: f64 = 0.1;
     const NOTABLE: f64 = 0.5;
     let set = model.query.set_of(outer);
@@ -195,11 +209,14 @@ fn reads(model: &mut Model, measured: &Measured, outer: Rel, is_on_keys: bool) -
 
 /// Scales the joins of partitions so that they add up to their parent, and tells `on_child` of each.
 /// PostgreSQL's own figures, from each partition's statistics, say how the rows are spread.
-pub fn share_among_children(root: Root, join: Rel, rows: f64, on_child: &impl Fn(Rel)) {
+pub fn share_among_children(root: Root<'_>, join: Rel<'_>, rows: f64, on_child: &impl Fn(Rel<'_>)) {
     let children = join.child_joins();
     let unit = rows / children.iter().map(|child| child.rows()).sum::<f64>();
     for child in children {
-        paths::resize_child_join(root, child, child.rows() * unit);
+        // Its paths were costed for PostgreSQL's rows.
+        let (added, costs) = ((rows::clamp(child.rows() * unit) - child.rows()).max(0.0), costs::settings());
+        rows::charge(child, added * (costs.cpu_tuple_cost + costs.cpu_operator_cost));
+        rows::resize(root, child, child.rows() * unit);
         on_child(child);
         share_among_children(root, child, child.rows(), on_child);
     }

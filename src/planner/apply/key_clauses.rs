@@ -13,8 +13,8 @@ use std::ops::Range;
 const LEAST_COVERAGE: f64 = 0.4;
 
 #[derive(Clone)]
-pub struct KeyClause {
-    pub clause: Clause,
+pub struct KeyClause<'p> {
+    pub clause: Clause<'p>,
     /// The relations of its left and right operand.
     pub sides: [usize; 2],
     /// The share of each one's rows that its most frequent key has.
@@ -22,15 +22,15 @@ pub struct KeyClause {
     /// Its selectivity between those two alone, once it was needed.
     selectivity: OnceCell<f64>,
     /// Only if a key has NULLs.
-    merge: Option<(MergeRange, [Merged; 2])>,
+    merge: Option<(MergeRange<'p>, [Merged; 2])>,
 }
 
 /// What a merge join reads of a table, and the share of its rows that has a key.
 type Merged = (Range<f64>, f64);
 
-impl KeyClause {
+impl<'p> KeyClause<'p> {
     /// Also tells the clause what a merge join on it reads.
-    pub fn new(model: &Model, class: &KeyClass, clause: Clause, sides: [usize; 2]) -> Self {
+    pub fn new(model: &Model<'p>, class: &KeyClass, clause: Clause<'p>, sides: [usize; 2]) -> Self {
         let most_frequent = sides.map(|side| model.estimator.largest_key_share(class.number, side));
         // Hashes have no order, so only a side that has most keys is sure to span them.
         let is_ordered = || {
@@ -43,13 +43,13 @@ impl KeyClause {
         let is_known = model.estimator.key_coverage(class.number, sides) > LEAST_COVERAGE || is_ordered();
         let keyed = sides.map(|side| model.estimator.keyed_share(class.number, side));
         let merge = model.estimator.overlap(class.number, sides).filter(|_| is_known).and_then(|[left, right]| {
-            let cache = MergeRange::new(clause, [left.clone(), right.clone()])?;
+            let cache = MergeRange::new(model.root, clause, [left.clone(), right.clone()])?;
             keyed.iter().any(|&share| share < 1.0).then_some((cache, [(left, keyed[0]), (right, keyed[1])]))
         });
         Self { clause, sides, most_frequent, selectivity: OnceCell::new(), merge }
     }
 
-    pub fn selectivity(&self, model: &Model, class: &KeyClass) -> f64 {
+    pub fn selectivity(&self, model: &Model<'p>, class: &KeyClass) -> f64 {
         let work_out = || {
             let key = |side: usize| model.estimator.key_in(class.number, side);
             let keys = [key(self.sides[0])?, key(self.sides[1])?];
@@ -74,7 +74,7 @@ impl KeyClause {
 
 /// The clauses that the planner may join two sets by. Of many, it takes those between the first
 /// member on each side; if it takes others, they keep the figures of an earlier pair.
-pub fn clauses_for<'c>(class: &KeyClass, all: &'c [KeyClause], sets: [Set; 2]) -> &'c [KeyClause] {
+pub fn clauses_for<'p, 'c>(class: &KeyClass, all: &'c [KeyClause<'p>], sets: [Set; 2]) -> &'c [KeyClause<'p>] {
     const FEW: usize = 24;
     let first = |set: Set| class.order.iter().copied().find(|member| set & 1 << member != 0);
     let Some((a, b)) = first(sets[0]).zip(first(sets[1])).filter(|_| all.len() > FEW) else { return all };

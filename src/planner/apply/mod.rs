@@ -3,5 +3,8 @@
 pub mod distinct;
 pub mod joins;
 mod key_clauses;
+mod look_ups;
+mod loops;
 pub mod results;
 pub mod scans;
+pub mod sub_selects;

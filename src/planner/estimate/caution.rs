@@ -16,13 +16,13 @@ use crate::planner::read::steps::Kind;
 pub struct Caution(Vec<(Set, f64)>);
 
 impl Caution {
-    pub fn new(model: &mut Model, pairs: &[Judged], measured: &Measured) -> Self {
+    pub fn new<'p>(model: &mut Model<'p>, pairs: &[Judged<'p>], measured: &Measured<'p>) -> Self {
         let is_open = |pair: &&Judged| {
             pair.step.kind == Kind::Inner
                 && pair.unknown.iter().any(|condition| condition.equated().is_some())
                 && measured.of_set(pair.set()).is_none_or(|known| known.range.is_wide() && known.range.best == 0.0)
         };
-        let room = |pair: &Judged| {
+        let room = |pair: &Judged<'p>| {
             let [outer, inner] = [pair.step.outer[0], pair.step.inner].map(|rel| model.base_rows(rel));
             let most = measured.of_set(pair.set()).map_or(f64::INFINITY, |known| known.range.high);
             (

@@ -9,7 +9,7 @@ use tkhist_core::bits::ones;
 
 /// The steps around one of at most `most` relations. They start from the relation that most others
 /// follow from, since look-ups by a unique key have no skew for a sample to miss.
-pub fn shortest(model: &Model, most: u32) -> Option<Vec<Step>> {
+pub fn shortest<'p>(model: &Model<'p>, most: u32) -> Option<Vec<Step<'p>>> {
     let (all, estimator) = (covered(model.query.everything()), &model.estimator);
     (model.keys.classes.len() > 1 && estimator.guesses_at_cycle(all) && model.sources.prober.is_possible())
         .then_some(())?;

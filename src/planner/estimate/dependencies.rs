@@ -47,7 +47,7 @@ impl Dependencies {
     }
 
     /// The expressions without those that follow from the others, and so add no groups.
-    pub fn essential(&self, model: &Model, expressions: &[Expression]) -> Vec<Expression> {
+    pub fn essential<'p>(&self, model: &Model<'p>, expressions: &[Expression<'p>]) -> Vec<Expression<'p>> {
         let mut kept: Vec<(Expression, Known)> = expressions.iter().map(|&own| (own, told_by(model, own))).collect();
         for position in (0..kept.len()).rev() {
             let others = kept.iter().enumerate().filter(|&(other, _)| other != position);
@@ -78,14 +78,14 @@ impl Dependencies {
     }
 }
 
-fn told_by(model: &Model, expression: Expression) -> Known {
+fn told_by<'p>(model: &Model<'p>, expression: Expression<'p>) -> Known {
     let Some(column) = model.query.key_column(expression) else { return Known::default() };
     let set = model.query.set_of_indexes([column.relation].into_iter());
     let is_unique = || match model.key_of(column) {
         // A unique key lets any number of rows have NULL.
         Some(key) => model.is_unique(key) && model.tables[key.relation].state.table().counts(key.key)[NULL_SLOT] == 0.0,
         None => model.root.rel(column.relation).is_some_and(|rel| {
-            model.root.statistics(expression).distinct.is_some_and(|distinct| distinct >= rel.info().tuples)
+            model.root.statistics(expression).distinct.is_some_and(|distinct| distinct >= rel.tuples())
         }),
     };
     Known {

@@ -9,7 +9,7 @@ use crate::planner::evidence::tables::TOLERATED_NEW_SHARE;
 use crate::planner::read::steps::Kind;
 use tkhist_core::estimate::Range;
 
-pub fn join(model: &Model, pair: &Judged) -> Option<Range> {
+pub fn join<'p>(model: &Model<'p>, pair: &Judged<'p>) -> Option<Range> {
     let (&[clause], [_], Kind::Inner) = (&pair.step.clauses[..], &pair.unknown[..], pair.step.kind) else {
         return None;
     };

@@ -21,10 +21,10 @@ const SMALL_GROUP: f64 = 4.0;
 const MANY_GROUPS: f64 = 100.0;
 
 /// A table with state and its expressions, or else 0 and all other expressions.
-type Part = (Set, Vec<Expression>);
+type Part<'p> = (Set, Vec<Expression<'p>>);
 
 /// `None` if PostgreSQL's figure stands.
-pub fn count(model: &mut Model, expressions: &[Expression], rows: f64) -> Option<f64> {
+pub fn count<'p>(model: &mut Model<'p>, expressions: &[Expression<'p>], rows: f64) -> Option<f64> {
     (!expressions.is_empty() && !model.query.has_too_many_tables).then_some(())?;
     (rows.max(model.sources.stake.work()) >= LEAST_STAKE).then_some(())?;
     let dependencies = Dependencies::new(model);
@@ -50,7 +50,7 @@ pub fn count(model: &mut Model, expressions: &[Expression], rows: f64) -> Option
 }
 
 /// `None` if no table knows more than PostgreSQL.
-fn of_parts(model: &mut Model, parts: &[Part], rows: f64) -> Option<Range> {
+fn of_parts<'p>(model: &mut Model<'p>, parts: &[Part<'p>], rows: f64) -> Option<Range> {
     let (mut ranges, mut is_ours) = (Vec::new(), false);
     for (set, own) in parts {
         let ours = (*set != 0).then(|| table_groups::count(model, set.trailing_zeros() as usize, own, rows)).flatten();
@@ -80,7 +80,7 @@ fn of_parts(model: &mut Model, parts: &[Part], rows: f64) -> Option<Range> {
     Some(Range { low: among_rows(product.low), best: among_rows(product.best), high: among_rows(product.high) })
 }
 
-fn per_referenced_group(model: &mut Model, sides: [&Part; 2]) -> Option<f64> {
+fn per_referenced_group<'p>(model: &mut Model<'p>, sides: [&Part<'p>; 2]) -> Option<f64> {
     let class = model.keys.between(sides[0].0, sides[1].0).next().filter(|_| sides[0].0 != sides[1].0)?.number;
     let key = |set: Set| model.estimator.key_in(class, set.trailing_zeros() as usize);
     let keys = [key(sides[0].0)?, key(sides[1].0)?];
@@ -100,7 +100,7 @@ fn per_referenced_group(model: &mut Model, sides: [&Part; 2]) -> Option<f64> {
 /// Rows that are stored together often agree in many columns, which then form far fewer groups than
 /// chance would. This looks at the table that all grouped relations follow from. Its joined columns
 /// count too, so that the joins keep or drop rows that agree as one.
-fn of_repeats(model: &mut Model, dependencies: &Dependencies, parts: &[Part], rows: f64) -> Option<f64> {
+fn of_repeats<'p>(model: &mut Model<'p>, dependencies: &Dependencies, parts: &[Part<'p>], rows: f64) -> Option<f64> {
     let grouped = parts.iter().try_fold(0, |all, (set, _)| (*set != 0).then_some(all | set))?;
     let mut relations = ones(covered(model.query.everything()));
     let relation = relations.find(|&relation| grouped & !dependencies.following(relation) == 0)?;
@@ -118,7 +118,7 @@ fn of_repeats(model: &mut Model, dependencies: &Dependencies, parts: &[Part], ro
 }
 
 /// What PostgreSQL's share of the `groups` that pass HAVING on `count(*)` must be multiplied by.
-pub fn having_factor(model: &mut Model, expressions: &[Expression], rows: f64, groups: f64) -> Option<f64> {
+pub fn having_factor<'p>(model: &mut Model<'p>, expressions: &[Expression<'p>], rows: f64, groups: f64) -> Option<f64> {
     let (sizes, conditions) = model.root.group_sizes().filter(|_| rows >= LEAST_STAKE)?;
     let host = model.root.filter_selectivity(&conditions) * groups;
     let key = if let [only] = expressions { model.key_for(*only) } else { None };

@@ -11,6 +11,7 @@ use super::outer_joins::{OuterJoins, Side};
 use super::pairs;
 use super::verdict::Verdict;
 use crate::pg::optimizer::clause::Clause;
+use crate::pg::optimizer::pair::Pair;
 use crate::pg::optimizer::query::{Rel, SpecialJoin};
 use crate::planner::read::{Set, covered};
 use crate::reason::Reason;
@@ -20,15 +21,6 @@ use tkhist_core::estimate::Source;
 
 /// A pass over this many sampled rows is a small part of the planner's own work on a pair.
 const WORK_PER_PAIR: usize = 100;
-
-/// One way to form a join.
-pub struct Pair<'p> {
-    pub join: Rel,
-    pub outer: Rel,
-    pub inner: Rel,
-    pub special: SpecialJoin,
-    pub clauses: &'p dyn Fn() -> Vec<Clause>,
-}
 
 #[derive(Clone, Copy)]
 struct Size {
@@ -50,15 +42,15 @@ impl Size {
 }
 
 #[derive(Default)]
-pub struct Joins {
-    pub measured: Measured,
+pub struct Joins<'p> {
+    pub measured: Measured<'p>,
     caution: Caution,
-    outer_joins: OuterJoins,
+    outer_joins: OuterJoins<'p>,
     sizes: HashMap<Set, Size>,
 }
 
-impl Joins {
-    pub fn new(model: &mut Model) -> Self {
+impl<'p> Joins<'p> {
+    pub fn new(model: &mut Model<'p>) -> Self {
         if model.query.everything().is_power_of_two() || model.query.has_too_many_tables {
             return Self::default();
         }
@@ -73,26 +65,26 @@ impl Joins {
     }
 
     /// The join's rows if they are ours, and the first time that it is met, a verdict.
-    pub fn size(&mut self, model: &mut Model, pair: &Pair<'_>) -> (Option<f64>, Option<Verdict>) {
-        let set = model.query.set_of(pair.join);
+    pub fn size(&mut self, model: &mut Model<'p>, pair: &Pair<'p, '_>) -> (Option<f64>, Option<Verdict>) {
+        let set = model.query.set_of(pair.join());
         model.estimator.allow_work(WORK_PER_PAIR);
         if model.query.has_too_many_tables {
             return (None, Some(Verdict::declined(Reason::TooManyTables)));
         } else if let Some(size) = self.sizes.get(&set) {
             return (size.served(), None);
         }
-        let size = match pair.special.kind() {
-            JoinType::JOIN_INNER => self.size_inner_join(model, pair),
-            _ => self.size_outer_join(model, pair),
+        let size = match pair.special() {
+            None => self.size_inner_join(model, pair),
+            Some(special) => self.size_outer_join(model, pair, special),
         };
         let size = if size.rows.is_finite() && size.rows > 0.0 {
             size
         } else {
-            Size { rows: pair.join.rows(), caution: 1.0, is_served: false, is_guess: false }
+            Size { rows: pair.join().rows(), caution: 1.0, is_served: false, is_guess: false }
         };
         self.sizes.insert(set, size);
 
-        let [outer, inner] = [pair.outer, pair.inner].map(|rel| model.query.set_of(rel));
+        let [outer, inner] = [pair.outer(), pair.inner()].map(|rel| model.query.set_of(rel));
         let mut verdict = match self.measured.between(outer, inner) {
             Some(known) => Verdict::served(known.source),
             None if size.is_served => Verdict::served(Source::Synopsis),
@@ -103,29 +95,29 @@ impl Joins {
         (size.served(), Some(verdict))
     }
 
-    fn side(&self, model: &mut Model, rel: Rel) -> (Side, f64) {
+    fn side<'j>(&self, model: &mut Model<'p>, rel: Rel<'j>) -> (Side<'j>, f64) {
         let set = model.query.set_of(rel);
         let (rows, caution) =
             self.sizes.get(&set).map_or_else(|| (model.base_rows(rel), 1.0), |size| (size.rows, size.caution));
         (Side { rel, set, rows }, caution)
     }
 
-    fn size_inner_join(&mut self, model: &mut Model, pair: &Pair<'_>) -> Size {
+    fn size_inner_join(&mut self, model: &mut Model<'p>, pair: &Pair<'p, '_>) -> Size {
         let [(outer, outer_caution), (inner, inner_caution)] =
-            [pair.outer, pair.inner].map(|rel| self.side(model, rel));
+            [pair.outer(), pair.inner()].map(|rel| self.side(model, rel));
         let has_key = model.keys.between(outer.set, inner.set).next().is_some();
         // PostgreSQL's own figure also knows foreign keys, but is rounded.
-        let rounded = pair.join.rows() / (pair.outer.rows() * pair.inner.rows());
-        let selectivity = if has_key || pair.join.rows() < 10.0 {
-            let others = (pair.clauses)().into_iter().filter(|&clause| !model.has_clause(outer.set, inner.set, clause));
+        let rounded = pair.join().rows() / (pair.outer().rows() * pair.inner().rows());
+        let selectivity = if has_key || pair.join().rows() < 10.0 {
+            let others = pair.clauses().into_iter().filter(|&clause| !model.has_clause(outer.set, inner.set, clause));
             let host = model.root.join_selectivity(
                 &others.map(Clause::expression).collect::<Vec<_>>(),
-                pair.outer,
-                pair.inner,
+                pair.outer(),
+                pair.inner(),
             );
             match has_key {
                 true => model.selectivity(outer.set, inner.set) * host,
-                false if pair.join.rows() > 1.0 => host.clamp(rounded * 0.75, rounded * 1.25),
+                false if pair.join().rows() > 1.0 => host.clamp(rounded * 0.75, rounded * 1.25),
                 false => host.min(rounded * 1.5),
             }
         } else {
@@ -142,15 +134,15 @@ impl Joins {
         }
     }
 
-    fn size_outer_join(&mut self, model: &mut Model, pair: &Pair<'_>) -> Size {
+    fn size_outer_join(&mut self, model: &mut Model<'p>, pair: &Pair<'p, '_>, special: SpecialJoin<'p>) -> Size {
         let sides =
-            if pair.special.has_inner(pair.inner) { [pair.outer, pair.inner] } else { [pair.inner, pair.outer] };
+            if special.has_inner(pair.inner()) { [pair.outer(), pair.inner()] } else { [pair.inner(), pair.outer()] };
         let [(outer, caution), (inner, _)] = sides.map(|rel| self.side(model, rel));
-        let ours = self.outer_joins.size(model, pair.special, pair.join, [outer, inner], (pair.clauses)());
-        let standing = ours.unwrap_or(pair.join.rows());
+        let ours = self.outer_joins.size(model, special, pair.join(), [outer, inner], pair.clauses());
+        let standing = ours.unwrap_or(pair.join().rows());
         self.measured.weigh_formed(model, outer.set | inner.set, standing);
         let factor = self.measured.factor_between(model, outer.set, inner.set);
-        let rows = match pair.special.kind() {
+        let rows = match special.kind() {
             JoinType::JOIN_SEMI | JoinType::JOIN_ANTI => (standing * factor).min(outer.rows.max(standing)),
             _ => (standing * factor).max(outer.rows.min(standing)),
         };

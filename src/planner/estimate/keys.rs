@@ -36,16 +36,21 @@ pub struct Keys {
 
 /// What the join keys of one class have in common.
 #[derive(PartialEq)]
-struct Signature {
+struct Signature<'p> {
     domain: Address,
     equalities: Vec<usize>,
     /// A semi join's equalities are in the same classes as inner joins', but mean something else.
-    semi_join: Option<SpecialJoin>,
+    semi_join: Option<SpecialJoin<'p>>,
 }
 
 impl Keys {
     /// Declares each class to the estimator.
-    pub fn find(sources: &Sources, query: &Query, tables: &[Table], estimator: &mut Estimator<'static>) -> Self {
+    pub fn find<'p>(
+        sources: &Sources<'p>,
+        query: &Query<'p>,
+        tables: &[Table<'p>],
+        estimator: &mut Estimator<'p>,
+    ) -> Self {
         let mut declare = |(signature, join_keys): (Signature, Vec<JoinKey>)| {
             let equalities = signature.equalities.iter().map(|&index| &query.equalities[index]);
             let free: Vec<_> = equalities.filter(|equality| !equality.has_constant).collect();
@@ -75,7 +80,7 @@ impl Keys {
     }
 }
 
-fn by_signature(query: &Query, tables: &[Table]) -> Vec<(Signature, Vec<JoinKey>)> {
+fn by_signature<'p>(query: &Query<'p>, tables: &[Table<'p>]) -> Vec<(Signature<'p>, Vec<JoinKey>)> {
     let mut groups: Vec<(Signature, Vec<JoinKey>)> = Vec::new();
     for (relation, table) in tables.iter().enumerate().filter(|_| !query.equalities.is_empty()) {
         let index = table.rel.index();
@@ -99,7 +104,7 @@ fn by_signature(query: &Query, tables: &[Table]) -> Vec<(Signature, Vec<JoinKey>
 }
 
 /// The filter on those columns of a composite key that equal a constant.
-pub fn fixed_part(query: &Query, table: &Table, key: usize) -> Option<Filter> {
+pub fn fixed_part<'p>(query: &Query<'p>, table: &Table<'p>, key: usize) -> Option<Filter> {
     let fixed = table.binding.keys[key]
         .iter()
         .flatten()

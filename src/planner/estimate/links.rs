@@ -9,15 +9,15 @@ use tkhist_core::bits::ones;
 use tkhist_core::estimate::JoinKey;
 
 /// The key that a join is on, and the clauses that equate its columns.
-pub struct Link {
+pub struct Link<'p> {
     pub outer: JoinKey,
     pub inner: JoinKey,
-    pub clauses: Vec<Clause>,
+    pub clauses: Vec<Clause<'p>>,
 }
 
-impl Link {
+impl<'p> Link<'p> {
     /// The key with the most columns that these clauses equate between the two sets.
-    pub fn find(model: &Model, clauses: &[Clause], outer: Set, inner: Set) -> Option<Self> {
+    pub fn find(model: &Model<'p>, clauses: &[Clause<'p>], outer: Set, inner: Set) -> Option<Self> {
         let equated: Vec<_> =
             clauses.iter().filter_map(|&clause| Some((clause, model.query.equated_columns(clause)?))).collect();
         let join_keys = |set: Set| {
@@ -58,7 +58,7 @@ impl Link {
     }
 
     /// The links of the level's outer, semi and anti joins, each with its kind of join.
-    pub fn of_special_joins(model: &Model) -> Vec<(JoinType::Type, Self)> {
+    pub fn of_special_joins(model: &Model<'p>) -> Vec<(JoinType::Type, Self)> {
         let (query, mut links) = (&model.query, Vec::<(JoinType::Type, Self)>::new());
         for join in model.root.special_joins() {
             let inner_side = covered(query.set_of_indexes(join.inner_indexes()));

@@ -16,7 +16,7 @@ const MOST_RELATIONS: u32 = 4;
 /// A join that is this many times off likely has unusual rows, whose next join is off too.
 const SURPRISE: f64 = 3.0;
 
-pub struct Measurement {
+pub struct Measurement<'p> {
     pub sets: [Set; 2],
     pub kind: Kind,
     pub source: Source,
@@ -25,17 +25,17 @@ pub struct Measurement {
     /// Its join clauses, and PostgreSQL's selectivity for those that are on no known key.
     pub clauses: usize,
     pub host_selectivity: f64,
-    pub sample: Option<Rc<Sample>>,
+    pub sample: Option<Rc<Sample<'p>>>,
 }
 
 #[derive(Default)]
-pub struct Measured {
+pub struct Measured<'p> {
     pub corrections: Corrections,
-    pub measurements: Vec<Measurement>,
+    pub measurements: Vec<Measurement<'p>>,
 }
 
-impl Measured {
-    pub fn new(model: &mut Model, pairs: &mut [Judged]) -> Self {
+impl<'p> Measured<'p> {
+    pub fn new(model: &mut Model<'p>, pairs: &mut [Judged<'p>]) -> Self {
         let mut measured = Self::default();
         // The budget goes first to the joins that few rows drive, which cost least and vary most.
         let fewest = |pair: &Judged| pair.step.outer[0].rows().min(pair.step.inner.rows());
@@ -61,25 +61,25 @@ impl Measured {
     }
 
     /// What the set's rows are multiplied by. The estimator's floor is not raised with them.
-    fn factor(&self, model: &mut Model, set: Set) -> f64 {
+    fn factor(&self, model: &mut Model<'p>, set: Set) -> f64 {
         let factor = self.corrections.of(set);
         if factor > 1.0 { (factor / model.flooring(set)).max(1.0) } else { factor }
     }
 
     /// What joining two sets adds to their own factors.
-    pub fn factor_between(&self, model: &mut Model, left: Set, right: Set) -> f64 {
+    pub fn factor_between(&self, model: &mut Model<'p>, left: Set, right: Set) -> f64 {
         if self.corrections.is_empty() {
             return 1.0;
         }
         self.factor(model, left | right) / (self.factor(model, left) * self.factor(model, right))
     }
 
-    pub fn of_set(&self, set: Set) -> Option<&Measurement> {
+    pub fn of_set(&self, set: Set) -> Option<&Measurement<'p>> {
         self.measurements.iter().find(|known| known.sets[0] | known.sets[1] == set)
     }
 
     /// The measurement of the most relations that needs both sets, and no others.
-    pub fn between(&self, left: Set, right: Set) -> Option<&Measurement> {
+    pub fn between(&self, left: Set, right: Set) -> Option<&Measurement<'p>> {
         let spans = |known: &&Measurement| {
             let [a, b] = known.sets;
             a & !left == 0 && b & !right == 0 || a & !right == 0 && b & !left == 0
@@ -89,7 +89,7 @@ impl Measured {
 
     /// Weighs the measurement of an outer, semi or anti join, whose other evidence is known only
     /// once the planner forms it.
-    pub fn weigh_formed(&mut self, model: &Model, set: Set, standing: f64) {
+    pub fn weigh_formed(&mut self, model: &Model<'p>, set: Set, standing: f64) {
         if let Some(known) = self.of_set(set).filter(|known| known.kind != Kind::Inner) {
             let rows = known.range.overrule(standing);
             model.sources.prober.rely_on(rows, standing);
@@ -100,11 +100,11 @@ impl Measured {
     /// `unmeasured` are the rows without any correction. Returns how far this one moved the estimate.
     fn add(
         &mut self,
-        model: &mut Model,
-        pair: &Judged,
+        model: &mut Model<'p>,
+        pair: &Judged<'p>,
         unmeasured: f64,
         (range, source): (Range, Source),
-        sample: Option<Rc<Sample>>,
+        sample: Option<Rc<Sample<'p>>>,
     ) -> f64 {
         let (set, kind) = (pair.set(), pair.step.kind);
         let standing = unmeasured * self.factor(model, set);
@@ -123,7 +123,7 @@ impl Measured {
     }
 
     /// Follows a sample around a cycle, whose last clause may keep anything from chance to all rows.
-    fn close_cycle(&mut self, model: &mut Model) -> Option<()> {
+    fn close_cycle(&mut self, model: &mut Model<'p>) -> Option<()> {
         let mut steps = cycles::shortest(model, MOST_RELATIONS)?.into_iter().map(|step| Judged::new(model, step));
         let (first, rest) = (steps.next()?, steps.collect::<Vec<_>>());
         let mut unmeasured = model.base_rows(first.step.outer[0]) * first.fan_out(model);
@@ -139,7 +139,7 @@ impl Measured {
     }
 
     /// Joins the sample of some relations to each neighbour in turn.
-    fn carry_on(&mut self, model: &mut Model, members: &[Rel], unmeasured: f64, sample: &Sample) {
+    fn carry_on(&mut self, model: &mut Model<'p>, members: &[Rel<'p>], unmeasured: f64, sample: &Sample<'p>) {
         let set = members.iter().fold(0, |set, &rel| set | model.query.set_of(rel));
         if sample.len() == 0 || set.count_ones() >= MOST_RELATIONS {
             return;
@@ -172,7 +172,7 @@ fn is_unusual(sample: &Sample, factor: f64) -> bool {
 
 /// The relations that a correction speaks for. One clause joins a relation to all members of a
 /// known class, so it must not be corrected once for each of them.
-fn reach(model: &Model, pair: &Judged) -> Set {
+fn reach<'p>(model: &Model<'p>, pair: &Judged<'p>) -> Set {
     let unknown = pair.step.clauses.iter().filter(|clause| pair.unknown.contains(&clause.expression()));
     let equalities: Vec<_> = unknown.filter_map(|clause| clause.equality()).collect();
     let classes = model.keys.classes.iter().filter(|class| {

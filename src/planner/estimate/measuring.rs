@@ -24,7 +24,11 @@ const LEAST_STAKE: f64 = 200.0;
 /// Fewer rows than this need not have keys that are anything like their shares.
 pub const LEAST_TYPICAL_ROWS: f64 = 16.0;
 
-pub fn measure(model: &Model, pair: &Judged, expected: f64) -> Option<(Range, Source, Option<Rc<Sample>>)> {
+pub fn measure<'p>(
+    model: &Model<'p>,
+    pair: &Judged<'p>,
+    expected: f64,
+) -> Option<(Range, Source, Option<Rc<Sample<'p>>>)> {
     let on_key = one_sided_key(model, pair);
     if let Some(range) = on_key.and_then(|(rel, operand, key)| by_slots(model, pair, rel, operand, key)) {
         return Some((range, Source::Synopsis, None));
@@ -55,7 +59,7 @@ pub fn measure(model: &Model, pair: &Judged, expected: f64) -> Option<(Range, So
 
 /// A sample of a skewed join mostly misses the keys that make it large, which the synopsis has. So
 /// where that knows the whole condition, a sample can only show that it is far off.
-pub fn trusted(pair: &Judged, sample: &Sample) -> Range {
+pub fn trusted<'p>(pair: &Judged<'p>, sample: &Sample<'p>) -> Range {
     let Range { low, best, high } = sample.range;
     match (sample.has_every_key, pair.unknown.is_empty()) {
         (true, _) => sample.range,
@@ -67,7 +71,7 @@ pub fn trusted(pair: &Judged, sample: &Sample) -> Range {
 }
 
 /// Whether a probe would add little, as to one equality of two columns, which PostgreSQL's statistics are good at.
-fn is_plain(model: &Model, pair: &Judged) -> bool {
+fn is_plain<'p>(model: &Model<'p>, pair: &Judged<'p>) -> bool {
     let is_whole = |rel: &Rel| covered(model.query.set_of(*rel)) != 0 && rel.filters().is_empty();
     // It may have none for a stored expression.
     let is_covered = |columns: [ColumnRef; 2]| pair.unknown.is_empty() || columns.iter().all(|own| own.number > 0);
@@ -88,7 +92,7 @@ fn is_plain(model: &Model, pair: &Judged) -> bool {
 
 /// For an inner join on one equality of a known key with a relation that has no state: that
 /// relation, its operand, and the key.
-fn one_sided_key(model: &Model, pair: &Judged) -> Option<(Rel, Expression, JoinKey)> {
+fn one_sided_key<'p>(model: &Model<'p>, pair: &Judged<'p>) -> Option<(Rel<'p>, Expression<'p>, JoinKey)> {
     let ([clause], Kind::Inner) = (&pair.step.clauses[..], pair.step.kind) else { return None };
     let operands = clause.expression().equated()?;
     let other = *pair.step.members().iter().find(|&&rel| covered(model.query.set_of(rel)) == 0)?;
@@ -99,7 +103,13 @@ fn one_sided_key(model: &Model, pair: &Judged) -> Option<(Rel, Expression, JoinK
     })
 }
 
-fn by_slots(model: &Model, pair: &Judged, derived: Rel, operand: Expression, key: JoinKey) -> Option<Range> {
+fn by_slots<'p>(
+    model: &Model<'p>,
+    pair: &Judged<'p>,
+    derived: Rel<'p>,
+    operand: Expression<'p>,
+    key: JoinKey,
+) -> Option<Range> {
     matches!(model.root.input(derived), Input::Branches | Input::Level(_)).then_some(())?;
     let (domain, mut is_known) = (model.domain(key)?, false);
     let (table, rows) = (&model.tables[key.relation], model.estimator.selection(key.relation).rows());
@@ -144,13 +154,13 @@ fn by_slots(model: &Model, pair: &Judged, derived: Rel, operand: Expression, key
 }
 
 /// The key of each row that passes the table's filter, if a probe can read them all.
-fn probed_keys(model: &Model, table: &Table, key: JoinKey) -> Option<Vec<(Key, f64)>> {
+fn probed_keys<'p>(model: &Model<'p>, table: &Table<'p>, key: JoinKey) -> Option<Vec<(Key, f64)>> {
     let column = table.key_part(model.root, key.key)?;
     model.sources.prober.keys(table.rel, column, &KeyType::new(column.type_id(), column.collation())?, MOST_VALUES)
 }
 
 /// PostgreSQL takes a filter to leave as many NULLs in a joined column as the table has.
-fn by_nulls(model: &Model, pair: &Judged, expected: f64) -> Option<Range> {
+fn by_nulls<'p>(model: &Model<'p>, pair: &Judged<'p>, expected: f64) -> Option<Range> {
     let of_column = |column: ColumnRef| {
         let relation = model.query.number_of(column.relation)?;
         let table = Some(&model.tables[relation]).filter(|table| !table.conditions.is_empty() && !table.is_blind())?;
@@ -166,7 +176,7 @@ fn by_nulls(model: &Model, pair: &Judged, expected: f64) -> Option<Range> {
     (pair.step.kind == Kind::Inner && !(0.5..=2.0).contains(&factor)).then(|| Range::exactly(expected * factor))
 }
 
-fn by_values(model: &Model, list: Rel, operand: Expression, key: JoinKey) -> Option<Range> {
+fn by_values<'p>(model: &Model<'p>, list: Rel<'p>, operand: Expression<'p>, key: JoinKey) -> Option<Range> {
     (list.rows() <= MOST_VALUES as f64).then_some(())?;
     let key_type = KeyType::new(operand.type_id(), operand.collation())?;
     let values = model.sources.prober.keys(list, operand, &key_type, MOST_VALUES)?;
@@ -177,7 +187,7 @@ fn by_values(model: &Model, list: Rel, operand: Expression, key: JoinKey) -> Opt
 /// Columns that are joined together are not independent, as PostgreSQL takes them to be. A side has
 /// no more combinations than its sample shows, or than it has rows, and those of the side with
 /// fewer are among the other's.
-fn by_containment(model: &Model, pair: &Judged, expected: f64) -> Option<Range> {
+fn by_containment<'p>(model: &Model<'p>, pair: &Judged<'p>, expected: f64) -> Option<Range> {
     let members = pair.step.members();
     let (equalities, operands): (Vec<Expression>, Vec<[Expression; 2]>) =
         pair.unknown.iter().filter_map(|&clause| Some((clause, clause.equated()?))).unzip();
@@ -189,7 +199,7 @@ fn by_containment(model: &Model, pair: &Judged, expected: f64) -> Option<Range> 
     let sampled: Vec<Option<f64>> = members.iter().map(sampled).collect();
     let has_subquery = members.iter().any(|&rel| matches!(model.root.input(rel), Input::Level(_) | Input::Branches));
     (has_subquery || sampled.iter().all(Option::is_some)).then_some(())?;
-    let rows = members.iter().map(|rel| rel.info().tuples.max(rel.rows()));
+    let rows = members.iter().map(|rel| rel.tuples().max(rel.rows()));
     let largest = rows.zip(sampled).map(|(rows, sampled)| sampled.unwrap_or(rows)).fold(1.0, f64::max);
     let host = model.root.join_selectivity(&equalities, members[0], members[1]);
     (host * largest < 1.0).then(|| Range::exactly(expected / (host * largest)))
@@ -197,7 +207,7 @@ fn by_containment(model: &Model, pair: &Judged, expected: f64) -> Option<Range> 
 
 /// Where both sides fix a column of one name to the same key, as for a tenant, rows that are joined
 /// mostly agree in it. So the constant counts once.
-fn by_tenant(model: &Model, pair: &Judged, expected: f64) -> Option<Range> {
+fn by_tenant<'p>(model: &Model<'p>, pair: &Judged<'p>, expected: f64) -> Option<Range> {
     let ([outer], Kind::Inner) = (&pair.step.outer[..], pair.step.kind) else { return None };
     let (a, b) = (model.table_of(*outer)?, model.table_of(pair.step.inner)?);
     model.keys.between(pair.sets[0], pair.sets[1]).next()?;
@@ -211,7 +221,7 @@ fn by_tenant(model: &Model, pair: &Judged, expected: f64) -> Option<Range> {
             && !pairs::is_in_joined_key(model, a, ours.0)
             && identity(a, ours.0).is_some_and(|own| Some(own) == identity(b, theirs.0))
     })?;
-    let share = |table: &Table, conditions: &[Expression]| {
+    let share = |table: &Table<'p>, conditions: &[Expression<'p>]| {
         Some(table.select(&model.sources, conditions, false)?.rows() / table.partitions.freshness.now)
     };
     // The synopsis has seen a part of this already if the tenant has dominant keys.

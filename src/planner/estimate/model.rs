@@ -15,12 +15,12 @@ use tkhist_core::estimate::groups::{Drawn, ENOUGH_ROWS};
 use tkhist_core::estimate::{Corrections, Estimator, JoinKey, RelationSet};
 use tkhist_core::synopsis::Domain;
 
-pub struct Model {
-    pub root: Root,
-    pub query: Query,
+pub struct Model<'p> {
+    pub root: Root<'p>,
+    pub query: Query<'p>,
     /// By the estimator's relation number.
-    pub tables: Vec<Table>,
-    pub estimator: Estimator<'static>,
+    pub tables: Vec<Table<'p>>,
+    pub estimator: Estimator<'p>,
     pub keys: Keys,
     new_skew: Corrections,
     /// What the estimator said of each set.
@@ -28,11 +28,11 @@ pub struct Model {
     lowerings: HashMap<RelationSet, f64>,
     drawn: Vec<(usize, Option<Rc<Drawn>>)>,
     /// Last, so that the state is released after all that borrows from it.
-    pub sources: Sources,
+    pub sources: Sources<'p>,
 }
 
-impl Model {
-    pub fn new(sources: Sources, tables: Vec<Table>, mut estimator: Estimator<'static>) -> Self {
+impl<'p> Model<'p> {
+    pub fn new(sources: Sources<'p>, tables: Vec<Table<'p>>, mut estimator: Estimator<'p>) -> Self {
         let query = Query::new(sources.root, tables.iter().map(|table| (table.rel, &table.binding)));
         let keys = Keys::find(&sources, &query, &tables, &mut estimator);
         let new_skew = new_skew::corrections(&sources, &tables, &keys, &estimator);
@@ -97,7 +97,7 @@ impl Model {
     }
 
     /// A base relation's rows before they were rounded.
-    pub fn base_rows(&mut self, rel: Rel) -> f64 {
+    pub fn base_rows(&mut self, rel: Rel<'_>) -> f64 {
         let set = self.query.set_of(rel);
         if set.is_power_of_two() && covered(set) != 0 { self.rows(set) } else { rel.rows() }
     }
@@ -119,12 +119,12 @@ impl Model {
         self.answers.retain(|set, _| set & 1 << relation == 0 || set & !covered(inner) == 0);
     }
 
-    pub fn domain(&self, join_key: JoinKey) -> Option<Domain<'static>> {
+    pub fn domain(&self, join_key: JoinKey) -> Option<Domain<'p>> {
         self.sources.in_use.domain(self.tables[join_key.relation].state, join_key.key).ok()
     }
 
     /// The table of a base relation.
-    pub fn table_of(&self, rel: Rel) -> Option<&Table> {
+    pub fn table_of(&self, rel: Rel<'p>) -> Option<&Table<'p>> {
         Some(&self.tables[self.query.number_of(rel.index())?])
     }
 
@@ -135,7 +135,7 @@ impl Model {
     }
 
     /// Like [`Self::key_of`], for an expression.
-    pub fn key_for(&self, expression: Expression) -> Option<JoinKey> {
+    pub fn key_for(&self, expression: Expression<'_>) -> Option<JoinKey> {
         self.key_of(self.query.key_column(expression)?)
     }
 
@@ -154,7 +154,7 @@ impl Model {
     }
 
     /// Whether a known key between the two sets stands for the clause.
-    pub fn has_clause(&self, left: Set, right: Set, clause: Clause) -> bool {
+    pub fn has_clause(&self, left: Set, right: Set, clause: Clause<'p>) -> bool {
         clause.equality().is_some_and(|id| self.keys.between(left, right).any(|class| class.equalities.contains(&id)))
     }
 }

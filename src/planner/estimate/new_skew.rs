@@ -12,7 +12,12 @@ use tkhist_core::estimate::{Corrections, Estimator, JoinKey};
 const TELLING_GROWTH: f64 = 2.0;
 
 /// Raises each pair with such a key to PostgreSQL's selectivity.
-pub fn corrections(sources: &Sources, tables: &[Table], keys: &Keys, estimator: &Estimator<'static>) -> Corrections {
+pub fn corrections<'p>(
+    sources: &Sources<'p>,
+    tables: &[Table<'p>],
+    keys: &Keys,
+    estimator: &Estimator<'p>,
+) -> Corrections {
     let (root, mut corrections) = (sources.root, Corrections::default());
     let repeats = |key: &JoinKey| !tables[key.relation].is_unique(key.key);
     let has_new_skew = |key: JoinKey| {

@@ -14,16 +14,16 @@ use tkhist_core::synopsis::NULL_CODE;
 const MOST_JOINS: usize = 3;
 
 /// The result of a join of two sides.
-pub struct Joined<'j> {
-    pub model: &'j Model,
-    pub sides: [Rel; 2],
+pub struct Joined<'j, 'p> {
+    pub model: &'j Model<'p>,
+    pub sides: [Rel<'j>; 2],
     /// The inner side of each earlier outer join, and the share of its rows that have NULLs for it.
     pub unmatched: &'j [(Set, f64)],
 }
 
-impl Joined<'_> {
+impl<'p> Joined<'_, 'p> {
     /// The share of its rows that pass, among those in which the relations of `nulled` are NULL.
-    pub fn share(&self, filters: &[Clause], nulled: Set) -> f64 {
+    pub fn share(&self, filters: &[Clause<'p>], nulled: Set) -> f64 {
         let filters: Vec<Expression> = filters.iter().map(|filter| filter.expression()).collect();
         let read = filters.iter().fold(0, |read, &filter| read | self.model.query.read_by(filter));
         let may_null = |&&(inner, unmatched): &&(Set, f64)| unmatched > 0.0 && inner & read & !nulled != 0;
@@ -38,7 +38,7 @@ impl Joined<'_> {
     }
 
     /// What is left to PostgreSQL is asked together, so that it sees both ends of a range.
-    fn share_of_all(&self, conditions: &[Expression], nulled: Set) -> f64 {
+    fn share_of_all(&self, conditions: &[Expression<'p>], nulled: Set) -> f64 {
         let (mut share, mut unknown) = (1.0, Vec::new());
         for &condition in conditions {
             match self.share_of(condition, nulled) {
@@ -49,7 +49,7 @@ impl Joined<'_> {
         share * self.model.root.join_selectivity(&unknown, self.sides[0], self.sides[1])
     }
 
-    fn share_of(&self, condition: Expression, nulled: Set) -> Option<f64> {
+    fn share_of(&self, condition: Expression<'p>, nulled: Set) -> Option<f64> {
         let read = self.model.query.read_by(condition);
         let is_all_null = read != 0 && read & !nulled == 0;
         match condition.form() {
@@ -72,7 +72,7 @@ impl Joined<'_> {
     }
 
     /// The share of a stored column that is NULL. PostgreSQL may have no figure for a parent's.
-    fn null_share(&self, operand: Expression) -> Option<f64> {
+    fn null_share(&self, operand: Expression<'p>) -> Option<f64> {
         let column = operand.column()?;
         let own = &self.model.tables[self.model.query.number_of(column.relation)?];
         let table = own.state.table();

@@ -14,28 +14,28 @@ use tkhist_core::estimate::{JoinKey, Optional};
 use tkhist_core::synopsis::Domain;
 
 #[derive(Clone, Copy)]
-pub struct Side {
-    pub rel: Rel,
+pub struct Side<'j> {
+    pub rel: Rel<'j>,
     pub set: Set,
     pub rows: f64,
 }
 
 /// The joins that the estimator has been told of.
 #[derive(Default)]
-pub struct OuterJoins {
-    attached: Vec<SpecialJoin>,
+pub struct OuterJoins<'p> {
+    attached: Vec<SpecialJoin<'p>>,
     /// The filters on their results that the estimator applies too.
-    absorbed: Vec<Clause>,
+    absorbed: Vec<Clause<'p>>,
     /// See [`Joined::unmatched`]. A share is 0 if no filter will ask.
     unmatched: Vec<(Set, f64)>,
 }
 
 /// One join on a known key.
-struct OnKey {
-    outer: Side,
-    inner: Side,
-    link: Link,
-    domain: Domain<'static>,
+struct OnKey<'j, 'p> {
+    outer: Side<'j>,
+    inner: Side<'j>,
+    link: Link<'p>,
+    domain: Domain<'p>,
 }
 
 /// What the clauses beside the key let pass.
@@ -49,19 +49,19 @@ struct Beside {
     compares_rows: bool,
 }
 
-impl OuterJoins {
+impl<'p> OuterJoins<'p> {
     pub fn size(
         &mut self,
-        model: &mut Model,
-        special: SpecialJoin,
-        join: Rel,
+        model: &mut Model<'p>,
+        special: SpecialJoin<'p>,
+        join: Rel<'_>,
         [outer, inner]: [Side; 2],
-        clauses: Vec<Clause>,
+        clauses: Vec<Clause<'p>>,
     ) -> Option<f64> {
         let (kind, sides) = (special.kind(), [outer.rel, inner.rel]);
         let clauses = clauses.into_iter().filter(|clause| !clause.is_gate());
         let (mut filters, condition): (Vec<_>, Vec<_>) =
-            clauses.partition(|clause| kind != JoinType::JOIN_SEMI && clause.is_after_join(join.relids()));
+            clauses.partition(|clause| kind != JoinType::JOIN_SEMI && clause.is_after_join(join));
         let Some(link) = Link::find(model, &condition, outer.set, inner.set) else {
             return (kind == JoinType::JOIN_LEFT)
                 .then(|| self.size_on_constant_key(model, sides, &condition, &filters))?;
@@ -99,7 +99,7 @@ impl OuterJoins {
         Some(if is_anti && (2.0 * rows..2.0 * new_keys).contains(&join.rows()) { join.rows() } else { rows })
     }
 
-    fn joined<'j>(&'j self, model: &'j Model, sides: [Rel; 2]) -> Joined<'j> {
+    fn joined<'j>(&'j self, model: &'j Model<'p>, sides: [Rel<'j>; 2]) -> Joined<'j, 'p> {
         Joined { model, sides, unmatched: &self.unmatched }
     }
 
@@ -107,12 +107,12 @@ impl OuterJoins {
     /// PostgreSQL 15 would still apply the selectivity of a foreign key.
     fn size_on_constant_key(
         &self,
-        model: &Model,
-        sides: [Rel; 2],
-        condition: &[Clause],
-        filters: &[Clause],
+        model: &Model<'p>,
+        sides: [Rel<'_>; 2],
+        condition: &[Clause<'p>],
+        filters: &[Clause<'p>],
     ) -> Option<f64> {
-        let is_redundant = |clause: &Clause| {
+        let is_redundant = |clause: &Clause<'p>| {
             model
                 .query
                 .equated_columns(*clause)
@@ -125,7 +125,14 @@ impl OuterJoins {
         })
     }
 
-    fn attach(&mut self, model: &mut Model, join: SpecialJoin, on_key: &OnKey, beside: &Beside, filters: &[Clause]) {
+    fn attach(
+        &mut self,
+        model: &mut Model<'p>,
+        join: SpecialJoin<'p>,
+        on_key: &OnKey<'_, 'p>,
+        beside: &Beside,
+        filters: &[Clause<'p>],
+    ) {
         let (kind, &OnKey { outer, inner, ref link, domain }) = (join.kind(), on_key);
         let base = match kind {
             JoinType::JOIN_SEMI => Optional::SEMI,
@@ -133,8 +140,9 @@ impl OuterJoins {
             _ => Optional::LEFT,
         };
         // The estimator can then tell which keys such filters leave, as for an anti join.
-        let is_absorbed =
-            |filter: &Clause| kind == JoinType::JOIN_LEFT && model.query.read_by(filter.expression()) & !inner.set == 0;
+        let is_absorbed = |filter: &Clause<'p>| {
+            kind == JoinType::JOIN_LEFT && model.query.read_by(filter.expression()) & !inner.set == 0
+        };
         let absorbed: Vec<Clause> = filters.iter().copied().filter(is_absorbed).collect();
         let [if_matched, if_unmatched] =
             [0, inner.set].map(|nulled| self.joined(model, [outer.rel, inner.rel]).share(&absorbed, nulled));
@@ -166,10 +174,10 @@ impl OuterJoins {
     }
 }
 
-impl OnKey {
+impl<'p> OnKey<'_, 'p> {
     /// Only the keys that agree with a constant part can match. An inner join on the same key has
     /// declared that already, and the estimator then passes this class over.
-    fn fix_keys(&self, model: &mut Model) {
+    fn fix_keys(&self, model: &mut Model<'p>) {
         let join_key = self.link.outer;
         if let Some(filter) = keys::fixed_part(&model.query, &model.tables[join_key.relation], join_key.key) {
             let class = model.estimator.add_class(self.domain, &[join_key], 0);
@@ -178,16 +186,15 @@ impl OnKey {
     }
 
     /// The share of a referenced table's rows that it gained beyond some growth of its referring table.
-    fn share_of_new_keys(&self, model: &Model, growth: f64) -> f64 {
+    fn share_of_new_keys(&self, model: &Model<'p>, growth: f64) -> f64 {
         let outer = &model.tables[self.link.outer.relation];
         let is_referenced = model.is_unique(self.link.outer);
         if is_referenced { (1.0 - growth.max(1.0) / outer.partitions.growth).max(0.0) } else { 0.0 }
     }
 
-    fn beside(&self, model: &Model, condition: &[Clause]) -> Beside {
+    fn beside(&self, model: &Model<'p>, condition: &[Clause<'p>]) -> Beside {
         let others = condition.iter().copied().filter(|clause| !self.link.clauses.contains(clause));
-        let (on_outer, on_both): (Vec<_>, Vec<_>) =
-            others.partition(|clause| clause.is_within(self.outer.rel.relids()));
+        let (on_outer, on_both): (Vec<_>, Vec<_>) = others.partition(|clause| clause.is_within(self.outer.rel));
         let (on_key_table, elsewhere): (Vec<_>, Vec<_>) = expressions(on_outer)
             .into_iter()
             .partition(|&clause| model.query.read_by(clause) == 1 << self.link.outer.relation);
@@ -204,7 +211,7 @@ impl OnKey {
     }
 
     /// Whether the condition orders two rows of one table, or tells them apart, by a column.
-    fn compares_rows(&self, model: &Model, condition: Expression) -> bool {
+    fn compares_rows(&self, model: &Model<'p>, condition: Expression<'p>) -> bool {
         let [outer, inner] = [self.link.outer, self.link.inner].map(|join_key| &model.tables[join_key.relation]);
         let [ours, theirs] = [outer, inner].map(|table| condition.columns_of(table.rel.index()));
         let is_equality = matches!(condition.form(), Form::Operation(_)) && condition.equated().is_some();
@@ -212,7 +219,7 @@ impl OnKey {
     }
 
     /// The shares of the outer table's rows, and of their matches, that pass conditions on it.
-    fn passing_shares(&self, model: &Model, conditions: &[Expression]) -> Option<[f64; 2]> {
+    fn passing_shares(&self, model: &Model<'p>, conditions: &[Expression<'p>]) -> Option<[f64; 2]> {
         conditions.first()?;
         let link = &self.link;
         let passing = model.tables[link.outer.relation].select(&model.sources, conditions, true)?;
@@ -222,7 +229,7 @@ impl OnKey {
         (whole > 0.0).then(|| [rows.min(1.0), (rows * own / whole).min(1.0)])
     }
 
-    fn unmatched_inner_rows(&self, model: &mut Model, beside: &Beside) -> f64 {
+    fn unmatched_inner_rows(&self, model: &mut Model<'p>, beside: &Beside) -> f64 {
         let (inner_tree, inner_rest) = tree_and_rest(model, self.inner, self.link.inner);
         let (outer_tree, outer_rest) = tree_and_rest(model, self.outer, self.link.outer);
         let reversed = Optional { thinning: outer_rest * beside.both * beside.outer_matches, ..Optional::ANTI };
@@ -239,6 +246,6 @@ fn tree_and_rest(model: &mut Model, side: Side, join_key: JoinKey) -> (Set, f64)
     (tree, side.rows / model.rows(tree))
 }
 
-fn expressions(clauses: impl IntoIterator<Item = Clause>) -> Vec<Expression> {
+fn expressions<'p>(clauses: impl IntoIterator<Item = Clause<'p>>) -> Vec<Expression<'p>> {
     clauses.into_iter().map(Clause::expression).collect()
 }

@@ -16,22 +16,22 @@ const MOST_MEMBERS: usize = 8;
 pub const MOST_VALUES: usize = 512;
 
 /// A step, and what the model makes of it.
-pub struct Judged {
-    pub step: Step,
+pub struct Judged<'p> {
+    pub step: Step<'p>,
     pub sets: [Set; 2],
     /// The conditions that no known key stands for, and PostgreSQL's selectivity for them.
-    pub unknown: Vec<Expression>,
+    pub unknown: Vec<Expression<'p>>,
     pub host_selectivity: f64,
     /// Whether all that is in doubt is which keys a few rows have, so that only all of them would tell.
     pub needs_every_key: bool,
 }
 
-impl Judged {
-    pub fn new(model: &Model, step: Step) -> Self {
+impl<'p> Judged<'p> {
+    pub fn new(model: &Model<'p>, step: Step<'p>) -> Self {
         let outer = step.outer.iter().fold(0, |set, &rel| set | model.query.set_of(rel));
         let inner = model.query.set_of(step.inner);
         let link = (step.kind != Kind::Inner).then(|| Link::find(model, &step.clauses, outer, inner)).flatten();
-        let is_known = |clause: Clause| {
+        let is_known = |clause: Clause<'p>| {
             model.has_clause(outer, inner, clause)
                 || link.as_ref().is_some_and(|link| {
                     link.clauses.contains(&clause) || model.query.read_by(clause.expression()) & inner == 0
@@ -48,21 +48,23 @@ impl Judged {
     }
 
     /// The result rows for each outer row, as an inner join.
-    pub fn fan_out(&self, model: &mut Model) -> f64 {
+    pub fn fan_out(&self, model: &mut Model<'p>) -> f64 {
         model.base_rows(self.step.inner) * model.selectivity(self.sets[0], self.sets[1]) * self.host_selectivity
     }
 }
 
-pub fn doubtful(model: &Model) -> Vec<Judged> {
+pub fn doubtful<'p>(model: &Model<'p>) -> Vec<Judged<'p>> {
     let (query, mut pairs) = (&model.query, Vec::<([Rel; 2], bool)>::new());
     let base = |index: usize| {
         model.root.rel(index).filter(|&rel| query.set_of_indexes([index].into_iter()) != 0 && !rel.is_empty())
     };
-    let mut add =
-        |a: Rel, b: Rel, is_on_keys: bool| match pairs.iter_mut().find(|(own, _)| [[a, b], [b, a]].contains(own)) {
-            Some((_, is_all_on_keys)) => *is_all_on_keys &= is_on_keys,
-            None => pairs.extend((a != b).then_some(([a, b], is_on_keys))),
-        };
+    let mut add = |a: Rel<'p>, b: Rel<'p>, is_on_keys: bool| match pairs
+        .iter_mut()
+        .find(|(own, _)| [[a, b], [b, a]].contains(own))
+    {
+        Some((_, is_all_on_keys)) => *is_all_on_keys &= is_on_keys,
+        None => pairs.extend((a != b).then_some(([a, b], is_on_keys))),
+    };
     for equality in
         query.equalities.iter().filter(|equality| !equality.has_constant && equality.relations.len() <= MOST_MEMBERS)
     {
@@ -77,7 +79,7 @@ pub fn doubtful(model: &Model) -> Vec<Judged> {
             add(a, b, false);
         }
     }
-    let judge = |([a, b], is_on_keys): ([Rel; 2], bool)| {
+    let judge = |([a, b], is_on_keys): ([Rel<'p>; 2], bool)| {
         // Most pairs end here, before the work of finding their clauses.
         let on_keys = if is_on_keys { Some(doubt(model, [a, b])?) } else { None };
         let step = Step::new(model.root, &[a], b).or_else(|| Step::new(model.root, &[b], a))?;
@@ -89,7 +91,7 @@ pub fn doubtful(model: &Model) -> Vec<Judged> {
 }
 
 /// A semi join to a short list is off by as much as the inner join is, which can be measured from the list.
-fn as_inner_if_listed(model: &Model, step: Step) -> Step {
+fn as_inner_if_listed<'p>(model: &Model<'p>, step: Step<'p>) -> Step<'p> {
     let is_listed = covered(model.query.set_of(step.inner)) == 0 && step.inner.rows() <= MOST_VALUES as f64;
     if step.kind == Kind::Semi && is_listed { Step { kind: Kind::Inner, ..step } } else { step }
 }
@@ -101,7 +103,7 @@ enum Doubt {
     Matches,
 }
 
-fn doubt(model: &Model, rels: [Rel; 2]) -> Option<Doubt> {
+fn doubt<'p>(model: &Model<'p>, rels: [Rel<'p>; 2]) -> Option<Doubt> {
     let tables = [model.table_of(rels[0])?, model.table_of(rels[1])?];
     let has_keys = || !is_mere_reference(model, rels.map(|rel| model.query.set_of(rel)));
     // A probe knows no more than the synopsis of a parameter or a sub-select.
@@ -123,9 +125,9 @@ pub fn is_mere_reference(model: &Model, [a, b]: [Set; 2]) -> bool {
 }
 
 /// Whether one side has few rows, to whose keys the other's changes may have added much.
-fn may_meet_new_rows(model: &Model, rels: [Rel; 2]) -> bool {
+fn may_meet_new_rows<'p>(model: &Model<'p>, rels: [Rel<'p>; 2]) -> bool {
     const FEW_ROWS: f64 = 32.0;
-    let is_so = |[few, other]: [Rel; 2]| {
+    let is_so = |[few, other]: [Rel<'p>; 2]| {
         let table = model.table_of(other)?;
         let changed = table.partitions.freshness.changed_rows();
         (few.rows() <= FEW_ROWS && changed > LEAST_DOUBT && !few.filters().is_empty()).then_some(())?;
@@ -142,7 +144,7 @@ fn may_meet_new_rows(model: &Model, rels: [Rel; 2]) -> bool {
 }
 
 /// What is compared between a row and the one it refers to mostly follows from the reference.
-fn has_equality_beside_unique_key(model: &Model, rels: [Rel; 2]) -> bool {
+fn has_equality_beside_unique_key<'p>(model: &Model<'p>, rels: [Rel<'p>; 2]) -> bool {
     let [a, b] = rels.map(|rel| model.query.set_of(rel));
     let is_unique = |class: &&KeyClass| {
         let mut keys = model.estimator.join_keys(class.number).filter(|key| (a | b) & 1 << key.relation != 0);
@@ -155,8 +157,8 @@ fn has_equality_beside_unique_key(model: &Model, rels: [Rel; 2]) -> bool {
 }
 
 /// Whether both tables fix a column of one name, as for a tenant, and so likely leave the same keys.
-fn fix_a_name(model: &Model, [a, b]: [&Table; 2]) -> bool {
-    let names = |table: &Table| {
+fn fix_a_name<'p>(model: &Model<'p>, [a, b]: [&Table<'p>; 2]) -> bool {
+    let names = |table: &Table<'p>| {
         table
             .notes
             .equated
@@ -173,7 +175,7 @@ fn fix_a_name(model: &Model, [a, b]: [&Table; 2]) -> bool {
 }
 
 /// Whether the column is a part of a composite key that is joined, where the estimator allows for a constant.
-pub fn is_in_joined_key(model: &Model, table: &Table, number: i16) -> bool {
+pub fn is_in_joined_key<'p>(model: &Model<'p>, table: &Table<'p>, number: i16) -> bool {
     let is_joined = |&number: &i16| model.query.class_of(ColumnRef { relation: table.rel.index(), number }).is_some();
     table.binding.keys.iter().flatten().any(|key| key.len() > 1 && key.contains(&number) && key.iter().all(is_joined))
 }

@@ -37,7 +37,7 @@ impl Scan {
 impl Scans {
     /// All at once, before most have their paths: the cost of an index probe depends on the rows of
     /// the relation that drives it. `resize` gives each its rows as soon as they are known.
-    pub fn new(sources: &Sources, resize: impl Fn(Rel, f64)) -> (Self, Vec<Table>, Estimator<'static>) {
+    pub fn new<'p>(sources: &Sources<'p>, resize: impl Fn(Rel<'p>, f64)) -> (Self, Vec<Table<'p>>, Estimator<'p>) {
         let root = sources.root;
         let mut scans = Self(vec![Scan::declined(Reason::NoState); root.range_table_size()]);
         let (mut tables, mut estimator) = (Vec::new(), Estimator::new(settings::DJPCD.get()));
@@ -70,14 +70,14 @@ impl Scans {
         self.0.iter().any(Scan::has_moved)
     }
 
-    fn size_table(
+    fn size_table<'p>(
         &mut self,
-        sources: &Sources,
-        estimator: &mut Estimator<'static>,
-        rel: Rel,
+        sources: &Sources<'p>,
+        estimator: &mut Estimator<'p>,
+        rel: Rel<'p>,
         address: Address,
-        resize: &impl Fn(Rel, f64),
-    ) -> Result<Table, Reason> {
+        resize: &impl Fn(Rel<'p>, f64),
+    ) -> Result<Table<'p>, Reason> {
         let (table, mut selection) = Table::gather(sources, rel, address)?;
         let sizes = table.partitions.share_out(sources.root, &selection, !table.conditions.is_empty());
         if let Some(&(_, rows)) = sizes.last().filter(|_| selection.rows() >= 1.0) {
@@ -93,7 +93,7 @@ impl Scans {
         Ok(table)
     }
 
-    fn size_union(&mut self, root: Root, union: Rel, resize: &impl Fn(Rel, f64)) {
+    fn size_union<'p>(&mut self, root: Root<'p>, union: Rel<'p>, resize: &impl Fn(Rel<'p>, f64)) {
         let branches = root.children(union);
         if branches.iter().any(|&branch| self.get(branch).rows.is_some()) {
             let rows = branches.iter().map(|branch| branch.rows()).sum();

@@ -11,7 +11,7 @@ use tkhist_core::bits::Bits;
 use tkhist_core::estimate::{Filter, JoinKey};
 
 /// For the pair with each table that a known key joins to it, what its rows must be multiplied by.
-pub fn corrections(model: &Model, pair: &Judged) -> Vec<(Set, f64)> {
+pub fn corrections<'p>(model: &Model<'p>, pair: &Judged<'p>) -> Vec<(Set, f64)> {
     let columns = pair.step.clauses.iter().filter(|clause| pair.unknown.contains(&clause.expression()));
     let columns =
         columns.filter_map(|&clause| model.query.equated_columns(clause)).filter(|[a, b]| a.number == b.number);

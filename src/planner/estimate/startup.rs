@@ -4,8 +4,8 @@ use super::links::Link;
 use super::measured::Measured;
 use super::model::Model;
 use crate::pg::optimizer::expression::Expression;
-use crate::pg::optimizer::scan_paths::ScanOrder;
 use crate::planner::evidence::probes::Sample;
+use crate::planner::read::ScanOrder;
 use crate::planner::read::covered;
 use pgrx::pg_sys::JoinType;
 use std::rc::Rc;
@@ -13,25 +13,25 @@ use tkhist_core::estimate::Optional;
 use tkhist_core::estimate::position::{self, Contributions, Order};
 
 /// The rows of a table that take part in the result.
-enum Matches {
+enum Matches<'p> {
     Sampled(Contributions),
-    Probed(Rc<Sample>),
+    Probed(Rc<Sample<'p>>),
     Unknown,
 }
 
-pub struct Startup {
+pub struct Startup<'p> {
     relation: usize,
     /// The share of the result that is asked for.
     wanted: f64,
-    matches: Matches,
+    matches: Matches<'p>,
     /// The delay that keeps a scan as dear as PostgreSQL's own, lower, estimate would have.
     blind_delay: f64,
 }
 
-impl Startup {
+impl<'p> Startup<'p> {
     /// `None` unless the level may stop early, and some rows of the table are of no use to it.
-    pub fn new(model: &mut Model, measured: &Measured, relation: usize) -> Option<Self> {
-        let (fraction, everything) = (model.root.info().tuple_fraction, model.query.everything());
+    pub fn new(model: &mut Model<'p>, measured: &Measured<'p>, relation: usize) -> Option<Self> {
+        let (fraction, everything) = (model.root.tuple_fraction(), model.query.everything());
         let all = if everything & 1 << relation == 0 { 1 << relation } else { covered(everything) };
         (fraction >= 1.0 && !model.query.has_too_many_tables).then_some(())?;
         let is_filtered = |relation: usize| !model.tables[relation].conditions.is_empty();
@@ -51,7 +51,7 @@ impl Startup {
         let table = &model.tables[relation];
         let has_table = |sample: &&Rc<Sample>| sample.len() > 0 && sample.places(table.rel.index()).next().is_some();
         let joined = measured.measurements.iter().filter_map(|known| known.sample.as_ref()).filter(has_table);
-        let is_partitioned = model.root.entry(table.rel).inh;
+        let is_partitioned = model.root.entry(table.rel).has_children;
         let matches = match (
             joined.min_by(|a, b| a.range.best.total_cmp(&b.range.best)).or(table.found.as_ref().filter(has_table)),
             sampled,
@@ -67,7 +67,7 @@ impl Startup {
     }
 
     /// For a scan in some order, or else a sequential one, that finds its rows by `searched`.
-    pub fn delay(&self, model: &Model, order: Option<ScanOrder>, searched: &[Expression]) -> f64 {
+    pub fn delay(&self, model: &Model<'p>, order: Option<ScanOrder<'p>>, searched: &[Expression<'p>]) -> f64 {
         let table = &model.tables[self.relation];
         let delay = || match &self.matches {
             Matches::Sampled(matches) => {

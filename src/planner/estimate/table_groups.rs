@@ -9,7 +9,7 @@ use tkhist_core::estimate::groups::{self, Label};
 use tkhist_core::estimate::key_groups::KeyGroups;
 use tkhist_core::estimate::{Filter, JoinKey, Range, Selection};
 
-pub fn count(model: &mut Model, relation: usize, expressions: &[Expression], rows: f64) -> Option<Range> {
+pub fn count<'p>(model: &mut Model<'p>, relation: usize, expressions: &[Expression<'p>], rows: f64) -> Option<Range> {
     let range = match expressions {
         [only] if let Some(key) = model.key_for(*only) => distinct_keys(model, key, rows)?,
         _ => of_columns(model, relation, expressions, rows)?,
@@ -19,7 +19,7 @@ pub fn count(model: &mut Model, relation: usize, expressions: &[Expression], row
 }
 
 /// The combinations of the expressions in the whole table, if the sample tells them all apart.
-pub fn in_table(model: &Model, relation: usize, expressions: &[Expression]) -> Option<f64> {
+pub fn in_table<'p>(model: &Model<'p>, relation: usize, expressions: &[Expression<'p>]) -> Option<f64> {
     let (labels, others) = labels(model, relation, expressions);
     let (table, freshness) = (model.tables[relation].state.table(), model.tables[relation].partitions.freshness);
     (others.is_empty() && !labels.is_empty()).then_some(())?;
@@ -28,9 +28,13 @@ pub fn in_table(model: &Model, relation: usize, expressions: &[Expression]) -> O
 }
 
 /// The labels of the expressions whose values the sample tells apart, and the other expressions.
-pub fn labels(model: &Model, relation: usize, expressions: &[Expression]) -> (Vec<Label>, Vec<Expression>) {
+pub fn labels<'p>(
+    model: &Model<'p>,
+    relation: usize,
+    expressions: &[Expression<'p>],
+) -> (Vec<Label>, Vec<Expression<'p>>) {
     let (own, table) = (&model.tables[relation], model.tables[relation].state.table());
-    let label = |expression: &Expression| match own.number_of(*expression) {
+    let label = |expression: &Expression<'p>| match own.number_of(*expression) {
         _ if own.is_blind() => None,
         Some(number) => Label::exact(table, own.binding.column(number), own.key_on(number)),
         None => own.target(&model.sources).label(*expression).filter(|label| label.is_telling(table)),
@@ -43,7 +47,7 @@ pub fn labels(model: &Model, relation: usize, expressions: &[Expression]) -> (Ve
 }
 
 /// Labels that tell most values of the columns among the expressions apart.
-pub fn coarse_labels(model: &Model, relation: usize, expressions: &[Expression]) -> Vec<Label> {
+pub fn coarse_labels<'p>(model: &Model<'p>, relation: usize, expressions: &[Expression<'p>]) -> Vec<Label> {
     let own = &model.tables[relation];
     let numbers = expressions.iter().filter_map(|&expression| own.number_of(expression)).filter(|_| !own.is_blind());
     numbers.flat_map(|number| Label::coarse(own.binding.column(number), own.key_on(number))).collect()
@@ -54,7 +58,7 @@ pub fn of_labels(model: &mut Model, relation: usize, labels: &[Label], rows: f64
     groups::of_sample(model.tables[relation].state.table(), labels, &drawn, rows)
 }
 
-fn of_columns(model: &mut Model, relation: usize, expressions: &[Expression], rows: f64) -> Option<Range> {
+fn of_columns<'p>(model: &mut Model<'p>, relation: usize, expressions: &[Expression<'p>], rows: f64) -> Option<Range> {
     let (mut labels, others) = labels(model, relation, expressions);
     let freshness = model.tables[relation].partitions.freshness;
     let known = if labels.is_empty() { Range::exactly(1.0) } else { of_labels(model, relation, &labels, rows)? };
@@ -90,7 +94,12 @@ fn of_columns(model: &mut Model, relation: usize, expressions: &[Expression], ro
 }
 
 /// The combinations of values of some columns for each combination of their codes.
-fn values_per_code(model: &Model, relation: usize, columns: &[Expression], distinct: &[f64]) -> Option<f64> {
+fn values_per_code<'p>(
+    model: &Model<'p>,
+    relation: usize,
+    columns: &[Expression<'p>],
+    distinct: &[f64],
+) -> Option<f64> {
     let own = &model.tables[relation];
     let of_column = |(column, distinct): (&Expression, &f64)| {
         let codes = own.state.table().columns[own.column_for(*column)?].codes();
@@ -112,7 +121,7 @@ pub fn of_key(model: &mut Model, key: JoinKey, rows: f64) -> Option<(KeyGroups, 
 }
 
 /// The distinct values of a key among the rows of one side of a join.
-pub fn keys_in(model: &mut Model, key: JoinKey, side: Rel) -> Option<f64> {
+pub fn keys_in(model: &mut Model, key: JoinKey, side: Rel<'_>) -> Option<f64> {
     let (own, set) = (&model.tables[key.relation], covered(model.query.set_of(side)));
     let is_known = |relation: usize| !model.tables[relation].is_blind();
     (set & 1 << key.relation != 0 && ones(set).all(is_known)).then_some(())?;

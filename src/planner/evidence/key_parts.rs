@@ -5,19 +5,19 @@ use crate::pg::data::text;
 use crate::pg::optimizer::expression::Expression;
 use crate::pg::optimizer::query::Root;
 
-impl Table {
+impl<'p> Table<'p> {
     /// The key that is just this column.
     pub fn key_on(&self, number: i16) -> Option<usize> {
         self.binding.keys.iter().position(|key| key.as_deref() == Some(&[number]))
     }
 
     /// The number of the column, or of the stored expression, that this is.
-    pub fn number_of(&self, expression: Expression) -> Option<i16> {
+    pub fn number_of(&self, expression: Expression<'p>) -> Option<i16> {
         self.binding.number_of(self.rel.index(), expression)
     }
 
     /// The column of the synopsis that has the expression's values.
-    pub fn column_for(&self, expression: Expression) -> Option<usize> {
+    pub fn column_for(&self, expression: Expression<'p>) -> Option<usize> {
         self.binding.column(self.number_of(expression)?)
     }
 
@@ -26,7 +26,7 @@ impl Table {
     }
 
     /// What a key of one part is made from.
-    pub fn key_part(&self, root: Root, key: usize) -> Option<Expression> {
+    pub fn key_part(&self, root: Root<'p>, key: usize) -> Option<Expression<'p>> {
         let &[number] = self.binding.keys[key].as_deref()? else { return None };
         if number > 0 {
             return Some(root.column(self.rel, number));
@@ -39,7 +39,7 @@ impl Table {
     }
 
     /// The key as SQL would write it.
-    pub fn key_name(&self, root: Root, key: usize) -> String {
+    pub fn key_name(&self, root: Root<'p>, key: usize) -> String {
         let (prefix, table) = (text::quote(&root.alias(self.rel)) + ".", self.state.address.object.into());
         match &self.state.origin().key_terms(key).iter().map(|term| term.sql(table, &prefix)).collect::<Vec<_>>()[..] {
             [only] => only.clone(),

@@ -29,20 +29,20 @@ pub struct Limits {
 /// A key's domain, and the share of some rows in each of its slots.
 pub type KeyShares = (Address, Vec<f32>);
 /// Asks the level that makes a relation's rows about one of its columns.
-pub type AskSubquery = fn(Root, Rel, i16) -> Option<KeyShares>;
+pub type AskSubquery = for<'l> fn(Root<'l>, Rel<'l>, i16) -> Option<KeyShares>;
 
 /// Where a level's evidence comes from.
-pub struct Sources {
-    pub root: Root,
+pub struct Sources<'p> {
+    pub root: Root<'p>,
     pub limits: Rc<Limits>,
-    pub stake: Rc<Stake>,
-    pub prober: Prober,
+    pub stake: Rc<Stake<'p>>,
+    pub prober: Prober<'p>,
     pub ask_subquery: AskSubquery,
-    pub in_use: StateInUse,
+    pub in_use: StateInUse<'p>,
 }
 
-impl Sources {
-    pub fn new(root: Root, limits: Rc<Limits>, ask_subquery: AskSubquery) -> Self {
+impl<'p> Sources<'p> {
+    pub fn new(root: Root<'p>, limits: Rc<Limits>, ask_subquery: AskSubquery) -> Self {
         let stake = Rc::new(Stake::new(root));
         Self {
             root,
@@ -50,7 +50,7 @@ impl Sources {
             limits,
             stake,
             ask_subquery,
-            in_use: StateInUse::default(),
+            in_use: StateInUse::new(root),
         }
     }
 }

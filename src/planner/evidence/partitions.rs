@@ -4,8 +4,8 @@
 use crate::cache::binding::Binding;
 use crate::cache::freshness::Freshness;
 use crate::cache::{TableState, lookup};
-use crate::pg::optimizer::paths;
 use crate::pg::optimizer::query::{Rel, Root};
+use crate::pg::optimizer::rows;
 use crate::reason::Reason;
 use tkhist_core::bits::Bits;
 use tkhist_core::estimate::{Filter, Selection};
@@ -15,8 +15,8 @@ const TELLING_SAMPLE_ROWS: f64 = 500.0;
 /// PostgreSQL's way of sharing rows among partitions counts as much as this many sampled rows.
 const HOST_SAY: f64 = 5.0;
 
-struct Leaf {
-    rel: Rel,
+struct Leaf<'p> {
+    rel: Rel<'p>,
     /// `None` unless the state describes this partition. Else its code, if there are several partitions.
     code: Option<usize>,
     freshness: Freshness,
@@ -25,9 +25,9 @@ struct Leaf {
     is_new: bool,
 }
 
-pub struct Partitions {
-    top: Rel,
-    leaves: Vec<Leaf>,
+pub struct Partitions<'p> {
+    top: Rel<'p>,
+    leaves: Vec<Leaf<'p>>,
     part_column: Option<usize>,
     /// Of the partitions that the state describes.
     pub freshness: Freshness,
@@ -38,15 +38,16 @@ pub struct Partitions {
     rows_per_sample: f64,
 }
 
-impl Partitions {
-    pub fn new(root: Root, top: Rel, state: &TableState, binding: &Binding) -> Result<Self, Reason> {
+impl<'p> Partitions<'p> {
+    pub fn new(root: Root<'p>, top: Rel<'p>, state: &TableState, binding: &Binding) -> Result<Self, Reason> {
         let table = state.table();
         let leaves: Vec<Leaf> = root.leaves(top).into_iter().map(|rel| Leaf::new(root, rel, state, binding)).collect();
         let described = || leaves.iter().filter(|leaf| leaf.code.is_some());
         let freshness: Freshness = described().map(|leaf| leaf.freshness).sum();
         let others = leaves.iter().filter(|leaf| leaf.code.is_none()).map(|leaf| Freshness::of_new(leaf.freshness.now));
         // A partition that the build found empty, or not at all, takes the keys of its siblings.
-        if root.entry(top).inh && table.rows > 0.0 && leaves.iter().all(|leaf| leaf.is_new) && top.rows() > 1.0 {
+        if root.entry(top).has_children && table.rows > 0.0 && leaves.iter().all(|leaf| leaf.is_new) && top.rows() > 1.0
+        {
             let (part_column, filter, freshness) = (None, Filter::EVERYTHING, Freshness::of_new(top.rows()));
             let (growth, is_thinly_sampled, rows_per_sample) = (1.0, false, 1.0);
             return Ok(Self {
@@ -105,23 +106,23 @@ impl Partitions {
 
     /// Each partition that has grown, with its first new page. `None` if there is none, or if rows
     /// have been moved.
-    pub fn new_pages(&self) -> Option<Vec<(Rel, u32)>> {
+    pub fn new_pages(&self) -> Option<Vec<(Rel<'p>, u32)>> {
         let built = self.described().map(|leaf| Some((leaf.rel, leaf.built_pages?))).collect::<Option<Vec<_>>>()?;
-        let grown: Vec<_> = built.into_iter().filter(|&(rel, pages)| rel.info().pages > pages).collect();
+        let grown: Vec<_> = built.into_iter().filter(|&(rel, pages)| rel.pages() > pages).collect();
         (!grown.is_empty()).then_some(grown)
     }
 
     pub fn describes_all(&self) -> bool {
-        self.leaves.iter().all(|leaf| leaf.code.is_some() || leaf.rel.info().pages == 0)
+        self.leaves.iter().all(|leaf| leaf.code.is_some() || leaf.rel.pages() == 0)
     }
 
-    pub fn is_unique_lookup(&self, root: Root) -> bool {
+    pub fn is_unique_lookup(&self, root: Root<'p>) -> bool {
         self.leaves.iter().all(|leaf| root.is_unique_lookup(leaf.rel))
     }
 
     /// The rows of each partition and of each parent, the top one last. A parent has the sum of its
     /// children's, and a partition that the state does not describe keeps PostgreSQL's.
-    pub fn share_out(&self, root: Root, selection: &Selection<'_>, is_filtered: bool) -> Vec<(Rel, f64)> {
+    pub fn share_out(&self, root: Root<'p>, selection: &Selection<'_>, is_filtered: bool) -> Vec<(Rel<'p>, f64)> {
         let by_code = self
             .part_column
             .filter(|_| is_filtered && self.leaves.len() > 1)
@@ -142,18 +143,18 @@ impl Partitions {
         sizes
     }
 
-    fn described(&self) -> impl Iterator<Item = &Leaf> {
+    fn described(&self) -> impl Iterator<Item = &Leaf<'p>> {
         self.leaves.iter().filter(|leaf| leaf.code.is_some())
     }
 }
 
-impl Leaf {
-    fn new(root: Root, rel: Rel, state: &TableState, binding: &Binding) -> Self {
-        let (id, table, rows) = (root.entry(rel).relid, state.table(), rel.info().tuples.max(0.0));
+impl<'p> Leaf<'p> {
+    fn new(root: Root<'p>, rel: Rel<'p>, state: &TableState, binding: &Binding) -> Self {
+        let (id, table, rows) = (root.entry(rel).table, state.table(), rel.tuples().max(0.0));
         let Some((index, activity)) = state.origin().part_index(id).zip(lookup::activity(id)) else {
             return Self { rel, code: None, freshness: Freshness::of_new(rows), built_pages: None, is_new: true };
         };
-        let freshness = Freshness::of(&state.origin().parts[index], &activity, (rel.info().pages, rows));
+        let freshness = Freshness::of(&state.origin().parts[index], &activity, (rel.pages(), rows));
         let code = match binding.part_column {
             Some(column) => table.columns[column].code_of_word(table.arrays, index as i64),
             None => Some(0),
@@ -170,11 +171,16 @@ impl Leaf {
 }
 
 /// Takes the leaves' rows in the order of [`Root::leaves`].
-fn add_up(root: Root, rel: Rel, leaves: &mut dyn Iterator<Item = f64>, sizes: &mut Vec<(Rel, f64)>) -> f64 {
-    let rows = if root.entry(rel).inh {
+fn add_up<'p>(
+    root: Root<'p>,
+    rel: Rel<'p>,
+    leaves: &mut dyn Iterator<Item = f64>,
+    sizes: &mut Vec<(Rel<'p>, f64)>,
+) -> f64 {
+    let rows = if root.entry(rel).has_children {
         root.children(rel).into_iter().map(|child| add_up(root, child, leaves, sizes)).sum()
     } else {
-        paths::clamp(leaves.next().unwrap_or(1.0))
+        rows::clamp(leaves.next().unwrap_or(1.0))
     };
     sizes.push((rel, rows));
     rows

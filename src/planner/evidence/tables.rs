@@ -23,35 +23,35 @@ const NEXT_TO_NONE: f64 = 1e-6;
 pub const TOLERATED_NEW_SHARE: f64 = 0.3;
 
 /// A relation that the estimator knows.
-pub struct Table {
-    pub rel: Rel,
-    pub state: &'static TableState,
+pub struct Table<'p> {
+    pub rel: Rel<'p>,
+    pub state: &'p TableState,
     pub binding: Arc<Binding>,
-    pub partitions: Partitions,
+    pub partitions: Partitions<'p>,
     /// PostgreSQL's own estimate.
     pub host_rows: f64,
     /// With the value of each sub-select that was looked up.
-    pub conditions: Vec<Expression>,
-    pub notes: Notes,
+    pub conditions: Vec<Expression<'p>>,
+    pub notes: Notes<'p>,
     pub source: Source,
     /// Whether the synopsis knew too little of which rows pass to tell their keys.
     pub is_doubtful: bool,
     /// Rows that pass, if a probe found some that the synopsis lacks.
-    pub found: Option<Rc<Sample>>,
+    pub found: Option<Rc<Sample<'p>>>,
     /// Keeps the rows of the scan.
     filter: Filter,
 }
 
-impl Table {
-    pub fn gather(sources: &Sources, rel: Rel, address: Address) -> Result<(Self, Selection<'static>), Reason> {
+impl<'p> Table<'p> {
+    pub fn gather(sources: &Sources<'p>, rel: Rel<'p>, address: Address) -> Result<(Self, Selection<'p>), Reason> {
         let (root, entry) = (sources.root, sources.root.entry(rel));
-        if !entry.tablesample.is_null() {
+        if entry.is_sampled {
             return Err(Reason::TableSample);
         } else if rel.has_false_gate() {
             return Err(Reason::NothingToAdd);
         }
         let state = sources.in_use.table(address)?;
-        let binding = lookup::binding(entry.relid, state).ok_or(Reason::NoState)?;
+        let binding = lookup::binding(entry.table, state).ok_or(Reason::NoState)?;
         let partitions = Partitions::new(root, rel, state, &binding)?;
         sources.stake.allow_changes(rel, partitions.freshness.changed_rows());
         let written = if partitions.are_all_new() { Vec::new() } else { rel.filters() };
@@ -77,12 +77,12 @@ impl Table {
     }
 
     /// The synopsis against PostgreSQL's statistics, and the range that a probe could narrow.
-    fn weigh_statistics(&mut self, sources: &Sources) -> (Selection<'static>, Option<Range>) {
+    fn weigh_statistics(&mut self, sources: &Sources<'p>) -> (Selection<'p>, Option<Range>) {
         let (root, rel, freshness) = (sources.root, self.rel, self.partitions.freshness);
         let (judged, notes) = self.target(sources).translate(&self.conditions);
         self.filter = Filter::All(vec![judged.filter, self.partitions.filter.clone()]);
         let is_resolved = self.source == Source::Probe;
-        let simplest = |&condition: &Expression| {
+        let simplest = |&condition: &Expression<'p>| {
             notes.simplified.iter().find(|(own, _)| *own == condition).map_or(condition, |&(_, plain)| plain)
         };
         let host = match is_resolved || !notes.simplified.is_empty() {
@@ -92,7 +92,7 @@ impl Table {
         let mut selection = Selection::new(self.state.table(), &self.filter, self.partitions.growth, host);
         let (seen, changed) = (selection.range(), freshness.changed_rows());
         let with_guesses = Range { low: seen.low * judged.room[0], high: seen.high * judged.room[1], ..seen };
-        let is_parent = root.entry(rel).inh;
+        let is_parent = root.entry(rel).has_children;
         let is_unique = self.partitions.is_unique_lookup(root);
 
         let (rows, is_hosts) = if self.conditions.is_empty() {
@@ -104,7 +104,7 @@ impl Table {
             (self.partitions.host_rows().clamp(seen.best - changed, seen.best + changed), false)
         } else {
             // Only CREATE STATISTICS lets PostgreSQL know more of guesses together than apart.
-            let range = if rel.info().statlist.is_null() { seen } else { with_guesses };
+            let range = if rel.has_extended_statistics() { with_guesses } else { seen };
             range.or_more(if notes.is_outdated || selection.is_empty() { changed } else { 0.0 }).weigh(host)
         };
         selection.set_rows(rows.max(1.0));
@@ -123,7 +123,7 @@ impl Table {
         (selection, (may_be_empty || is_worth_a_look && !is_unique && doubt.high > LEAST_DOUBT).then_some(doubt))
     }
 
-    fn weigh_probe(&mut self, sources: &Sources, selection: &mut Selection<'static>, doubt: Range) {
+    fn weigh_probe(&mut self, sources: &Sources<'p>, selection: &mut Selection<'p>, doubt: Range) {
         sources.stake.allow(self.rel, doubt.high);
         let standing = selection.rows();
         let counted = self.partitions.describes_all().then(|| sources.prober.count(self.rel, standing, doubt));
@@ -146,7 +146,7 @@ impl Table {
     }
 
     /// The rows that the build saw, and a sample of the pages that were added since.
-    fn with_new_pages(&self, sources: &Sources) -> Option<(Range, Rc<Sample>)> {
+    fn with_new_pages(&self, sources: &Sources<'p>) -> Option<(Range, Rc<Sample<'p>>)> {
         let freshness = self.partitions.freshness;
         let new_pages = self.partitions.new_pages().filter(|_| self.state.origin().tracked_share == 0.0)?;
         let sample = sources.prober.sample_pages(self.rel, &new_pages)?;
@@ -159,14 +159,19 @@ impl Table {
         Some(((old + sample.range).or_more(freshness.replaced + freshness.touched), sample))
     }
 
-    pub fn target<'t>(&'t self, sources: &'t Sources) -> Target<'t> {
+    pub fn target<'t>(&'t self, sources: &'t Sources<'p>) -> Target<'t, 'p> {
         let changed = self.partitions.freshness.changed_share();
         Target { sources, rel: self.rel, state: self.state, binding: &self.binding, changed }
     }
 
     /// The rows that pass some conditions, beside the table's own or without them, if those are
     /// all understood.
-    pub fn select(&self, sources: &Sources, conditions: &[Expression], with_own: bool) -> Option<Selection<'static>> {
+    pub fn select(
+        &self,
+        sources: &Sources<'p>,
+        conditions: &[Expression<'p>],
+        with_own: bool,
+    ) -> Option<Selection<'p>> {
         let (judged, notes) = self.target(sources).translate(conditions);
         notes.reason.is_none().then(|| {
             let (filter, rows) = if with_own {
@@ -184,7 +189,7 @@ impl Table {
     }
 
     /// The rows of the scan that pass one more filter.
-    pub fn narrowed(&self, filter: Filter) -> Selection<'static> {
+    pub fn narrowed(&self, filter: Filter) -> Selection<'p> {
         let filter = Filter::All(vec![self.filter.clone(), filter]);
         Selection::new(self.state.table(), &filter, self.partitions.growth, self.rel.rows())
     }

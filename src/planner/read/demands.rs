@@ -11,8 +11,8 @@ use tkhist_core::estimate::stake::{self, Demand};
 const MOST_UNDER_LIMIT: f64 = 50_000.0;
 
 /// Reads nothing until it is asked, since most levels never are.
-pub struct Stake {
-    root: Root,
+pub struct Stake<'p> {
+    root: Root<'p>,
     demands: OnceCell<RefCell<Vec<Demand>>>,
     /// Until a demand changes.
     work: Cell<Option<f64>>,
@@ -21,8 +21,8 @@ pub struct Stake {
     changes: RefCell<Vec<(u64, f64)>>,
 }
 
-impl Stake {
-    pub fn new(root: Root) -> Self {
+impl<'p> Stake<'p> {
+    pub fn new(root: Root<'p>) -> Self {
         Self {
             root,
             demands: OnceCell::new(),
@@ -38,7 +38,7 @@ impl Stake {
     }
 
     /// Notes that the relation may have this many rows.
-    pub fn allow(&self, rel: Rel, rows: f64) {
+    pub fn allow(&self, rel: Rel<'p>, rows: f64) {
         let own = bits(rel.base_indexes());
         for demand in self.demands().borrow_mut().iter_mut().filter(|demand| demand.bit == own) {
             demand.rows = demand.rows.max(rows.min(demand.tuples));
@@ -47,7 +47,7 @@ impl Stake {
     }
 
     /// Notes that this many of the relation's rows are new, and so may all have one key.
-    pub fn allow_changes(&self, rel: Rel, rows: f64) {
+    pub fn allow_changes(&self, rel: Rel<'p>, rows: f64) {
         if rows > 0.0 {
             self.changes.borrow_mut().push((bits(rel.base_indexes()), rows));
             self.work.set(None);
@@ -73,11 +73,7 @@ impl Stake {
         let once = self.work.get().unwrap_or_else(|| stake::at_stake(&self.demands().borrow()));
         self.work.set(Some(once));
         let work = once * self.runs.get();
-        if self.root.info().tuple_fraction >= 1.0 && !self.root.is_grouped() {
-            work.min(MOST_UNDER_LIMIT)
-        } else {
-            work
-        }
+        if self.root.tuple_fraction() >= 1.0 && !self.root.is_grouped() { work.min(MOST_UNDER_LIMIT) } else { work }
     }
 }
 
@@ -86,11 +82,11 @@ fn bits(indexes: impl IntoIterator<Item = usize>) -> u64 {
     indexes.into_iter().fold(0, |bits, index| bits | 1 << (index % 64))
 }
 
-fn demand(root: Root, rel: Rel) -> Demand {
+fn demand<'p>(root: Root<'p>, rel: Rel<'p>) -> Demand {
     let leaves = root.leaves(rel);
-    let tuples = leaves.iter().map(|leaf| leaf.info().tuples.max(leaf.rows())).sum::<f64>();
+    let tuples = leaves.iter().map(|leaf| leaf.tuples().max(leaf.rows())).sum::<f64>();
     // Partitions are alike, so the largest speaks for all.
-    let leaf = leaves.into_iter().max_by_key(|leaf| leaf.info().pages).unwrap_or(rel);
+    let leaf = leaves.into_iter().max_by_key(|leaf| leaf.pages()).unwrap_or(rel);
     let conditions = leaf.filters();
     let by_filter = |index: Index| {
         let bounds: Vec<Expression> =

@@ -2,7 +2,12 @@
 
 mod computed;
 pub mod demands;
+mod indexes;
+mod results;
+mod statistics;
 pub mod steps;
+
+pub use indexes::ScanOrder;
 
 use crate::cache::binding::Binding;
 use crate::pg::optimizer::clause::Clause;
@@ -19,21 +24,21 @@ pub fn covered(set: Set) -> RelationSet {
     set as RelationSet
 }
 
-pub struct Query {
-    pub root: Root,
+pub struct Query<'p> {
+    pub root: Root<'p>,
     /// By range table index; 0 for what is no base relation.
     bits: Vec<Set>,
     pub has_too_many_tables: bool,
-    pub equalities: Vec<Equality>,
+    pub equalities: Vec<Equality<'p>>,
     /// The key columns among the equalities' members, each with the position of its equality.
     classes: Vec<(ColumnRef, usize)>,
     /// The tables whose keys have expressions, by range table index.
     computing: Vec<(usize, Arc<Binding>)>,
 }
 
-impl Query {
+impl<'p> Query<'p> {
     /// `tables` are the relations that the estimator knows, by its numbers.
-    pub fn new<'t>(root: Root, tables: impl Iterator<Item = (Rel, &'t Arc<Binding>)> + Clone) -> Self {
+    pub fn new<'t>(root: Root<'p>, tables: impl Iterator<Item = (Rel<'p>, &'t Arc<Binding>)> + Clone) -> Self {
         let computing = tables.clone().filter(|(_, binding)| !binding.computed.is_empty());
         let computing = computing.map(|(rel, binding)| (rel.index(), binding.clone())).collect();
         let (mut bits, mut has_too_many_tables) = (vec![0; root.range_table_size()], false);
@@ -63,14 +68,14 @@ impl Query {
     }
 
     /// The column that the expression stands for in a key. A stored expression has a negative number.
-    pub fn key_column(&self, expression: Expression) -> Option<ColumnRef> {
+    pub fn key_column(&self, expression: Expression<'_>) -> Option<ColumnRef> {
         let computed = |&(relation, ref binding): &(usize, Arc<Binding>)| {
             Some(ColumnRef { relation, number: binding.number_of(relation, expression.key_operand())? })
         };
         expression.key_column().or_else(|| self.computing.iter().find_map(computed))
     }
 
-    pub fn equated_columns(&self, clause: Clause) -> Option<[ColumnRef; 2]> {
+    pub fn equated_columns(&self, clause: Clause<'p>) -> Option<[ColumnRef; 2]> {
         let [left, right] = clause.equated()?;
         Some([self.key_column(left)?, self.key_column(right)?])
     }
@@ -79,7 +84,7 @@ impl Query {
         self.bits.iter().fold(0, |all, bit| all | bit)
     }
 
-    pub fn set_of(&self, rel: Rel) -> Set {
+    pub fn set_of(&self, rel: Rel<'_>) -> Set {
         self.set_of_indexes(rel.base_indexes())
     }
 
@@ -88,7 +93,7 @@ impl Query {
     }
 
     /// The base relations that the expression reads.
-    pub fn read_by(&self, expression: Expression) -> Set {
+    pub fn read_by(&self, expression: Expression<'p>) -> Set {
         self.set_of_indexes(expression.relations(self.root))
     }
 

@@ -14,17 +14,17 @@ pub enum Kind {
 }
 
 #[derive(Clone)]
-pub struct Step {
+pub struct Step<'p> {
     pub kind: Kind,
-    pub outer: Vec<Rel>,
-    pub inner: Rel,
-    pub clauses: Vec<Clause>,
+    pub outer: Vec<Rel<'p>>,
+    pub inner: Rel<'p>,
+    pub clauses: Vec<Clause<'p>>,
 }
 
-impl Step {
+impl<'p> Step<'p> {
     /// `None` unless some clause joins them, and the result is a relation that the planner may form
     /// and that these clauses define alone. Inner joins alone connect `outer`.
-    pub fn new(root: Root, outer: &[Rel], inner: Rel) -> Option<Self> {
+    pub fn new(root: Root<'p>, outer: &[Rel<'p>], inner: Rel<'p>) -> Option<Self> {
         let is_base = |index: &usize| root.base_rels().any(|rel| rel.index() == *index);
         let is_joined = |index: usize| index == inner.index() || outer.iter().any(|rel| rel.index() == index);
         let (outside, inside) = (scope(root, outer[0])?, scope(root, inner)?);
@@ -52,18 +52,18 @@ impl Step {
         (!clauses.is_empty()).then(|| Self { kind, outer: outer.to_vec(), inner, clauses })
     }
 
-    pub fn conditions(&self) -> Vec<Expression> {
+    pub fn conditions(&self) -> Vec<Expression<'p>> {
         self.clauses.iter().map(|clause| clause.expression()).collect()
     }
 
-    pub fn members(&self) -> Vec<Rel> {
+    pub fn members(&self) -> Vec<Rel<'p>> {
         self.outer.iter().copied().chain([self.inner]).collect()
     }
 }
 
 /// A bit for each outer, semi or anti join that has the relation on its inner side, and from bit 64
 /// on for each FULL join that has it on the other.
-fn scope(root: Root, rel: Rel) -> Option<u128> {
+fn scope<'p>(root: Root<'p>, rel: Rel<'p>) -> Option<u128> {
     root.special_joins().enumerate().try_fold(0, |scope, (bit, join)| {
         let is_inner = join.inner_indexes().any(|index| index == rel.index());
         let is_full = join.kind() == JoinType::JOIN_FULL && join.outer_indexes().any(|index| index == rel.index());

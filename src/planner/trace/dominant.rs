@@ -70,7 +70,7 @@ pub fn key_text(domain: Domain<'_>, slot: usize) -> Option<String> {
 }
 
 /// A key's share tells of the filtered columns as well as the joined ones.
-fn require_visible<'p>(model: &Model, own: &Table, join_keys: impl Iterator<Item = &'p JoinKey>) -> Result<(), Oid> {
+fn require_visible<'k>(model: &Model, own: &Table, join_keys: impl Iterator<Item = &'k JoinKey>) -> Result<(), Oid> {
     let (origin, table) = (own.state.origin(), Oid::from(own.state.address.object));
     let mut numbers: Vec<i16> = join_keys.flat_map(|join_key| origin.keys[join_key.key].iter().copied()).collect();
     for number in tested_columns(own) {
@@ -80,7 +80,7 @@ fn require_visible<'p>(model: &Model, own: &Table, join_keys: impl Iterator<Item
         }
     }
     let is_visible =
-        model.root.entry(own.rel).securityQuals.is_null() && role::may_read_all_rows(table, origin.inputs_of(numbers));
+        !model.root.entry(own.rel).has_security_quals && role::may_read_all_rows(table, origin.inputs_of(numbers));
     if is_visible { Ok(()) } else { Err(table) }
 }
 

@@ -14,13 +14,13 @@ use tkhist_core::key::Key;
 use tkhist_core::synopsis::NULL_CODE;
 
 type CheckTime<'d> = &'d dyn Fn() -> Result<(), Reason>;
-type Translated = Result<Outcome, Reason>;
+type Translated<'p> = Result<Outcome<'p>, Reason>;
 
 const EQUALITY: [bool; 3] = [false, true, false];
 
-impl Target<'_> {
+impl<'p> Target<'_, 'p> {
     /// `None` if `condition` is no such comparison. `original` is the condition before folding.
-    pub(super) fn comparison(&self, condition: Expression, original: Expression) -> Option<Translated> {
+    pub(super) fn comparison(&self, condition: Expression<'p>, original: Expression<'p>) -> Option<Translated<'p>> {
         let column = |operand: Expression| self.stored_column(self.binding.number_of(self.rel.index(), operand)?).ok();
         match condition.form() {
             Form::NullTest { operand, is_null } => {
@@ -42,7 +42,13 @@ impl Target<'_> {
             }
             Form::ArrayOperation { operation: operation @ Operation { operands: [left, right], .. }, is_any } => {
                 let shape = if is_any { Shape::ColumnFirst } else { Shape::ColumnAgainstAll };
-                self.with_constants(&operation, &column(left)?, &right.constant()?.elements()?, shape, original)
+                self.with_constants(
+                    &operation,
+                    &column(left)?,
+                    &right.constant()?.elements(self.sources.root.memory())?,
+                    shape,
+                    original,
+                )
             }
             _ => None,
         }
@@ -51,7 +57,7 @@ impl Target<'_> {
     fn compare<T>(
         &self,
         comparator: &mut Comparator,
-        columns: &[StoredColumn],
+        columns: &[StoredColumn<'p>],
         work: impl FnOnce(&mut Comparator, CheckTime<'_>) -> Result<T, Reason>,
     ) -> Result<T, Reason> {
         self.require_visible(comparator.is_leakproof, columns)?;
@@ -63,13 +69,13 @@ impl Target<'_> {
 
     fn with_constants(
         &self,
-        operation: &Operation,
-        column: &StoredColumn,
-        constants: &[Constant],
+        operation: &Operation<'p>,
+        column: &StoredColumn<'p>,
+        constants: &[Constant<'p>],
         shape: Shape,
-        original: Expression,
-    ) -> Option<Translated> {
-        let mut comparator = Comparator::new(operation, &column.column_type)?;
+        original: Expression<'p>,
+    ) -> Option<Translated<'p>> {
+        let mut comparator = Comparator::new(operation, &column.column_type, self.sources.root.memory())?;
         let mut passes = comparator.passes;
         if shape == Shape::ConstantFirst {
             passes.reverse();
@@ -82,7 +88,7 @@ impl Target<'_> {
             for constant in constants {
                 check_time()?;
                 let mut codes_of_one = Bits::none(codes);
-                if constant.datum().is_some() {
+                if !constant.is_null() {
                     let equal = equal_range(codes, |code| {
                         let order = match shape {
                             Shape::ConstantFirst => {
@@ -120,10 +126,10 @@ impl Target<'_> {
     }
 
     /// The constants as keys, if the column is a part of one.
-    fn as_keys(&self, column: &StoredColumn, constants: &[Constant]) -> Option<Vec<Key>> {
+    fn as_keys(&self, column: &StoredColumn<'p>, constants: &[Constant<'p>]) -> Option<Vec<Key>> {
         self.binding.keys.iter().flatten().find(|key| key.contains(&column.number))?;
         let (base, collation) = (column.column_type.base, column.column_type.collation);
-        let (stored, given) = (KeyType::new(base, collation)?, KeyType::new(constants.first()?.type_id, collation)?);
+        let (stored, given) = (KeyType::new(base, collation)?, KeyType::new(constants.first()?.type_id(), collation)?);
         // A hash function that users define could fail.
         let is_built_in = !matches!(stored.family, KeyFamily::Hashed(family, _) if family.to_u32() >= pg_sys::FirstGenbkiObjectId)
             && !column.column_type.is_container();
@@ -133,7 +139,7 @@ impl Target<'_> {
 
     /// For an equality of one of its columns with one of another table: for each of its codes from
     /// 1 on, the other's codes of the same value. `None` if a dictionary has runs.
-    pub fn equal_codes(&self, other: &Self, condition: Expression) -> Option<Vec<Range<usize>>> {
+    pub fn equal_codes(&self, other: &Self, condition: Expression<'p>) -> Option<Vec<Range<usize>>> {
         let Form::Operation(operation) = condition.form() else { return None };
         let column = |target: &Self, operand: Expression| {
             let column = target.stored_column(operand.column()?.number).ok()?;
@@ -143,7 +149,7 @@ impl Target<'_> {
         let (left, right) = (column(self, operation.operands[0])?, column(other, operation.operands[1])?);
         let order = |of: &StoredColumn| (of.column_type.family, of.column_type.collation);
         (order(&left) == order(&right)).then_some(())?;
-        let mut comparator = Comparator::new(&operation, &left.column_type)?;
+        let mut comparator = Comparator::new(&operation, &left.column_type, self.sources.root.memory())?;
         other.require_visible(comparator.is_leakproof, &[right]).ok().filter(|()| comparator.passes == EQUALITY)?;
         self.compare(&mut comparator, &[left], |comparator, check_time| {
             equal_ranges(comparator, [left, right], check_time)
@@ -151,10 +157,14 @@ impl Target<'_> {
         .ok()
     }
 
-    fn between_columns(&self, operation: &Operation, [left, right]: [StoredColumn; 2]) -> Option<Translated> {
+    fn between_columns(
+        &self,
+        operation: &Operation<'p>,
+        [left, right]: [StoredColumn<'p>; 2],
+    ) -> Option<Translated<'p>> {
         let (table, same) = (self.state.table(), |of: &StoredColumn| (of.column_type.family, of.column_type.collation));
         table.sample().filter(|_| same(&left) == same(&right))?;
-        let mut comparator = Comparator::new(operation, &left.column_type)?;
+        let mut comparator = Comparator::new(operation, &left.column_type, self.sources.root.memory())?;
         let passes = comparator.passes;
         if passes[0] == passes[2] {
             let key = |column: &StoredColumn| {
@@ -214,14 +224,14 @@ enum Shape {
     ColumnAgainstAll,
 }
 
-fn column_test(
-    column: &StoredColumn,
+fn column_test<'p>(
+    column: &StoredColumn<'p>,
     passing: Bits,
     near: Range<usize>,
-    condition: Expression,
+    condition: Expression<'p>,
     equals: usize,
     keys: Option<Vec<Key>>,
-) -> Outcome {
+) -> Outcome<'p> {
     let found = Match { column: column.index, passing, near, is_comparison: true };
     Outcome::Column(ColumnTest { number: column.number, found, conditions: vec![condition], equals, keys })
 }

@@ -3,9 +3,9 @@
 use super::{ColumnTest, Target};
 use crate::pg::optimizer::expression::{Expression, Form};
 
-impl Target<'_> {
+impl<'p> Target<'_, 'p> {
     /// The column that is tested, or the expression if ANALYZE has seen it.
-    pub(super) fn analyzed_operand(&self, test: &ColumnTest) -> Option<Expression> {
+    pub(super) fn analyzed_operand(&self, test: &ColumnTest<'p>) -> Option<Expression<'p>> {
         let root = self.sources.root;
         if test.number > 0 {
             return Some(root.column(self.rel, test.number));
@@ -22,7 +22,7 @@ impl Target<'_> {
 
     /// The share of rows for the constants that an expression without statistics must equal, if each
     /// is an average background key. PostgreSQL would take half a percent for each.
-    pub(super) fn share_of_rare_keys(&self, test: &ColumnTest) -> Option<f64> {
+    pub(super) fn share_of_rare_keys(&self, test: &ColumnTest<'p>) -> Option<f64> {
         (test.number < 0 && test.equals > 0 && self.analyzed_operand(test).is_none()).then_some(())?;
         let key = self.binding.keys.iter().position(|key| key.as_deref() == Some(&[test.number]))?;
         let table = self.state.table();

@@ -23,27 +23,27 @@ const TRIFLING_WORK: f64 = 400.0;
 /// An expression, ready to be run on codes of its columns.
 struct Evaluator<'e> {
     program: Program,
-    columns: &'e [StoredColumn],
+    columns: &'e [StoredColumn<'e>],
     /// The column for each of the program's inputs.
     positions: Vec<usize>,
     deadline: &'e Deadline,
 }
 
 impl Evaluator<'_> {
-    fn run(&mut self, codes: &[usize]) -> Result<Constant, Reason> {
+    fn run(&mut self, codes: &[usize]) -> Result<Constant<'_>, Reason> {
         self.deadline.check()?;
         Ok(self.program.on_cells(|input| self.columns[self.positions[input]].cell(codes[self.positions[input]])))
     }
 }
 
-impl Target<'_> {
+impl<'p> Target<'_, 'p> {
     /// `original` is the condition before folding.
     pub(super) fn evaluation(
         &self,
-        condition: Expression,
-        original: Expression,
-        notes: &mut Notes,
-    ) -> Result<Outcome, Reason> {
+        condition: Expression<'p>,
+        original: Expression<'p>,
+        notes: &mut Notes<'p>,
+    ) -> Result<Outcome<'p>, Reason> {
         let tested = self.with_program(condition, |evaluator| match evaluator.columns {
             [column] => on_dictionary(column, original, evaluator).map(Ok),
             _ => self.on_sample(evaluator).map(Err),
@@ -61,7 +61,7 @@ impl Target<'_> {
 
     /// A comparison of a column itself, for one of a function that leaves the column's values as they
     /// are, as `coalesce` does, or `lower` those in lower case. PostgreSQL has statistics for that.
-    fn without_idle_function(&self, condition: Expression) -> Option<Expression> {
+    fn without_idle_function(&self, condition: Expression<'p>) -> Option<Expression<'p>> {
         const TESTED_ENTRIES: usize = 64;
         let Form::Operation(Operation { operands, .. }) = condition.form() else { return None };
         let side = (0..2).find(|&side| operands[1 - side].constant().is_some())?;
@@ -80,11 +80,13 @@ impl Target<'_> {
             }
             Ok(true)
         };
-        self.with_program(operands[side], is_idle).ok()?.then(|| condition.with_operand(side, column))
+        self.with_program(operands[side], is_idle)
+            .ok()?
+            .then(|| condition.with_operand(side, column, self.sources.root.memory()))?
     }
 
     /// What an expression on one column makes of each of its codes.
-    pub fn label(&self, expression: Expression) -> Option<Label> {
+    pub fn label(&self, expression: Expression<'p>) -> Option<Label> {
         functions::require_runnable(expression).ok()?;
         let key_type = KeyType::new(expression.type_id(), expression.collation())?;
         let label = |evaluator: &mut Evaluator<'_>| {
@@ -98,7 +100,7 @@ impl Target<'_> {
 
     fn with_program<T>(
         &self,
-        expression: Expression,
+        expression: Expression<'p>,
         work: impl FnOnce(&mut Evaluator<'_>) -> Result<T, Reason>,
     ) -> Result<T, Reason> {
         let is_local =
@@ -169,17 +171,17 @@ impl Target<'_> {
         Ok((Filter::Any(vec![Filter::Rows(passing), rate]), (Range::exactly(shares[0]) + rest).or_more(unseen)))
     }
 
-    fn judge_rows(&self, filter: Filter, range: Range, condition: Expression) -> Judged {
+    fn judge_rows(&self, filter: Filter, range: Range, condition: Expression<'p>) -> Judged {
         let host = (range.high > range.best).then(|| self.sources.root.filter_selectivity(&[condition]));
         host.filter(|&host| range.weigh(host).1).map_or(Judged::certain(filter), Judged::opaque)
     }
 }
 
-fn on_dictionary(
+fn on_dictionary<'p>(
     column: &StoredColumn,
-    original: Expression,
+    original: Expression<'p>,
     evaluator: &mut Evaluator<'_>,
-) -> Result<ColumnTest, Reason> {
+) -> Result<ColumnTest<'p>, Reason> {
     let mut passing = Bits::none(column.codes());
     for code in (0..column.codes()).filter(|&code| column.occurs(code)) {
         if evaluator.run(&[code])?.is_true() {
@@ -192,7 +194,7 @@ fn on_dictionary(
     Ok(ColumnTest { number: column.number, found, conditions: vec![original], keys: None, equals: 0 })
 }
 
-impl StoredColumn {
+impl<'p> StoredColumn<'p> {
     /// A function is not given a NULL that the column does not hold.
     fn occurs(&self, code: usize) -> bool {
         let table = self.state.table();
@@ -201,7 +203,7 @@ impl StoredColumn {
 }
 
 /// Whether a condition on one relation holds for the row of NULLs that an outer join makes up.
-pub fn passes_nulls(sources: &Sources, condition: Expression) -> Option<bool> {
+pub fn passes_nulls<'p>(sources: &Sources<'p>, condition: Expression<'p>) -> Option<bool> {
     functions::require_runnable(condition).ok()?;
     let run = |_: &Deadline| {
         let mut program = Program::new(sources.root.fold(condition)).ok_or(Reason::UnknownFilter)?;

@@ -29,10 +29,10 @@ const MOST_DEPTH: usize = 8;
 const MOST_BRANCHES: usize = 32;
 
 /// The table that conditions are translated for.
-pub struct Target<'t> {
-    pub sources: &'t Sources,
-    pub rel: Rel,
-    pub state: &'static TableState,
+pub struct Target<'t, 'p> {
+    pub sources: &'t Sources<'p>,
+    pub rel: Rel<'p>,
+    pub state: &'p TableState,
     pub binding: &'t Binding,
     /// The share of rows that changed without the state following.
     pub changed: f64,
@@ -40,15 +40,15 @@ pub struct Target<'t> {
 
 /// What a translation found out beside the filter.
 #[derive(Default)]
-pub struct Notes {
+pub struct Notes<'p> {
     /// The filters that fix one column to a constant.
     pub fixed: Vec<(i16, Filter)>,
     /// The columns that must equal one constant, or one of a few.
     pub equated: Vec<i16>,
     /// Those of them that are part of a key and equal one constant: that as a key, and their conditions.
-    pub equated_keys: Vec<(i16, Key, Vec<Expression>)>,
+    pub equated_keys: Vec<(i16, Key, Vec<Expression<'p>>)>,
     /// Conditions, each with a form of it that PostgreSQL estimates better.
-    pub simplified: Vec<(Expression, Expression)>,
+    pub simplified: Vec<(Expression<'p>, Expression<'p>)>,
     /// Why some condition was not understood.
     pub reason: Option<Reason>,
     /// Whether PostgreSQL's selectivity had a say.
@@ -58,28 +58,28 @@ pub struct Notes {
 }
 
 /// What the conditions on one column come to.
-struct ColumnTest {
+struct ColumnTest<'p> {
     number: i16,
     found: Match,
-    conditions: Vec<Expression>,
+    conditions: Vec<Expression<'p>>,
     /// If the test is equality with one of some constants: how many, and if the column is part of
     /// a key, those as keys.
     equals: usize,
     keys: Option<Vec<Key>>,
 }
 
-enum Outcome {
-    Column(ColumnTest),
+enum Outcome<'p> {
+    Column(ColumnTest<'p>),
     Filter(Judged),
 }
 
-impl Target<'_> {
-    pub fn translate(&self, conditions: &[Expression]) -> (Judged, Notes) {
+impl<'p> Target<'_, 'p> {
+    pub fn translate(&self, conditions: &[Expression<'p>]) -> (Judged, Notes<'p>) {
         let mut notes = Notes::default();
         (self.conjunction(conditions, 0, &mut notes), notes)
     }
 
-    fn conjunction(&self, conditions: &[Expression], depth: usize, notes: &mut Notes) -> Judged {
+    fn conjunction(&self, conditions: &[Expression<'p>], depth: usize, notes: &mut Notes<'p>) -> Judged {
         let (mut judged, mut tests, mut unknown) = (Vec::new(), Vec::<ColumnTest>::new(), Vec::new());
         for &condition in conditions {
             match self.condition(condition, depth, notes) {
@@ -127,7 +127,7 @@ impl Target<'_> {
         Judged::all(judged)
     }
 
-    fn condition(&self, condition: Expression, depth: usize, notes: &mut Notes) -> Result<Outcome, Reason> {
+    fn condition(&self, condition: Expression<'p>, depth: usize, notes: &mut Notes<'p>) -> Result<Outcome<'p>, Reason> {
         match condition.form() {
             Form::And(operands) if depth < MOST_DEPTH => {
                 return Ok(Outcome::Filter(self.conjunction(&operands, depth + 1, notes)));
@@ -150,7 +150,7 @@ impl Target<'_> {
     }
 
     /// If the tests fix a key to values that are all dominant, replaces them by its exact slots.
-    fn take_dominant_keys(&self, key: usize, tests: &mut Vec<ColumnTest>, notes: &mut Notes) -> Option<Judged> {
+    fn take_dominant_keys(&self, key: usize, tests: &mut Vec<ColumnTest<'p>>, notes: &mut Notes<'p>) -> Option<Judged> {
         let columns = self.binding.keys[key].as_ref()?;
         let test_of = |number: &i16| tests.iter().find(|test| test.number == *number && test.keys.is_some());
         let keys_of = |number: &i16| test_of(number)?.keys.as_deref();
@@ -180,13 +180,13 @@ impl Target<'_> {
     }
 
     /// What PostgreSQL says of a test, if it has looked at the table since the build.
-    fn fresher(&self, test: &ColumnTest, notes: &mut Notes) -> Option<Fresher> {
+    fn fresher(&self, test: &ColumnTest<'p>, notes: &mut Notes<'p>) -> Option<Fresher> {
         let (root, origin) = (self.sources.root, self.state.origin());
         let changed = (self.changed + origin.tracked_share).min(1.0);
         // Autovacuum does not analyze a parent.
-        (changed > 0.0 && !root.entry(self.rel).inh).then_some(())?;
+        (changed > 0.0 && !root.entry(self.rel).has_children).then_some(())?;
         let statistics = root.statistics(self.analyzed_operand(test)?);
-        let built = origin.parts[origin.part_index(root.entry(self.rel).relid)?].horizon;
+        let built = origin.parts[origin.part_index(root.entry(self.rel).table)?].horizon;
         (origin.tracked_share > 0.0 || statistics.writer.is_some_and(built.newer())).then_some(())?;
         notes.is_outdated = true;
         let unlisted = statistics.unlisted_share * test.equals as f64;
@@ -195,16 +195,16 @@ impl Target<'_> {
 
     /// PostgreSQL's rule for its own statistics, but always for the current role: the privileges
     /// of a view's owner do not pass to the functions of those who query the view.
-    fn require_visible(&self, is_leakproof: bool, columns: &[StoredColumn]) -> Result<(), Reason> {
+    fn require_visible(&self, is_leakproof: bool, columns: &[StoredColumn<'p>]) -> Result<(), Reason> {
         let in_root = columns.iter().filter_map(|column| self.binding.number_in_root(column.number));
         let is_visible = is_leakproof
-            || self.sources.root.entry(self.rel).securityQuals.is_null()
+            || !self.sources.root.entry(self.rel).has_security_quals
                 && role::may_read_all_rows(self.state.address.object.into(), self.state.origin().inputs_of(in_root));
         if is_visible { Ok(()) } else { Err(Reason::NotPermitted) }
     }
 
     /// The synopsis's column for an attribute of this relation.
-    fn stored_column(&self, number: i16) -> Result<StoredColumn, Reason> {
+    fn stored_column(&self, number: i16) -> Result<StoredColumn<'p>, Reason> {
         let index = self.binding.column(number).ok_or(Reason::ColumnNotStored)?;
         let in_root = self.binding.number_in_root(number);
         let attribute = self
@@ -223,7 +223,7 @@ impl Target<'_> {
     }
 }
 
-impl ColumnTest {
+impl<'p> ColumnTest<'p> {
     fn and(&mut self, other: Self) {
         let (near, others) = (&self.found.near, other.found.near);
         self.found.near = near.start.max(others.start)..near.end.min(others.end);
@@ -234,25 +234,25 @@ impl ColumnTest {
 }
 
 #[derive(Clone, Copy)]
-struct StoredColumn {
-    state: &'static TableState,
+struct StoredColumn<'p> {
+    state: &'p TableState,
     number: i16,
     index: usize,
     column_type: ColumnType,
 }
 
-impl StoredColumn {
+impl<'p> StoredColumn<'p> {
     fn codes(&self) -> usize {
         self.state.table().columns[self.index].codes()
     }
 
     /// `None` for the code of NULL.
-    fn cell(&self, code: usize) -> Option<Cell<'static>> {
+    fn cell(&self, code: usize) -> Option<Cell<'p>> {
         let table = self.state.table();
         table.columns[self.index].value(table.arrays, code)
     }
 
-    fn value(&self, code: usize) -> Constant {
+    fn value(&self, code: usize) -> Constant<'p> {
         Constant::of_cell(self.cell(code), &self.column_type)
     }
 }

@@ -49,23 +49,23 @@ pub fn rows_to_pair([left, right]: [f64; 2], kind: Kind) -> [usize; 2] {
 }
 
 /// The result of a join, built from one outer row at a time.
-struct Joined {
+struct Joined<'p> {
     kind: Kind,
-    sample: Sample,
+    sample: Sample<'p>,
     /// By outer row, and by match.
     by_outer: Tally,
     by_match: Tally,
     visited: usize,
 }
 
-impl Joined {
-    fn new(outer: &Sample, kind: Kind) -> Self {
+impl<'p> Joined<'p> {
+    fn new(outer: &Sample<'p>, kind: Kind) -> Self {
         let sample = Sample::new(outer.width() + usize::from(kind == Kind::Inner));
         Self { kind, sample, by_outer: Tally::default(), by_match: Tally::default(), visited: 0 }
     }
 
     /// Each match comes with the inner rows that it stands for.
-    fn add(&mut self, (outer, weight): (&[Row], f64), matches: &[(Row, f64)]) {
+    fn add(&mut self, (outer, weight): (&[Row<'p>], f64), matches: &[(Row<'p>, f64)]) {
         let matched: f64 = matches.iter().map(|&(_, rows)| rows).sum();
         let rows = match self.kind {
             Kind::Inner => matched,
@@ -83,13 +83,13 @@ impl Joined {
         self.visited += 1;
     }
 
-    fn is_telling(&self, outer: &Sample) -> bool {
+    fn is_telling(&self, outer: &Sample<'p>) -> bool {
         self.by_outer.hits() >= TELLING_HITS && !(outer.is_complete && outer.len() <= 2 * FEW_ROWS)
     }
 
     /// `inner_weight` is what a match would have stood for, and `unseen` the rows that the outer rows
     /// which were not visited could add. `is_exact` says that no match of a visited row was missed.
-    fn finish(self, outer: &Sample, inner_weight: f64, unseen: f64, is_exact: bool) -> Option<Sample> {
+    fn finish(self, outer: &Sample<'p>, inner_weight: f64, unseen: f64, is_exact: bool) -> Option<Sample<'p>> {
         if outer.len() == 0 {
             return outer.is_complete.then_some(self.sample);
         }
@@ -110,17 +110,17 @@ impl Joined {
     }
 }
 
-pub fn look_up(
-    outer: &Sample,
-    inner: &Relation,
-    conditions: &[Expression],
+pub fn look_up<'p>(
+    outer: &Sample<'p>,
+    inner: &Relation<'p>,
+    conditions: &[Expression<'p>],
     kind: Kind,
     meter: &Meter,
-) -> Option<Sample> {
+) -> Option<Sample<'p>> {
     (inner.tests_all || kind == Kind::Inner).then_some(())?;
     let plan = Plan::new(inner, conditions)?;
     let (most_entries, mut tested) = (plan.most_entries(inner), [0.0; 2]);
-    let (mut search, mut joined) = (Search::open(inner, plan)?, Joined::new(outer, kind));
+    let (mut search, mut joined) = (Search::open(inner, plan, meter)?, Joined::new(outer, kind));
     let is_counting = matches!(kind, Kind::Inner | Kind::Left);
     let wanted = if is_counting { (KEPT_ROWS / outer.len().max(1)).max(2) } else { 1 };
     let most = match is_counting {
@@ -154,14 +154,14 @@ pub fn look_up(
     Some(if is_cut { sample.finish(1.0, Some(at_least)) } else { sample }.thinned(inner.untested))
 }
 
-pub fn pair_up(
-    root: Root,
-    outer: &Sample,
-    inner: &Sample,
-    conditions: &[Expression],
+pub fn pair_up<'p>(
+    root: Root<'p>,
+    outer: &Sample<'p>,
+    inner: &Sample<'p>,
+    conditions: &[Expression<'p>],
     kind: Kind,
     meter: &Meter,
-) -> Option<Sample> {
+) -> Option<Sample<'p>> {
     (inner.is_complete || kind == Kind::Inner && inner.len() > 0).then_some(())?;
     let relation = inner.iter().next().map(|(rows, _)| rows[0].relation());
     let mut hashed: Vec<[(Program, KeyType); 2]> =

@@ -15,17 +15,17 @@ use tkhist_core::estimate::{Range, draw};
 /// Subqueries are followed through this many levels, and joins of this many relations.
 const MOST_DEPTH: usize = 4;
 
-pub fn rows(relation: &Relation, wanted: usize, meter: &Meter) -> Option<Sample> {
+pub fn rows<'p>(relation: &Relation<'p>, wanted: usize, meter: &Meter) -> Option<Sample<'p>> {
     let (root, index) = (relation.root, relation.rel.index());
-    let constant = |expression: Expression| {
+    let constant = |expression: Expression<'p>| {
         (relation.may_run(expression) && !meter.is_late()).then(|| root.fold(expression).constant())?
     };
-    let listed = |count: usize, row: &dyn Fn(usize) -> Option<Vec<Constant>>| {
+    let listed = |count: usize, row: &dyn Fn(usize) -> Option<Vec<Constant<'p>>>| {
         let (mut sample, taken) = (Sample::new(1), count.min(wanted.saturating_mul(2)).min(meter.left() as usize));
         for position in draw::shuffled(count, 0).take(taken) {
             sample.push(
                 &[],
-                Some(Row::of_values(index, &row(position)?.into_iter().map(Some).collect::<Vec<_>>())),
+                Some(Row::of_values(index, &row(position)?.into_iter().map(Some).collect::<Vec<_>>(), root.memory())),
                 1.0,
             );
         }
@@ -39,7 +39,7 @@ pub fn rows(relation: &Relation, wanted: usize, meter: &Meter) -> Option<Sample>
     let all = match input {
         Input::Values(rows) => listed(rows.len(), &|row| rows[row].iter().map(|&value| constant(value)).collect())?,
         Input::Unnest(array) => {
-            let elements = constant(array)?.elements()?;
+            let elements = constant(array)?.elements(root.memory())?;
             listed(elements.len(), &|row| Some(vec![elements[row]]))?
         }
         Input::Series([first, last]) => {
@@ -47,13 +47,13 @@ pub fn rows(relation: &Relation, wanted: usize, meter: &Meter) -> Option<Sample>
             let count = u32::try_from(last.checked_sub(first.integer()?)?.saturating_add(1).max(0)).ok()?;
             listed(count as usize, &|row| Some(vec![first.with_integer(first.integer()? + row as i64)?]))?
         }
-        Input::Level(level) if level.query().limitCount.is_null() => result_of(level, None, index, wanted, meter)?,
+        Input::Level(level) if !level.shape().has_limit => result_of(level, None, index, wanted, meter)?,
         _ => return None,
     };
     filtered(relation, &all, meter)
 }
 
-fn filtered(relation: &Relation, all: &Sample, meter: &Meter) -> Option<Sample> {
+fn filtered<'p>(relation: &Relation<'p>, all: &Sample<'p>, meter: &Meter) -> Option<Sample<'p>> {
     let (mut tests, mut passing) = (Tests::new(relation.root, relation.conditions.iter().copied())?, Sample::new(1));
     for (rows, weight) in all.iter() {
         if tests.pass(rows, meter)? {
@@ -66,24 +66,29 @@ fn filtered(relation: &Relation, all: &Sample, meter: &Meter) -> Option<Sample> 
 }
 
 /// The value of a sub-select that has exactly one row.
-pub fn scalar(level: Root, meter: &Meter) -> Option<Constant> {
+pub fn scalar<'p>(level: Root<'p>, meter: &Meter) -> Option<Constant<'p>> {
     if let Some(value) = level.as_value() {
         return relation::is_runnable(level, value).then(|| level.fold(value).constant())?;
     } else if level.may_withhold_first_row() {
         return None;
     }
     let result = result_of(level, None, 0, 2, meter).filter(|result| result.is_complete && result.len() == 1)?;
-    result.get(0).0[0].constant(1)
+    result.get(0).0[0].get(1).ok()
 }
 
 /// The rows of a recursive CTE, by taking its steps. If the meter ends first, there may be any number
 /// more. If all were seen, they come too, weighted as the work table's rows in an average step.
-pub fn recursion(start: Root, step: Root, work_table: Rel, meter: &Meter) -> Option<(Range, Option<Sample>)> {
+pub fn recursion<'p>(
+    start: Root<'p>,
+    step: Root<'p>,
+    work_table: Rel<'p>,
+    meter: &Meter,
+) -> Option<(Range, Option<Sample<'p>>)> {
     /// The work of opening a step's tables and compiling its expressions.
     const STEP: f64 = 100.0;
     /// A step goes on from no more rows than this, so that the last steps are reached too.
     const MOST_ROWS: usize = 64;
-    [start, step].iter().all(|level| level.query().limitCount.is_null()).then_some(())?;
+    [start, step].iter().all(|level| !level.shape().has_limit).then_some(())?;
     let mut rows = result_of(start, None, work_table.index(), joining::FEW_ROWS, meter)?;
     let (mut total, mut all, mut steps, mut is_complete) = (rows.range, Sample::new(1), 0.0, rows.is_complete);
     while rows.len() > 0 {
@@ -101,15 +106,20 @@ pub fn recursion(start: Root, step: Root, work_table: Rel, meter: &Meter) -> Opt
 
 /// The rows that a level returns before any LIMIT, as those of the relation `index`. A column that
 /// may not be read, or is not used, makes a probe that needs it fail.
-fn result_of(level: Root, work_table: Option<&Sample>, index: usize, wanted: usize, meter: &Meter) -> Option<Sample> {
-    (level.is_projection() && level.special_joins().next().is_none() && !level.info().hasPseudoConstantQuals)
-        .then_some(())?;
+fn result_of<'p>(
+    level: Root<'p>,
+    work_table: Option<&Sample<'p>>,
+    index: usize,
+    wanted: usize,
+    meter: &Meter,
+) -> Option<Sample<'p>> {
+    (level.is_projection() && level.special_joins().next().is_none() && !level.shape().has_gates).then_some(())?;
     let _nested = meter.nest(MOST_DEPTH)?;
     let open =
-        |rel: Rel| Relation::new(level, rel, rel.rows(), <[_]>::to_vec).filter(|r| r.tests_all && !rel.is_empty());
+        |rel: Rel<'p>| Relation::new(level, rel, rel.rows(), <[_]>::to_vec).filter(|r| r.tests_all && !rel.is_empty());
     let relations: Vec<Relation> = level.base_rels().map(|rel| Some(open(rel)?.folded())).collect::<Option<_>>()?;
     (relations.len() <= MOST_DEPTH).then_some(())?;
-    let may_run = |expression: Expression| relations.iter().all(|relation| relation.may_run(expression));
+    let may_run = |expression: Expression<'p>| relations.iter().all(|relation| relation.may_run(expression));
     let rank = |relation: &Relation| (!matches!(level.input(relation.rel), Input::WorkTable), relation.expected as u64);
     let first = relations.iter().min_by_key(|relation| rank(relation))?;
     let mut members = vec![first.rel];
@@ -122,13 +132,14 @@ fn result_of(level: Root, work_table: Option<&Sample>, index: usize, wanted: usi
         members.push(next.rel);
     }
 
-    let compile = |output: Expression| may_run(output).then(|| Program::new(level.fold(output)))?;
+    let compile = |output: Expression<'p>| may_run(output).then(|| Program::new(level.fold(output)))?;
     let mut programs: Vec<Option<Program>> = level.outputs().into_iter().map(compile).collect();
     let mut result = Sample::new(1);
     for (rows, weight) in joined.iter() {
         meter.spend(programs.len() as f64);
-        let values = programs.iter_mut().map(|program| Some(meter.evaluate(program.as_mut()?, rows)?.kept()));
-        result.push(&[], Some(Row::of_values(index, &values.collect::<Vec<_>>())), weight);
+        let values =
+            programs.iter_mut().map(|program| Some(meter.evaluate(program.as_mut()?, rows)?.copy_to(level.memory())));
+        result.push(&[], Some(Row::of_values(index, &values.collect::<Vec<_>>(), level.memory())), weight);
     }
     Some(result.finish(1.0, (!joined.is_complete).then_some(joined.range)))
 }

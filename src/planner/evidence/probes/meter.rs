@@ -4,6 +4,7 @@ use crate::cache::counters::Counter;
 use crate::pg::executor::evaluate::Program;
 use crate::pg::optimizer::expression::Constant;
 use crate::pg::probe::{self, row::Row};
+use crate::pg::xact::reading::Reading;
 use crate::planner::evidence::clock::{Clock, Deadline};
 use crate::settings;
 use std::cell::Cell;
@@ -49,8 +50,8 @@ impl Budget {
         probe: impl FnOnce(&Meter) -> Option<T>,
     ) -> (Option<T>, f64, Usage) {
         let (allowed_pages, used) = (i64::from(settings::PROBE_PAGES.get()) - self.pages.get(), Used::default());
-        let found = clock.run_probe(has_functions, |_, deadline| {
-            probe(&Meter { allowed: work, allowed_pages, used: &used, deadline, depth: Cell::new(0) })
+        let found = clock.run_probe(has_functions, |reading, deadline| {
+            probe(&Meter { reading, allowed: work, allowed_pages, used: &used, deadline, depth: Cell::new(0) })
         });
         let pages = used.pages.get();
         self.pages.set(self.pages.get() + pages);
@@ -79,6 +80,7 @@ impl Used {
 
 /// The limits of one probe.
 pub struct Meter<'m> {
+    pub reading: &'m Reading,
     allowed: f64,
     allowed_pages: i64,
     used: &'m Used,
@@ -106,20 +108,20 @@ impl Meter<'_> {
     }
 
     /// Counts the pages that `read` asks for. It is given the backend's count at which to stop.
-    pub fn reading<T>(&self, read: impl FnOnce(i64) -> T) -> T {
+    pub fn counting<T>(&self, read: impl FnOnce(i64) -> T) -> T {
         /// Counts the pages of a read that is interrupted too.
-        struct Reading<'m>(&'m Cell<i64>, i64);
-        impl Drop for Reading<'_> {
+        struct Counting<'m>(&'m Cell<i64>, i64);
+        impl Drop for Counting<'_> {
             fn drop(&mut self) {
                 self.0.set(self.0.get() + probe::pages_read() - self.1);
             }
         }
-        let reading = Reading(&self.used.pages, probe::pages_read());
-        read(reading.1 + self.pages_left().min((self.left() / PAGE) as i64 + 1))
+        let counting = Counting(&self.used.pages, probe::pages_read());
+        read(counting.1 + self.pages_left().min((self.left() / PAGE) as i64 + 1))
     }
 
     /// `None` if the time is up, or a value cannot be read.
-    pub fn evaluate(&self, program: &mut Program, rows: &[Row]) -> Option<Constant> {
+    pub fn evaluate<'v>(&self, program: &'v mut Program, rows: &[Row<'v>]) -> Option<Constant<'v>> {
         if !program.is_column() && self.is_late() { None } else { program.on_rows(rows).ok() }
     }
 

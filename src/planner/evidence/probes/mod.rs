@@ -25,7 +25,7 @@ use crate::pg::executor::evaluate::Program;
 use crate::pg::optimizer::expression::{Constant, Expression, Form};
 use crate::pg::optimizer::one_shot;
 use crate::pg::optimizer::query::{Rel, Root};
-use crate::pg::optimizer::scan_paths::ScanOrder;
+use crate::planner::read::ScanOrder;
 use crate::planner::read::demands::Stake;
 use crate::planner::read::steps::{Kind, Step};
 use crate::settings;
@@ -53,20 +53,20 @@ const FEWEST_TESTED: f64 = 16.0;
 /// A table of up to this many rows is read whole where no index helps.
 const SMALL_TABLE: f64 = 600.0;
 
-pub struct Prober {
-    root: Root,
+pub struct Prober<'p> {
+    root: Root<'p>,
     limits: Rc<Limits>,
-    stake: Rc<Stake>,
+    stake: Rc<Stake<'p>>,
     work: Cell<f64>,
     /// Not yet credited to a node.
     usage: Cell<Usage>,
-    samples: RefCell<Vec<(Rel, Rc<Sample>)>>,
-    scalars: RefCell<Vec<(Root, Option<Constant>)>>,
+    samples: RefCell<Vec<(Rel<'p>, Rc<Sample<'p>>)>>,
+    scalars: RefCell<Vec<(Root<'p>, Option<Constant<'p>>)>>,
     recursion: Cell<Option<Range>>,
 }
 
-impl Prober {
-    pub fn new(root: Root, limits: Rc<Limits>, stake: Rc<Stake>) -> Self {
+impl<'p> Prober<'p> {
+    pub fn new(root: Root<'p>, limits: Rc<Limits>, stake: Rc<Stake<'p>>) -> Self {
         let (work, usage, samples, scalars, recursion) = Default::default();
         Self { root, limits, stake, work, usage, samples, scalars, recursion }
     }
@@ -118,20 +118,22 @@ impl Prober {
     }
 
     /// The conditions, with the value of each scalar sub-select that is a simple look-up.
-    pub fn resolve(&self, rel: Rel, conditions: &[Expression]) -> Vec<Expression> {
-        let resolved = |condition: Expression| {
+    pub fn resolve(&self, rel: Rel<'p>, conditions: &[Expression<'p>]) -> Vec<Expression<'p>> {
+        let memory = self.root.memory();
+        let resolved = |condition: Expression<'p>| {
             let Form::Operation(operation) = condition.form() else { return None };
             let (side, level) =
                 (0..2).find_map(|side| Some((side, self.root.scalar_sub_select(operation.operands[side])?)))?;
             let known = self.scalars.borrow().iter().find(|(known, _)| *known == level).map(|&(_, value)| value);
             let value = known.unwrap_or_else(|| {
-                let tuples: f64 = self.root.leaves(rel).iter().map(|leaf| leaf.info().tuples).sum();
+                let tuples: f64 = self.root.leaves(rel).iter().map(|leaf| leaf.tuples()).sum();
                 self.stake.allow(rel, tuples * self.root.statistics(operation.operands[1 - side]).largest_share);
                 let value = self.run(0.5, true, |meter| lists::scalar(level, meter));
                 self.scalars.borrow_mut().push((level, value));
                 value
             })?;
-            let resolved = condition.with_operand(side, operation.operands[side].replaced_by(value));
+            let resolved =
+                condition.with_operand(side, operation.operands[side].replaced_by(value, memory)?, memory)?;
             // PostgreSQL's selectivity runs the operator on the value, which the query may never do.
             let can_be_estimated = functions::is_runnable_by_default(resolved)
                 && clock::attempt(|_| self.root.filter_selectivity(&[resolved])).is_ok();
@@ -143,13 +145,13 @@ impl Prober {
         conditions.iter().map(|&condition| resolved(condition).unwrap_or(condition)).collect()
     }
 
-    fn relation(&self, rel: Rel, expected: f64) -> Option<Relation> {
+    fn relation(&self, rel: Rel<'p>, expected: f64) -> Option<Relation<'p>> {
         Relation::new(self.root, rel, expected, |conditions| self.resolve(rel, conditions))
     }
 
     /// The rows of a table that pass its filter, if an index or its small size makes that quick.
-    pub fn count(&self, rel: Rel, expected: f64, doubt: Range) -> Option<Rc<Sample>> {
-        let is_small = self.root.leaves(rel).iter().map(|leaf| leaf.info().tuples).sum::<f64>() <= SMALL_TABLE;
+    pub fn count(&self, rel: Rel<'p>, expected: f64, doubt: Range) -> Option<Rc<Sample<'p>>> {
+        let is_small = self.root.leaves(rel).iter().map(|leaf| leaf.tuples()).sum::<f64>() <= SMALL_TABLE;
         let is_indexed =
             |leaf: &Rel| leaf.indexes().any(|index| !index.bounds(&leaf.filters(), |_, _| true).is_empty());
         (is_small || self.root.leaves(rel).iter().any(is_indexed)).then_some(())?;
@@ -168,7 +170,7 @@ impl Prober {
     }
 
     /// The rows that pass among some of a table's pages: those from a block on, in each partition.
-    pub fn sample_pages(&self, rel: Rel, from: &[(Rel, u32)]) -> Option<Rc<Sample>> {
+    pub fn sample_pages(&self, rel: Rel<'p>, from: &[(Rel<'p>, u32)]) -> Option<Rc<Sample<'p>>> {
         self.allowance()?;
         let relation = self.relation(rel, rel.rows())?;
         self.run(0.4, relation.has_functions(), |meter| pages::sample(&relation.folded(), from, TELLING_ROWS, meter))
@@ -176,7 +178,7 @@ impl Prober {
     }
 
     /// At most how many groups the expressions form for each of a table's rows, if rows that agree lie together.
-    pub fn groups_per_row(&self, rel: Rel, expressions: &[Expression]) -> Option<f64> {
+    pub fn groups_per_row(&self, rel: Rel<'p>, expressions: &[Expression<'p>]) -> Option<f64> {
         self.allowance()?;
         let relation = self.relation(rel, rel.rows())?;
         expressions.iter().all(|&expression| relation.may_run(expression)).then_some(())?;
@@ -185,7 +187,7 @@ impl Prober {
     }
 
     /// At least `wanted` of the relation's rows, if the budget allows.
-    fn rows(&self, relation: &Relation, wanted: usize, share: f64) -> Option<Rc<Sample>> {
+    fn rows(&self, relation: &Relation<'p>, wanted: usize, share: f64) -> Option<Rc<Sample<'p>>> {
         let known =
             self.samples.borrow().iter().rfind(|(rel, _)| *rel == relation.rel).map(|(_, sample)| sample.clone());
         if known.as_ref().is_some_and(|sample| sample.is_complete || sample.len() >= wanted) {
@@ -199,14 +201,20 @@ impl Prober {
             .or(known)
     }
 
-    fn keep(&self, rel: Rel, sample: Sample) -> Rc<Sample> {
+    fn keep(&self, rel: Rel<'p>, sample: Sample<'p>) -> Rc<Sample<'p>> {
         let sample = Rc::new(sample);
         self.samples.borrow_mut().push((rel, sample.clone()));
         sample
     }
 
     /// The values of an expression, as keys, in each row of a relation of at most `most` rows.
-    pub fn keys(&self, rel: Rel, expression: Expression, key_type: &KeyType, most: usize) -> Option<Vec<(Key, f64)>> {
+    pub fn keys(
+        &self,
+        rel: Rel<'p>,
+        expression: Expression<'p>,
+        key_type: &KeyType,
+        most: usize,
+    ) -> Option<Vec<(Key, f64)>> {
         self.allowance()?;
         let relation = self.relation(rel, rel.rows()).filter(|relation| relation.may_run(expression))?;
         let sample = self.rows(&relation, most, 0.5).filter(|sample| sample.is_complete)?;
@@ -218,7 +226,7 @@ impl Prober {
     }
 
     /// Where along an order each sampled row lies, from 0 to 1, with its weight.
-    pub fn positions(&self, sample: &Sample, order: ScanOrder) -> Option<Vec<(f64, f64)>> {
+    pub fn positions(&self, sample: &Sample<'p>, order: ScanOrder<'p>) -> Option<Vec<(f64, f64)>> {
         let ScanOrder { expression, is_descending, has_nulls_first } = order;
         let relation = self.relation(self.root.rel(expression.column()?.relation)?, 1.0)?;
         relation.may_run(expression).then_some(())?;
@@ -226,7 +234,7 @@ impl Prober {
             let mut program = Program::new(expression)?;
             let position = |(rows, weight)| {
                 let value = program.on_rows(rows).ok()?;
-                let before = if value.datum().is_some() {
+                let before = if !value.is_null() {
                     self.root.share_before(expression, value, is_descending)?
                 } else {
                     f64::from(!has_nulls_first)
@@ -239,7 +247,7 @@ impl Prober {
     }
 
     /// A sample of a join of two base relations. `expected` is the other evidence's estimate.
-    pub fn join(&self, step: &Step, expected: f64, needs_every_key: bool) -> Option<Sample> {
+    pub fn join(&self, step: &Step<'p>, expected: f64, needs_every_key: bool) -> Option<Sample<'p>> {
         self.allowance()?;
         let [a, b] = [step.outer[0], step.inner].map(|rel| self.relation(rel, rel.rows()));
         let (a, b, conditions) = (a?, b?, step.conditions());
@@ -294,7 +302,7 @@ impl Prober {
 
     /// If this level is the step of a recursive CTE, takes its steps. If that comes to an end,
     /// returns the work table with its rows in an average step.
-    pub fn recurse(&self) -> Option<(Rel, f64)> {
+    pub fn recurse(&self) -> Option<(Rel<'p>, f64)> {
         /// Nothing bounds the steps, and a walk that ends early has cost little.
         const STEPS: f64 = 400.0;
         let (start, work_table) = self.root.start_of_recursion()?;
@@ -313,7 +321,7 @@ impl Prober {
         self.recursion.get()
     }
 
-    fn can_read_whole(&self, relation: &Relation) -> bool {
+    fn can_read_whole(&self, relation: &Relation<'p>) -> bool {
         let is_read = self.samples.borrow().iter().any(|(rel, sample)| *rel == relation.rel && sample.is_complete);
         let work = || relation.work_to_sample(joining::FEW_ROWS).zip(self.allowance());
         is_read
@@ -322,7 +330,7 @@ impl Prober {
     }
 
     /// The sample of a join, joined through an index to one more relation.
-    pub fn extend(&self, outer: &Sample, step: &Step) -> Option<Sample> {
+    pub fn extend(&self, outer: &Sample<'p>, step: &Step<'p>) -> Option<Sample<'p>> {
         self.allowance()?;
         let (to, conditions) = (self.relation(step.inner, step.inner.rows())?, step.conditions());
         for rel in step.members() {

@@ -14,13 +14,18 @@ const LEAST_PAGES: usize = 32;
 const PASSING_PER_PAGE: f64 = 4.0;
 
 /// `from` has each partition with its first page to read.
-pub fn sample(relation: &Relation, from: &[(Rel, u32)], wanted: usize, meter: &Meter) -> Option<Sample> {
+pub fn sample<'p>(
+    relation: &Relation<'p>,
+    from: &[(Rel<'p>, u32)],
+    wanted: usize,
+    meter: &Meter,
+) -> Option<Sample<'p>> {
     (relation.policies == 0).then_some(())?;
     let mut tests = Tests::new(relation.root, relation.conditions.iter().copied())?;
     let (mut heaps, mut pages) = (Vec::new(), 0);
     for &(leaf, first) in from {
-        let heap = Heap::open(relation.root, relation.rel, leaf)?;
-        pages += heap.pages.saturating_sub(first) as usize;
+        let heap = Heap::open(meter.reading, relation.root, relation.rel, leaf)?;
+        pages += heap.pages().saturating_sub(first) as usize;
         heaps.push((pages, heap));
     }
     let wants_all = wanted as f64 >= relation.expected / 2.0;
@@ -36,11 +41,11 @@ pub fn sample(relation: &Relation, from: &[(Rel, u32)], wanted: usize, meter: &M
         let position = heaps.partition_point(|&(end, _)| end <= page);
         let (end, heap) = &mut heaps[position];
         let (block, phase) = (
-            heap.pages - (*end - page) as u32,
+            heap.pages() - (*end - page) as u32,
             (key::mix(page as u64 ^ (relation.rel.index() as u64) << 40) >> 11) as f64 / 2f64.powi(53),
         );
         rows.clear();
-        let stride = meter.reading(|_| heap.read_page(block, most, phase, &mut rows));
+        let stride = meter.counting(|_| heap.read_page(block, most, phase, &mut rows));
         meter.spend(relation.work_per_row() * rows.len() as f64);
         let before = sample.len();
         for &row in &rows {

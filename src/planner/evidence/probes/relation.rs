@@ -13,15 +13,15 @@ use pgrx::pg_sys;
 const MOST_PARTITIONS: usize = 32;
 
 #[derive(Clone)]
-pub struct Relation {
-    pub root: Root,
-    pub rel: Rel,
+pub struct Relation<'p> {
+    pub root: Root<'p>,
+    pub rel: Rel<'p>,
     /// The tables that hold its rows; none for what is no table.
-    pub leaves: Vec<Rel>,
+    pub leaves: Vec<Rel<'p>>,
     excluded: Vec<i16>,
     /// Those that can be run. The first `policies` are those of row-level security, which must be
     /// keys of an index, so that no hidden row is met or counted.
-    pub conditions: Vec<Expression>,
+    pub conditions: Vec<Expression<'p>>,
     pub policies: usize,
     /// PostgreSQL's selectivity for the other conditions.
     pub untested: f64,
@@ -31,33 +31,33 @@ pub struct Relation {
     pub expected: f64,
 }
 
-impl Relation {
+impl<'p> Relation<'p> {
     /// `None` for a table that its owner has not built, other than a temporary one.
     pub fn new(
-        root: Root,
-        rel: Rel,
+        root: Root<'p>,
+        rel: Rel<'p>,
         expected: f64,
-        resolve: impl Fn(&[Expression]) -> Vec<Expression>,
+        resolve: impl Fn(&[Expression<'p>]) -> Vec<Expression<'p>>,
     ) -> Option<Self> {
         let (leaves, excluded, conditions) = Default::default();
         let mut relation =
             Self { root, rel, leaves, excluded, conditions, policies: 0, untested: 1.0, tests_all: true, expected };
         match root.input(rel) {
             Input::Table => {
-                let table = root.table(rel).filter(|_| root.entry(rel).tablesample.is_null())?;
+                let table = root.table(rel).filter(|_| !root.entry(rel).is_sampled)?;
                 let is_temporary = catalog::class(table)?.relpersistence as u8 == pg_sys::RELPERSISTENCE_TEMP;
                 (is_temporary || lookup::has_state(table)).then_some(())?;
-                (1..=rel.info().max_attr).any(|number| root.may_select(rel, number)).then_some(())?;
+                (1..=rel.last_column()).any(|number| root.may_select(rel, number)).then_some(())?;
                 relation.leaves = root.leaves(rel);
                 (relation.leaves.len() <= MOST_PARTITIONS).then_some(())?;
                 relation.excluded = lookup::excluded_columns(table)?.to_vec();
                 for &leaf in relation.leaves.iter().filter(|&&leaf| leaf != rel) {
-                    let in_leaf = lookup::excluded_columns(root.entry(leaf).relid)?;
+                    let in_leaf = lookup::excluded_columns(root.entry(leaf).table)?;
                     let is_excluded =
                         |&number: &i16| root.number_in_partition(leaf, number).is_some_and(|n| in_leaf.contains(&n));
                     relation
                         .excluded
-                        .extend((1..=rel.info().max_attr).filter(|_| !in_leaf.is_empty()).filter(is_excluded));
+                        .extend((1..=rel.last_column()).filter(|_| !in_leaf.is_empty()).filter(is_excluded));
                 }
                 relation.conditions = resolve(&root.policies(rel)?);
                 relation.policies = relation.conditions.len();
@@ -75,7 +75,7 @@ impl Relation {
         Some(relation)
     }
 
-    pub fn may_run(&self, expression: Expression) -> bool {
+    pub fn may_run(&self, expression: Expression<'p>) -> bool {
         let may_read = |&number: &i16| {
             number > 0
                 && (self.leaves.is_empty()
@@ -91,21 +91,22 @@ impl Relation {
 
     /// With bound parameters and stable functions replaced by their values. Runs functions.
     pub fn folded(&self) -> Self {
-        let fold = |&condition: &Expression| if condition.can_fold() { self.root.fold(condition) } else { condition };
+        let fold =
+            |&condition: &Expression<'p>| if condition.can_fold() { self.root.fold(condition) } else { condition };
         Self { conditions: self.conditions.iter().map(fold).collect(), ..self.clone() }
     }
 
     pub fn tuples(&self) -> f64 {
-        self.leaves.iter().map(|leaf| leaf.info().tuples).sum::<f64>().max(self.expected)
+        self.leaves.iter().map(|leaf| leaf.tuples()).sum::<f64>().max(self.expected)
     }
 
     /// The work of copying a row from its page, and of finding its columns.
     pub fn work_per_row(&self) -> f64 {
-        1.0 + f64::from(self.rel.info().max_attr) / 5.0
+        1.0 + f64::from(self.rel.last_column()) / 5.0
     }
 }
 
 /// Whether it needs nothing but columns, and runs no code of users.
-pub fn is_runnable(root: Root, expression: Expression) -> bool {
+pub fn is_runnable<'p>(root: Root<'p>, expression: Expression<'p>) -> bool {
     functions::is_runnable_by_default(expression) && root.has_values(expression)
 }

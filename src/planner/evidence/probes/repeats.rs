@@ -16,21 +16,21 @@ const PAGES: usize = 4;
 const HOPELESS: f64 = 0.75;
 
 /// At most how many groups the expressions form for each row that passes the filter.
-pub fn groups_per_row(relation: &Relation, expressions: &[Expression], meter: &Meter) -> Option<f64> {
+pub fn groups_per_row<'p>(relation: &Relation<'p>, expressions: &[Expression<'p>], meter: &Meter) -> Option<f64> {
     (relation.policies == 0 && relation.tests_all).then_some(())?;
     let mut tests = Tests::new(relation.root, relation.conditions.iter().copied())?;
     let compile = |&own: &Expression| Program::new(own).zip(KeyType::new(own.type_id(), own.collation()));
     let mut programs: Vec<_> = expressions.iter().map(compile).collect::<Option<_>>()?;
-    let all_pages = relation.leaves.iter().map(|leaf| leaf.info().pages as usize).sum();
+    let all_pages = relation.leaves.iter().map(|leaf| leaf.pages() as usize).sum();
     let (mut pages, mut rows) = (Vec::new(), Vec::new());
     for mut page in draw::shuffled(all_pages, 0).take(PAGES) {
         let leaf = relation
             .leaves
             .iter()
-            .find(|leaf| page.checked_sub(leaf.info().pages as usize).inspect(|&rest| page = rest).is_none())?;
-        let mut heap = Heap::open(relation.root, relation.rel, *leaf)?;
+            .find(|leaf| page.checked_sub(leaf.pages() as usize).inspect(|&rest| page = rest).is_none())?;
+        let mut heap = Heap::open(meter.reading, relation.root, relation.rel, *leaf)?;
         rows.clear();
-        meter.reading(|_| heap.read_page(page as u32, usize::MAX, 0.0, &mut rows));
+        meter.counting(|_| heap.read_page(page as u32, usize::MAX, 0.0, &mut rows));
         meter.spend((relation.work_per_row() + programs.len() as f64) * rows.len() as f64);
         let mut hashes = Vec::new();
         for &row in &rows {

@@ -9,9 +9,9 @@ use tkhist_core::estimate::{Range, draw, stake};
 
 /// Some rows of a relation or a join. Each is a row of every member, and has a weight: how many it
 /// stands for.
-pub struct Sample {
+pub struct Sample<'p> {
     width: usize,
-    rows: Vec<Row>,
+    rows: Vec<Row<'p>>,
     weights: Vec<f64>,
     /// Of all the rows that there are.
     pub range: Range,
@@ -20,7 +20,7 @@ pub struct Sample {
     pub has_every_key: bool,
 }
 
-impl Sample {
+impl<'p> Sample<'p> {
     /// No rows, and for certain, until more is said.
     pub(super) fn new(width: usize) -> Self {
         Self {
@@ -41,11 +41,11 @@ impl Sample {
         self.width
     }
 
-    pub(super) fn get(&self, index: usize) -> (&[Row], f64) {
+    pub(super) fn get(&self, index: usize) -> (&[Row<'p>], f64) {
         (&self.rows[index * self.width..][..self.width], self.weights[index])
     }
 
-    pub fn iter(&self) -> impl Iterator<Item = (&[Row], f64)> {
+    pub fn iter(&self) -> impl Iterator<Item = (&[Row<'p>], f64)> {
         (0..self.len()).map(|index| self.get(index))
     }
 
@@ -56,7 +56,7 @@ impl Sample {
         })
     }
 
-    pub(super) fn push(&mut self, outer: &[Row], row: Option<Row>, weight: f64) {
+    pub(super) fn push(&mut self, outer: &[Row<'p>], row: Option<Row<'p>>, weight: f64) {
         self.rows.extend(outer.iter().copied().chain(row));
         self.weights.push(weight);
     }
@@ -101,7 +101,7 @@ impl Sample {
 pub(super) struct Tests(Vec<(Program, f64)>);
 
 impl Tests {
-    pub fn new(root: Root, conditions: impl IntoIterator<Item = Expression>) -> Option<Self> {
+    pub fn new<'p>(root: Root<'p>, conditions: impl IntoIterator<Item = Expression<'p>>) -> Option<Self> {
         let compile =
             |condition: Expression| Some((Program::new(condition)?, stake::of_estimating(condition.operations(root))));
         conditions.into_iter().map(compile).collect::<Option<_>>().map(Self)

@@ -8,9 +8,9 @@ use super::{lists, pages};
 use crate::pg::optimizer::expression::Expression;
 use tkhist_core::estimate::{Range, stake};
 
-impl Relation {
+impl<'p> Relation<'p> {
     /// The index entries for one row of the other relations in `conditions`, if an index has them.
-    pub fn matches_per_row(&self, conditions: &[Expression]) -> Option<f64> {
+    pub fn matches_per_row(&self, conditions: &[Expression<'p>]) -> Option<f64> {
         Plan::new(self, conditions).map(|plan| plan.entries)
     }
 
@@ -32,7 +32,7 @@ impl Relation {
     }
 
     /// At least `wanted` rows, or all. `None` if the meter would not allow for even a few.
-    pub fn sample(&self, wanted: usize, meter: &Meter) -> Option<Sample> {
+    pub fn sample(&self, wanted: usize, meter: &Meter) -> Option<Sample<'p>> {
         const FEWEST: usize = 8;
         if self.leaves.is_empty() {
             return lists::rows(self, wanted, meter);
@@ -49,8 +49,8 @@ impl Relation {
         }
     }
 
-    pub fn sample_by_index(&self, wanted: usize, meter: &Meter) -> Option<Sample> {
-        let mut search = Search::open(self, Plan::new(self, &[])?)?;
+    pub fn sample_by_index(&self, wanted: usize, meter: &Meter) -> Option<Sample<'p>> {
+        let mut search = Search::open(self, Plan::new(self, &[])?, meter)?;
         let wanted = if search.has_tests() || wanted > super::TELLING_ROWS {
             wanted
         } else {

@@ -20,28 +20,32 @@ pub const ENTRY: f64 = 0.2;
 const MOST_ELEMENTS: usize = 128;
 
 /// A partition, its index, and each key with the position of its condition.
-type IndexUse = (Rel, Index, Vec<(usize, IndexKey)>);
+type IndexUse<'p> = (Rel<'p>, Index<'p>, Vec<(usize, IndexKey)>);
 
 /// An index for each partition, and the conditions that it is searched by.
-pub struct Plan {
-    conditions: Vec<Expression>,
-    leaves: Vec<IndexUse>,
+pub struct Plan<'p> {
+    conditions: Vec<Expression<'p>>,
+    leaves: Vec<IndexUse<'p>>,
     /// PostgreSQL's estimate for one search.
     pub entries: f64,
 }
 
-impl Plan {
+impl<'p> Plan<'p> {
     /// With `joining` conditions, one of them must be a key.
-    pub fn new(relation: &Relation, joining: &[Expression]) -> Option<Self> {
+    pub fn new(relation: &Relation<'p>, joining: &[Expression<'p>]) -> Option<Self> {
         let (root, conditions) = (relation.root, [&relation.conditions, joining].concat());
         let is_usable = |position: usize, key: &IndexKey| {
             let Some(operand) = operand(conditions[position], key) else { return true };
-            let is_short =
-                || operand.constant().and_then(Constant::elements).is_some_and(|all| all.len() <= MOST_ELEMENTS);
+            let is_short = || {
+                operand
+                    .constant()
+                    .and_then(|array| array.elements(root.memory()))
+                    .is_some_and(|all| all.len() <= MOST_ELEMENTS)
+            };
             operand.columns_of(relation.rel.index()).is_empty()
                 && (!matches!(key.test, Test::Any(_)) || operand.can_fold() || is_short())
         };
-        let best = |leaf: Rel| {
+        let best = |leaf: Rel<'p>| {
             let local: Vec<Expression> =
                 conditions.iter().map(|&condition| root.in_partition(leaf, condition)).collect();
             // A partial index tells of the columns in its predicate, which the role may not be able to read.
@@ -60,14 +64,14 @@ impl Plan {
             });
             plans.min_by(|a, b| a.1.total_cmp(&b.1))
         };
-        let leaves = relation.leaves.iter().filter(|leaf| leaf.info().pages > 0);
+        let leaves = relation.leaves.iter().filter(|leaf| leaf.pages() > 0);
         let (leaves, entries): (Vec<_>, Vec<f64>) =
             leaves.map(|&leaf| best(leaf)).collect::<Option<Vec<_>>>()?.into_iter().unzip();
         (!leaves.is_empty()).then(|| Self { conditions, leaves, entries: entries.iter().sum() })
     }
 
     /// The entries of the most frequent key, as far as PostgreSQL's statistics tell.
-    pub fn most_entries(&self, relation: &Relation) -> f64 {
+    pub fn most_entries(&self, relation: &Relation<'p>) -> f64 {
         let of_leaf = |(_, index, keys): &IndexUse| {
             let equal = keys.iter().filter(|(_, key)| key.is_equality);
             let shares = equal.map(|(_, key)| relation.root.statistics(index.expression(key.column)).largest_share);
@@ -78,7 +82,7 @@ impl Plan {
 }
 
 /// What a key compares its column with, unless that is part of the key.
-fn operand(condition: Expression, key: &IndexKey) -> Option<Expression> {
+fn operand<'p>(condition: Expression<'p>, key: &IndexKey) -> Option<Expression<'p>> {
     match (condition.form(), key.test) {
         (
             Form::Operation(call) | Form::ArrayOperation { operation: call, .. },
@@ -88,51 +92,51 @@ fn operand(condition: Expression, key: &IndexKey) -> Option<Expression> {
     }
 }
 
-enum Operand {
-    Fixed(Constant),
+enum Operand<'p> {
+    Fixed(Constant<'p>),
     Computed(Program),
 }
 
-struct Leaf {
-    scan: IndexScan,
-    heap: Heap,
-    operands: Vec<Operand>,
+struct Leaf<'r, 'p> {
+    scan: IndexScan<'r>,
+    heap: Heap<'r, 'p>,
+    operands: Vec<Operand<'p>>,
     tests: Tests,
     /// The keys, for an index that finds more than they ask for.
     recheck: Tests,
 }
 
-pub struct Search {
-    leaves: Vec<Leaf>,
+pub struct Search<'r, 'p> {
+    leaves: Vec<Leaf<'r, 'p>>,
     tids: Vec<Tid>,
     seed: u64,
 }
 
-pub struct Found {
+pub struct Found<'p> {
     /// Those that were fetched, and pass.
-    pub rows: Vec<Row>,
+    pub rows: Vec<Row<'p>>,
     pub fetched: usize,
     pub entries: usize,
     /// Whether there are more entries than were counted.
     pub is_cut: bool,
 }
 
-impl Found {
+impl<'p> Found<'p> {
     pub fn weight(&self) -> f64 {
         self.entries as f64 / self.fetched.max(1) as f64
     }
 }
 
-impl Search {
-    pub fn open(relation: &Relation, plan: Plan) -> Option<Self> {
+impl<'r, 'p: 'r> Search<'r, 'p> {
+    pub fn open(relation: &Relation<'p>, plan: Plan<'p>, meter: &Meter<'r>) -> Option<Self> {
         let (root, conditions) = (relation.root, &plan.conditions);
-        let open = |(leaf, index, keys): IndexUse| {
+        let open = |(leaf, index, keys): IndexUse<'p>| {
             let value =
                 |(position, key): &(usize, IndexKey)| match operand(conditions[*position], key).map(|e| root.fold(e)) {
                     None => Some(Operand::Fixed(Constant::of_bool(matches!(key.test, Test::Is(true))))),
                     Some(operand) => match (operand.constant(), key.test) {
                         (constant, Test::Any(_)) => constant
-                            .filter(|c| c.elements().is_some_and(|all| all.len() <= MOST_ELEMENTS))
+                            .filter(|c| c.elements(root.memory()).is_some_and(|all| all.len() <= MOST_ELEMENTS))
                             .map(Operand::Fixed),
                         (Some(constant), _) => Some(Operand::Fixed(constant)),
                         (None, _) => Program::new(operand).map(Operand::Computed),
@@ -143,7 +147,7 @@ impl Search {
             let tests = Tests::new(root, others.map(|position| root.fold(conditions[position])))?;
             let lossy = keys.iter().filter(|_| !index.is_btree());
             let recheck = Tests::new(root, lossy.map(|&(position, _)| root.fold(conditions[position])))?;
-            let heap = Heap::open(root, relation.rel, leaf)?;
+            let heap = Heap::open(meter.reading, root, relation.rel, leaf)?;
             let scan = IndexScan::open(&heap, index, &keys.iter().map(|&(_, key)| key).collect::<Vec<_>>());
             Some(Leaf { scan, heap, operands, tests, recheck })
         };
@@ -158,7 +162,7 @@ impl Search {
 
     /// The matches of one row of a join's other side. Stops once `wanted` have passed or `most` were
     /// fetched. `None` if a value cannot be read, or the meter allows for no row.
-    pub fn find(&mut self, outer: &[Row], wanted: usize, most: usize, meter: &Meter) -> Option<Found> {
+    pub fn find(&mut self, outer: &[Row<'p>], wanted: usize, most: usize, meter: &Meter) -> Option<Found<'p>> {
         let (mut ends, mut is_cut) = (Vec::with_capacity(self.leaves.len()), false);
         let most_entries = (meter.left() / 2.0 / ENTRY) as usize;
         self.tids.clear();
@@ -170,7 +174,7 @@ impl Search {
             let values = values.collect::<Option<Vec<_>>>()?;
             let search =
                 |last_page| leaf.scan.search(&values, Limits { entries: most_entries, last_page }, &mut self.tids);
-            is_cut |= !meter.reading(search);
+            is_cut |= !meter.counting(search);
             ends.push(self.tids.len());
         }
         let entries = self.tids.len();
@@ -192,7 +196,7 @@ impl Search {
             let leaf = &mut self.leaves[ends.partition_point(|&end| end <= entry)];
             found.fetched += 1;
             meter.spend(2.0);
-            let Some(row) = meter.reading(|_| leaf.heap.fetch(self.tids[entry])) else { continue };
+            let Some(row) = meter.counting(|_| leaf.heap.fetch(self.tids[entry])) else { continue };
             joined.truncate(outer.len());
             joined.push(row);
             if (!leaf.scan.needs_recheck || leaf.recheck.pass(&joined, meter)?) && leaf.tests.pass(&joined, meter)? {
