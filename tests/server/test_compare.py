@@ -104,6 +104,10 @@ def test_callers_own_cancel_and_timeout_end_the_call(built: Session, connect: Ca
     with built.setting("statement_timeout", 200), pytest.raises(errors.QueryCanceled, match="statement timeout"):
         built.execute(call)
 
+    # The caller's timeout outlasts those of the single runs.
+    with built.setting("statement_timeout", 500), pytest.raises(errors.QueryCanceled, match="statement timeout"):
+        built.execute(f"SELECT pg_sleep({FOREVER}) FROM ({call.replace('1 h', '20 ms')}) compared")
+
     running, observer = built.start(call), connect()
     sleeping = f"SELECT wait_event = 'PgSleep' FROM pg_stat_activity WHERE pid = {built.info.backend_pid}"
     wait_until(lambda: observer.value(sleeping))

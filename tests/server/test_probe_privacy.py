@@ -4,6 +4,7 @@ import pytest
 
 from harness import arrivals
 from harness.arrivals import NEW, NEW_ROWS, assert_probed, usage
+from harness.skewed import stock_estimate
 
 # Each asks about the code 5000, which only rows of other shops have, or about those shops.
 PRYING = [
@@ -114,3 +115,27 @@ def test_no_table_that_was_not_built(db):
     assert usage(db, query) == (0, 0)
     db.build()
     assert usage(db, query) > (0, 0)
+
+
+@pytest.mark.parametrize(
+    ("ending", "is_used"),
+    [
+        ("LIMIT 1", True),
+        ("LIMIT 0", False),
+        ("LIMIT (current_user = 'nobody')::int", False),
+        ("OFFSET 1", False),
+        ("AND (id > 0 OR never(id))", False),
+    ],
+)
+def test_a_policys_sub_select_has_a_value_only_if_it_surely_returns_it(db, connect, new_role, ending, is_used):
+    arrivals.create(db)
+    arrivals.add(db)
+    role = new_role("clerk")
+    db.execute(f"""
+        CREATE FUNCTION never(int) RETURNS bool STABLE LANGUAGE plpgsql AS 'BEGIN RETURN false; END';
+        ALTER TABLE items ENABLE ROW LEVEL SECURITY;
+        CREATE POLICY own ON items USING (shop_id = (SELECT id FROM shops WHERE name = 'shop 41' {ending}));
+        GRANT SELECT ON items, shops TO {role}""")
+    clerk = connect(user=role)
+    expected = NEW_ROWS if is_used else stock_estimate(clerk, "TABLE items")
+    assert clerk.estimate("TABLE items") == pytest.approx(expected, rel=0.1)

@@ -130,6 +130,72 @@ def test_it_writes_nothing(grown):
         assert wal_records(NEW) > 0
 
 
+@pytest.mark.parametrize("level", ["REPEATABLE READ", "SERIALIZABLE"])
+@pytest.mark.parametrize(
+    "change", ["DELETE FROM items", "UPDATE items SET shop_id = 42, code = 6000"], ids=["deleted", "updated"]
+)
+def test_it_counts_rows_that_only_the_snapshot_still_sees(grown, connect, level, change):
+    grown.execute(f"BEGIN ISOLATION LEVEL {level}; SELECT 1")
+    other = connect()
+    other.execute(f"{change} WHERE shop_id = 41")
+    for query in (NEW, NAMED, LISTED, BY_GIN, BY_GIST):
+        assert_probed(grown, query)
+        assert other.estimate(query) < NEW_ROWS / 3
+    assert grown.value("SELECT count(*) FROM pg_locks WHERE mode = 'SIReadLock' AND pid = pg_backend_pid()") == 0
+
+
+def test_no_index_looks_used(grown):
+    counted = """
+        SELECT sum(pg_stat_get_xact_numscans(indexrelid) + pg_stat_get_xact_tuples_returned(indexrelid))
+        FROM pg_index WHERE indrelid IN ('items'::regclass, 'shops'::regclass)"""
+    # To cost a merge join, PostgreSQL reads the ends of indexes itself.
+    grown.execute("BEGIN; SET enable_mergejoin = off")
+    before = grown.value(counted)
+    for query in QUERIES:
+        assert_probed(grown, query)
+    assert grown.value(counted) == before
+    grown.execute(f"SET enable_seqscan = off; {NEW}")
+    assert grown.value(counted) > before
+
+
+@pytest.mark.parametrize(
+    ("column", "condition"),
+    [
+        ("tags", "@> '{0, 5000}'"),
+        ("tags", "&& '{5000, 5001, NULL}'"),
+        ("facts", """@> '{"code": 5000}'"""),
+        ("words", "@@ 'all & (c5000 | c5001)'"),
+    ],
+)
+def test_gin_is_searched_by_its_rare_entries(db, column, condition):
+    """One entry of each column is in every row, and has more pages than a probe may read."""
+    row = "ARRAY[0, {0}], jsonb_build_object('code', {0}), ('all c' || {0})::tsvector"
+    db.execute(f"""
+        CREATE TABLE notes (tags int[], facts jsonb, words tsvector);
+        INSERT INTO notes SELECT {row.format("1 + i % 4000")} FROM generate_series(1, 60000) i;
+        CREATE INDEX ON notes USING gin (tags, facts, words) WITH (fastupdate = off);
+        ANALYZE notes""")
+    db.build()
+    # The new rows take the room of old ones, where no sample of new pages finds them.
+    db.execute("DELETE FROM notes WHERE tags[2] % 50 = 0")
+    db.execute("VACUUM notes")
+    db.execute(f"INSERT INTO notes SELECT {row.format(5000)} FROM generate_series(1, {NEW_ROWS})")
+    assert_probed(db, f"SELECT 1 FROM notes WHERE {column} {condition}")
+    for unbounded in ("tags @> '{0}'", "tags && '{0, 5000}'", "words @@ 'c:*'", "words @@ '!c5000'"):
+        assert planning_pages(db, f"SELECT 1 FROM notes WHERE {unbounded} AND facts -> 'code' = '-1'") < 20
+
+
+def test_a_gist_index_is_searched_only_if_the_budget_covers_it_whole(db):
+    arrivals.create(db)
+    db.execute("DELETE FROM items WHERE id % 10 = 0")
+    db.execute("VACUUM items")
+    arrivals.add(db, rows=60)
+    pages = db.value("SELECT pg_relation_size('items_int4range_idx') / current_setting('block_size')::int")
+    for budget, is_searched in [(pages, True), (pages - 1, False)]:
+        db.set("tkhist.probe_pages", budget)
+        assert (usage(db, BY_GIST) > (0, 0)) == is_searched
+
+
 def test_on_a_standby(cluster, new_cluster):
     with cluster.connect() as primary:
         arrivals.create(primary)
@@ -147,6 +213,25 @@ def test_a_generic_plan_gets_none_and_a_custom_plan_does(grown):
     assert usage(grown, "EXECUTE of_shop(41)") == (0, 0)
     grown.set("plan_cache_mode", "force_custom_plan")
     assert_probed(grown, "EXECUTE of_shop(41)")
+
+
+@pytest.mark.parametrize(
+    "statement",
+    [
+        "SELECT count(*) FROM items WHERE shop_id = 41 HAVING count(*) > $1",
+        f"{NEW} OFFSET $1",
+        f"WITH given AS MATERIALIZED (SELECT $1 n) SELECT (TABLE given), ARRAY({NEW})",
+        f"SELECT ARRAY({NEW}), (SELECT max(id) FROM shops WHERE id < $1)",
+        f"{NEW} UNION ALL SELECT $1",
+        "UPDATE items SET price = 1 WHERE shop_id = 41 RETURNING $1",
+        f"INSERT INTO shops {NEW} ON CONFLICT (id) DO UPDATE SET id = $1",
+    ],
+)
+def test_a_parameter_anywhere_makes_a_plan_generic(grown, statement):
+    grown.execute(f"PREPARE asked (int) AS {statement}")
+    for mode, is_probed in [("force_generic_plan", False), ("force_custom_plan", True)]:
+        grown.set("plan_cache_mode", mode)
+        assert (usage(grown, "EXECUTE asked(1)") > (0, 0)) == is_probed, mode
 
 
 @pytest.mark.parametrize(
