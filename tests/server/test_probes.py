@@ -185,15 +185,38 @@ def test_gin_is_searched_by_its_rare_entries(db, column, condition):
         assert planning_pages(db, f"SELECT 1 FROM notes WHERE {unbounded} AND facts -> 'code' = '-1'") < 20
 
 
-def test_a_gist_index_is_searched_only_if_the_budget_covers_it_whole(db):
+@pytest.fixture
+def refilled(db):
+    """Tables whose new rows would take the room of old ones, where no sample of new pages finds them."""
     arrivals.create(db)
     db.execute("DELETE FROM items WHERE id % 10 = 0")
     db.execute("VACUUM items")
-    arrivals.add(db, rows=60)
-    pages = db.value("SELECT pg_relation_size('items_int4range_idx') / current_setting('block_size')::int")
+    return db
+
+
+def test_gist_is_searched_within_the_budget(refilled):
+    refilled.execute("""
+        DROP INDEX items_int4range_idx, items_shop_id_idx;
+        CREATE INDEX spans ON items
+        USING gist (int4range(code, code + 1), nullif(int4range(shop_id, 99), '[41,99)')) INCLUDE (price)""")
+    arrivals.add(refilled)
+    assert_probed(refilled, BY_GIST)
+    assert_probed(refilled, f"{BY_GIST} AND nullif(int4range(shop_id, 99), '[41,99)') IS NULL")
+    # To find these rows, a search must read every page of the index.
+    scattered = "SELECT id FROM items WHERE nullif(int4range(shop_id, 99), '[41,99)') IS NULL"
+    assert refilled.value("SELECT pg_relation_size('spans') / current_setting('block_size')::int") > 100
+    refilled.set("tkhist.probe_pages", 30)
+    assert 0 < planning_pages(refilled, scattered) <= 30 + 3
+
+
+@pytest.mark.parametrize("method", ["hash", "spgist"])
+def test_other_indexes_are_searched_only_if_the_budget_covers_them_whole(refilled, method):
+    refilled.execute(f"CREATE INDEX other ON items USING {method} ((code::text))")
+    arrivals.add(refilled, rows=60)
+    pages = refilled.value("SELECT pg_relation_size('other') / current_setting('block_size')::int")
     for budget, is_searched in [(pages, True), (pages - 1, False)]:
-        db.set("tkhist.probe_pages", budget)
-        assert (usage(db, BY_GIST) > (0, 0)) == is_searched
+        refilled.set("tkhist.probe_pages", budget)
+        assert (usage(refilled, "SELECT id FROM items WHERE code::text = '5000'") > (0, 0)) == is_searched
 
 
 def test_on_a_standby(cluster, new_cluster):

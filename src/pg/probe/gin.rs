@@ -4,6 +4,7 @@
 //! pgrx has no bindings for GIN's pages. Their layout is that of `ginblock.h`, which pg_upgrade relies on.
 
 use super::heap::Tid;
+use super::index_page::Page;
 use super::{Limits, pages_read};
 use crate::pg::version;
 use pgrx::itemptr;
@@ -226,50 +227,6 @@ unsafe fn of_tree(index: pg_sys::Relation, mut block: u32, limits: Limits) -> Op
         }
     }
     None
-}
-
-/// A page of a GIN index, locked for reading.
-struct Page {
-    buffer: pg_sys::Buffer,
-    start: pg_sys::Page,
-}
-
-impl Page {
-    /// # Safety
-    /// `index` is an open GIN index.
-    unsafe fn read(index: pg_sys::Relation, block: u32) -> Self {
-        // SAFETY: the caller's promise.
-        unsafe {
-            pg_sys::check_for_interrupts!();
-            let buffer = pg_sys::ReadBuffer(index, block);
-            pg_sys::LockBuffer(buffer, pg_sys::BUFFER_LOCK_SHARE as i32);
-            Self { buffer, start: pg_sys::BufferGetPage(buffer) }
-        }
-    }
-
-    fn trailer(&self) -> Trailer {
-        // SAFETY: every page of the index ends with one.
-        unsafe { self.start.add(pg_sys::BLCKSZ as usize - size_of::<Trailer>()).cast::<Trailer>().read() }
-    }
-
-    /// # Safety
-    /// It is a page of entries.
-    unsafe fn tuples(&self) -> Vec<IndexTuple> {
-        // SAFETY: the caller's promise.
-        unsafe {
-            let tuple = |offset| pg_sys::PageGetItem(self.start, pg_sys::PageGetItemId(self.start, offset)).cast();
-            (1..=pg_sys::PageGetMaxOffsetNumber(self.start)).map(tuple).collect()
-        }
-    }
-}
-
-impl Drop for Page {
-    fn drop(&mut self) {
-        if !std::thread::panicking() {
-            // SAFETY: the lock and the pin are this value's. After an error, whoever catches it releases them.
-            unsafe { pg_sys::UnlockReleaseBuffer(self.buffer) };
-        }
-    }
 }
 
 /// Like `IndexScan::search`.

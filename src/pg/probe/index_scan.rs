@@ -1,7 +1,7 @@
 //! The addresses of the rows that an index has for some keys.
 
 use super::heap::{Heap, Tid};
-use super::{Limits, gin};
+use super::{Limits, gin, gist};
 use crate::pg::optimizer::expression::{Constant, Parameter};
 use crate::pg::optimizer::index::{Index, IndexKey, ScanEntry};
 use crate::pg::process::memory::Context;
@@ -18,7 +18,7 @@ pub struct IndexScan<'r> {
     scan: pg_sys::IndexScanDesc,
     keys: Vec<pg_sys::ScanKeyData>,
     operands: Vec<Parameter>,
-    is_gin: bool,
+    method: pg_sys::Oid,
     /// Whether some row that was found may fail the keys.
     pub needs_recheck: bool,
 }
@@ -28,7 +28,7 @@ impl<'r> IndexScan<'r> {
     pub fn open<'p: 'r>(heap: &Heap<'r, 'p>, index: Index<'p>, keys: &[IndexKey]) -> Self {
         assert!(keys.iter().all(|key| key.entry.index == index.id()), "the keys are this index's");
         let operands = keys.iter().map(|key| Parameter::new(key.entry.subtype)).collect();
-        let (memory, is_gin) = (heap.memory, index.method() == pg_sys::GIN_AM_OID);
+        let (memory, method) = (heap.memory, index.method());
         // SAFETY: the planner has locked the index. `search` gives each key its value.
         memory.run(|| unsafe {
             let scan_key = |&IndexKey { entry, .. }: &IndexKey| {
@@ -49,18 +49,18 @@ impl<'r> IndexScan<'r> {
             let keys: Vec<_> = keys.iter().map(scan_key).collect();
             let (index, table) = (PgRelation::with_lock(index.id(), pg_sys::NoLock as i32), heap.table.clone());
             let snapshot = &raw mut pg_sys::SnapshotSelfData;
-            let scan = match is_gin {
+            let scan = match method == pg_sys::GIN_AM_OID {
                 true => version::begin_bitmap_scan(index.as_ptr(), snapshot, keys.len()),
                 false => version::begin_index_scan(table.as_ptr(), index.as_ptr(), snapshot, keys.len()),
             };
             // Entries that are known to be dead would be skipped within one call, however many.
             (*scan).ignore_killed_tuples = false;
-            Self { index, _table: table, memory, scan, keys, operands, is_gin, needs_recheck: false }
+            Self { index, _table: table, memory, scan, keys, operands, method, needs_recheck: false }
         })
     }
 
     /// Adds the addresses for a value of each key's operand, dead rows' too. Returns whether that was all
-    /// of them. A B-tree and a GIN index keep to the pages. Another kind may read itself whole to find a row.
+    /// of them. B-tree, GIN and GiST keep to the pages. Another kind may read itself whole to find a row.
     pub fn search(&mut self, values: &[Constant], limits: Limits, tids: &mut Vec<Tid>) -> bool {
         assert_eq!(values.len(), self.keys.len(), "each key has a value");
         for ((key, operand), value) in self.keys.iter_mut().zip(&self.operands).zip(values) {
@@ -76,11 +76,14 @@ impl<'r> IndexScan<'r> {
         // SAFETY: the keys are copied, and each has a value of its operand's type until the search ends.
         self.memory.run(|| unsafe {
             pg_sys::index_rescan(self.scan, self.keys.as_mut_ptr(), self.keys.len() as i32, std::ptr::null_mut(), 0);
-            if !self.is_gin {
-                return self.read_in_turn(limits, tids);
+            match self.method {
+                pg_sys::GIN_AM_OID => {
+                    gin::is_bounded(self.scan, &self.keys, limits)
+                        && gin::read(self.scan, limits.entries, tids, &mut self.needs_recheck)
+                }
+                pg_sys::GIST_AM_OID => gist::read(self.scan, limits, tids, &mut self.needs_recheck),
+                _ => self.read_in_turn(limits, tids),
             }
-            gin::is_bounded(self.scan, &self.keys, limits)
-                && gin::read(self.scan, limits.entries, tids, &mut self.needs_recheck)
         })
     }
 

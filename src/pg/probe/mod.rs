@@ -4,7 +4,9 @@
 //! nothing is pruned or marked dead, and no scan is counted.
 
 mod gin;
+mod gist;
 pub mod heap;
+mod index_page;
 pub mod index_scan;
 pub mod page_cache;
 pub mod row;

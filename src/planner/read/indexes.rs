@@ -30,9 +30,9 @@ impl Index<'_> {
     pub fn can_be_probed(self, pages: u32) -> bool {
         match self.method() {
             _ if self.is_hypothetical() => false,
-            BTREE_AM_OID | GIN_AM_OID => true,
+            BTREE_AM_OID | GIN_AM_OID | GIST_AM_OID => true,
             // These may read all their pages before they return a row.
-            GIST_AM_OID | SPGIST_AM_OID | HASH_AM_OID => self.pages() <= pages,
+            SPGIST_AM_OID | HASH_AM_OID => self.pages() <= pages,
             _ => false,
         }
     }
