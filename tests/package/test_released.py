@@ -26,7 +26,10 @@ def complaint(clone: Path) -> str:
 
 
 @pytest.mark.parametrize("has_history", [True, False])
-@pytest.mark.parametrize("path", [SCRIPT, "tests/fixtures/state-0.1.0.sql.gz"])
+@pytest.mark.parametrize(
+    "path",
+    [SCRIPT, "sql/tkhist--0.1.0--0.2.0.sql", "tests/fixtures/state-0.1.0.sql.gz", "tests/fixtures/state-0.2.0.sql.gz"],
+)
 def test_edit_and_removal_are_refused(clone: Path, path: str, has_history: bool) -> None:
     if not has_history:
         shutil.rmtree(clone / ".git")
