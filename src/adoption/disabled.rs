@@ -3,8 +3,8 @@
 use crate::pg::entry::error::Report;
 use crate::pg::nodes::query_id::{self, QueryId};
 use crate::pg::schema::plan_cache;
-use crate::pg::schema::small_table::SmallTable;
 use crate::pg::xact::subtransaction;
+use crate::store::small_table::SmallTable;
 use crate::store::tables;
 use parking_lot::Mutex;
 use pgrx::pg_sys::Oid;

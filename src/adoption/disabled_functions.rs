@@ -7,7 +7,7 @@ use crate::pg::entry::error::Report;
 use crate::pg::executor::spi;
 use crate::pg::nodes::query_id::{self, QueryId};
 use crate::pg::schema::plan_cache;
-use crate::pg::schema::small_table::SmallTable;
+use crate::store::small_table::SmallTable;
 use crate::store::tables;
 use pgrx::PgSqlErrorCode;
 use pgrx::pg_sys::Oid;

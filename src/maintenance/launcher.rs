@@ -66,7 +66,9 @@ fn launch(_no_database: Oid) {
         if let Ok(existing) = transaction::run(worker::databases) {
             let unknown =
                 || Database { visited_at: Instant::now(), took: Duration::ZERO, is_asking: false, is_absent: false };
-            databases = existing.into_iter().map(|id| (id, databases.remove(&id).unwrap_or_else(unknown))).collect();
+            let served = existing.iter().filter(|database| database.accepts_connections && !database.is_template);
+            databases =
+                served.map(|database| (database.id, databases.remove(&database.id).unwrap_or_else(unknown))).collect();
         }
         databases.iter_mut().for_each(|(id, database)| database.is_asking |= asking.contains(id));
         match databases.iter_mut().min_by_key(|(_, database)| database.due_at()) {

@@ -17,6 +17,7 @@ pub mod new_table;
 pub mod origin;
 pub mod read;
 pub mod restored;
+pub mod small_table;
 pub mod survey;
 pub mod tables;
 pub mod write;

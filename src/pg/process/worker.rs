@@ -17,7 +17,10 @@ unsafe extern "C-unwind" {
 }
 
 fn definition(name: &str, function: &str) -> pg_sys::BackgroundWorker {
-    let copy = |field: &mut [c_char], text: &str| field.iter_mut().zip(text.bytes()).for_each(|(to, c)| *to = c as _);
+    let copy = |field: &mut [c_char], text: &str| {
+        assert!(text.len() < field.len(), "the text leaves room for its terminator");
+        field.iter_mut().zip(text.bytes()).for_each(|(to, c)| *to = c as _);
+    };
     let mut worker = pg_sys::BackgroundWorker {
         bgw_flags: (pg_sys::BGWORKER_SHMEM_ACCESS | pg_sys::BGWORKER_BACKEND_DATABASE_CONNECTION) as c_int,
         bgw_start_time: pg_sys::BgWorkerStartTime::BgWorkerStart_RecoveryFinished,
@@ -140,21 +143,30 @@ pub fn report_activity(activity: &str) {
     unsafe { pg_sys::pgstat_report_activity(pg_sys::BackendState::STATE_RUNNING, text::to_c(activity).as_ptr()) }
 }
 
-/// The databases that accept connections and are not templates. Needs a transaction.
-pub fn databases() -> Vec<Oid> {
+pub struct Database {
+    pub id: Oid,
+    pub accepts_connections: bool,
+    pub is_template: bool,
+}
+
+/// Needs a transaction.
+pub fn databases() -> Vec<Database> {
     /// `datconnlimit` after an interrupted DROP DATABASE.
     const HALF_DROPPED: i32 = -2;
     let lock = pg_sys::AccessShareLock as pg_sys::LOCKMODE;
     let mut found = Vec::new();
-    // SAFETY: a catalog scan; each row is read before the next is fetched.
+    // SAFETY: a catalog scan within a transaction; each row is read before the next is fetched.
     unsafe {
+        assert!(pg_sys::IsTransactionState(), "a transaction is open");
         let catalog = pg_sys::table_open(pg_sys::DatabaseRelationId, lock);
         let scan = pg_sys::table_beginscan_catalog(catalog, 0, std::ptr::null_mut());
         while let Some(tuple) = pg_sys::heap_getnext(scan, pg_sys::ScanDirection::ForwardScanDirection).as_mut() {
             let form = pg_sys::heap_tuple_get_struct::<pg_sys::FormData_pg_database>(tuple);
-            if (*form).datallowconn && !(*form).datistemplate && (*form).datconnlimit != HALF_DROPPED {
-                found.push((*form).oid);
-            }
+            found.push(Database {
+                id: (*form).oid,
+                accepts_connections: (*form).datallowconn && (*form).datconnlimit != HALF_DROPPED,
+                is_template: (*form).datistemplate,
+            });
         }
         pg_sys::heap_endscan(scan);
         pg_sys::table_close(catalog, lock);
@@ -166,11 +178,13 @@ pub fn databases() -> Vec<Oid> {
 macro_rules! worker_main {
     ($name:ident, $body:path) => {
         #[allow(unsafe_code, reason = "an entry point from C")]
-        #[unsafe(no_mangle)]
-        #[pgrx::pg_guard]
-        pub extern "C-unwind" fn $name(database: pgrx::pg_sys::Datum) {
-            $body(pgrx::pg_sys::Oid::from(database.value() as u32));
-        }
+        const _: () = {
+            #[unsafe(no_mangle)]
+            #[pgrx::pg_guard]
+            extern "C-unwind" fn $name(database: pgrx::pg_sys::Datum) {
+                $body(pgrx::pg_sys::Oid::from(database.value() as u32));
+            }
+        };
     };
 }
 pub(crate) use worker_main;

@@ -6,6 +6,5 @@ pub mod inheritance;
 pub mod plan_cache;
 pub mod relation;
 pub mod role;
-pub mod small_table;
 pub mod term;
 pub mod types;

@@ -17,8 +17,9 @@ pub fn reset_everywhere() {
 }
 
 /// Calls `notice` after [`reset_everywhere`], after its rollback, and when any schema is created or
-/// dropped. It must not panic or read the catalogs.
+/// dropped. It must not read the catalogs.
 pub fn on_reset(notice: fn()) {
+    #[pgrx::pg_guard]
     unsafe extern "C-unwind" fn call(notice: Datum, _cache: i32, _hash: u32) {
         // SAFETY: the argument is the function registered below.
         unsafe { std::mem::transmute::<usize, fn()>(notice.value())() }

@@ -74,16 +74,23 @@ impl Row {
 /// those whose leading columns in it are `key`. Takes no predicate locks.
 pub fn scan(table: &Relation, index: Option<&Relation>, key: &[Equal], mut visit: impl FnMut(&Row)) {
     let mut keys = vec![pg_sys::ScanKeyData::default(); if index.is_some() { key.len() } else { 0 }];
-    // SAFETY: both relations are open and locked throughout, each function compares values that are
-    // passed by value, and a tuple is used only until the next is fetched.
+    // SAFETY: both relations are open, locked and checked to be what the scan takes them for. Each
+    // function compares values that are passed by value, and a tuple is used until the next is fetched.
     unsafe {
+        assert!(is_heap(table), "the table is a heap");
+        let form = index.and_then(|index| (*index.pointer()).rd_index.as_ref());
+        let is_btree = |index: &Relation| index.class().relam == pg_sys::BTREE_AM_OID;
+        assert!(
+            index.is_none_or(|index| is_btree(index) && form.is_some_and(|form| form.indrelid == table.id())),
+            "the index is a B-tree of the table"
+        );
         for (position, (entry, &equal)) in keys.iter_mut().zip(key).enumerate() {
             let (function, value): (u32, Datum) = match equal {
                 Equal::Int2(value) => (pg_sys::F_INT2EQ, value.into()),
                 Equal::Int8(value) => (pg_sys::F_INT8EQ, value.into()),
                 Equal::Oid(value) => (pg_sys::F_OIDEQ, value.into()),
             };
-            let form = &*(*index.expect("keys need an index").pointer()).rd_index;
+            let form = form.expect("keys need an index");
             let column = form.indkey.values.as_slice(form.indnatts as usize)[position];
             pg_sys::ScanKeyInit(entry, column, pg_sys::BTEqualStrategyNumber as u16, function.into(), value);
         }
@@ -102,6 +109,26 @@ pub fn scan(table: &Relation, index: Option<&Relation>, key: &[Equal], mut visit
     }
 }
 
+fn is_heap(table: &Relation) -> bool {
+    // SAFETY: reads an open relation.
+    unsafe { (*table.pointer()).rd_tableam == pg_sys::GetHeapamTableAmRoutine() }
+}
+
+/// Whether the type reads its input as `bytea` does, so that any bytes are a value of it.
+fn takes_any_bytes(type_id: Oid) -> bool {
+    let (mut input, mut parameter) = (pg_sys::InvalidOid, pg_sys::InvalidOid);
+    // SAFETY: catalog lookups, which fill their arguments.
+    unsafe {
+        pg_sys::getTypeInputInfo(type_id, &mut input, &mut parameter);
+        let [theirs, byteas] = [input, pg_sys::F_BYTEAIN.into()].map(|function| {
+            let mut info = pg_sys::FmgrInfo::default();
+            pg_sys::fmgr_info(function, &mut info);
+            info.fn_addr.map(|address| address as usize)
+        });
+        theirs == byteas
+    }
+}
+
 /// Where a row lies. It holds while the table is locked and a snapshot that saw the row is active.
 #[derive(Clone, Copy)]
 pub struct Place(pg_sys::ItemPointerData);
@@ -110,8 +137,10 @@ impl Place {
     /// From a `ctid` that SQL returned.
     pub fn of(ctid: &Value) -> Option<Self> {
         let (block, offset) = ctid.text()?.strip_prefix('(')?.strip_suffix(')')?.split_once(',')?;
+        // To read the invalid block would extend the table.
+        let block = block.parse().ok().filter(|&block| block != pg_sys::InvalidBlockNumber)?;
         let mut place = pg_sys::ItemPointerData::default();
-        pgrx::itemptr::item_pointer_set_all(&mut place, block.parse().ok()?, offset.parse().ok()?);
+        pgrx::itemptr::item_pointer_set_all(&mut place, block, offset.parse().ok()?);
         Some(Self(place))
     }
 }
@@ -122,21 +151,18 @@ pub struct Writer(Relation);
 impl Writer {
     pub fn open(table: Oid) -> Option<Self> {
         crate::pg::process::locks::table(table, pg_sys::RowExclusiveLock);
-        // SAFETY: reads an open relation.
-        Relation::open(table)
-            .filter(|table| unsafe { (*table.pointer()).rd_tableam == pg_sys::GetHeapamTableAmRoutine() })
-            .map(Self)
+        Relation::open(table).filter(is_heap).map(Self)
     }
 
-    /// Logical decoding does not get the row, whatever the output plugin. Bytes suit any column of
-    /// variable length.
+    /// Logical decoding does not get the row, whatever the output plugin. Bytes suit a column whose
+    /// type is `bytea` or a copy of it.
     pub fn insert(&self, values: &[Value]) {
         let (table, forms) = (self.0.pointer(), self.0.attributes());
         assert_eq!(forms.len(), values.len(), "the table has its own columns");
         let scratch = crate::pg::process::memory::Scratch::new();
         let datums = scratch.run(|| {
             let datum = |(value, form): (&Value, &pg_sys::FormData_pg_attribute)| {
-                value.to_datum(if value.bytes().is_some() && form.attlen == -1 {
+                value.to_datum(if value.bytes().is_some() && takes_any_bytes(form.atttypid) {
                     pg_sys::BYTEAOID
                 } else {
                     form.atttypid
@@ -171,14 +197,21 @@ impl Writer {
         });
     }
 
-    /// False if another transaction has deleted the row, or without `wait` is deleting it.
+    /// False if there is no such row, if another transaction has deleted it, or without `wait` is
+    /// deleting it.
     pub fn delete(&self, Place(mut place): Place, wait: bool) -> bool {
         let mut failure = pg_sys::TM_FailureData::default();
-        // SAFETY: the place is that of a row of this heap.
+        let (mut tuple, mut buffer) = (pg_sys::HeapTupleData { t_self: place, ..Default::default() }, 0);
+        // SAFETY: the fetch proves that a row lies there, and its pin keeps the row from being pruned.
         unsafe {
-            let (table, command, none) = (self.0.pointer(), pg_sys::GetCurrentCommandId(true), std::ptr::null_mut());
-            pg_sys::heap_delete(table, &raw mut place, command, none, wait, &mut failure, false)
-                == pg_sys::TM_Result::TM_Ok
+            let (table, none) = (self.0.pointer(), std::ptr::null_mut());
+            if !pg_sys::heap_fetch(table, &raw mut pg_sys::SnapshotAnyData, &mut tuple, &mut buffer, false) {
+                return false;
+            }
+            let command = pg_sys::GetCurrentCommandId(true);
+            let result = pg_sys::heap_delete(table, &raw mut place, command, none, wait, &mut failure, false);
+            pg_sys::ReleaseBuffer(buffer);
+            result == pg_sys::TM_Result::TM_Ok
         }
     }
 

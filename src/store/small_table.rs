@@ -1,6 +1,7 @@
 //! A short heap without indexes, read and written like a catalog: without SQL, privileges or a snapshot.
 
 use crate::pg::data::value::Value;
+use crate::pg::process::{locks, server};
 use crate::pg::schema::relation::Relation;
 use crate::pg::storage::heap::{self, Row, Writer};
 use pgrx::pg_sys::{self, Oid};
@@ -20,13 +21,8 @@ impl SmallTable {
 
     /// Waits for other writers' transactions, and never blocks a reader. `command` is for messages.
     pub fn to_write(table: Oid, command: &CStr) -> Self {
-        // SAFETY: each call returns or raises an error.
-        unsafe {
-            pg_sys::PreventCommandDuringRecovery(command.as_ptr());
-            pg_sys::PreventCommandIfReadOnly(command.as_ptr());
-            pg_sys::PreventCommandIfParallelMode(command.as_ptr());
-            pg_sys::LockRelationOid(table, pg_sys::ShareRowExclusiveLock as pg_sys::LOCKMODE);
-        }
+        server::require_writable(command);
+        locks::table(table, pg_sys::ShareRowExclusiveLock);
         let table = Self::to_read(table).expect("the table was dropped while its extension's function ran");
         assert!(table.0.heap_pages().is_some(), "the table is no longer a heap");
         table
