@@ -4,7 +4,7 @@
 //! one owner's query to the other's without meeting user-defined code. An expression has been parsed and
 //! checked, and is written into those queries as PostgreSQL prints it.
 
-use super::tables::Roots;
+use super::tables::{self, Roots};
 use super::{Join, Key, Origin};
 use crate::pg::data::value::Value;
 use crate::pg::entry::error::Report;
@@ -64,10 +64,15 @@ pub fn infer(
             return None;
         }
         subtransaction::attempt_and_undo(|| inclusion(&join)).unwrap_or_else(|error| {
-            // That of a partial index may fail on other rows, and the message may quote one.
-            (!join.from.has_expression() && !join.to.has_expression()).then_some(())?;
+            // That of a partial index may fail on other rows.
+            if join.from.has_expression() || join.to.has_expression() {
+                return None;
+            }
+            // The message may quote a value.
+            let is_shown = tables::may_quote(join.from.table) && tables::may_quote(join.to.table);
+            let cause = if is_shown { format!(": {error}") } else { String::new() };
             Report::warning(format!("could not test whether {} joins {}", join.from, join.to))
-                .detail(format!("Reading the tables failed: {error}."))
+                .detail(format!("Reading the tables failed{cause}."))
                 .hint("If they join, declare it with tkhist_add_join().")
                 .warn();
             None
@@ -182,6 +187,9 @@ fn as_owner(table: Oid, sql: &str, parameters: &[Value]) -> Option<Vec<Row>> {
             role::set_inside_run_as(setting, c"off");
         }
         role::set_inside_run_as(c"max_parallel_workers_per_gather", c"0");
+        // The parameters are sampled values, which plans and audit messages would quote.
+        role::set_inside_run_as(c"client_min_messages", c"error");
+        role::override_inside_run_as(c"auto_explain.log_min_duration", c"-1");
         spi::query(sql, parameters)
     }))
 }

@@ -13,7 +13,7 @@ mod workload;
 
 pub use arguments::written_term;
 pub use discovery::{discover, preview};
-pub use tables::roots;
+pub use tables::{may_quote, roots};
 
 use crate::pg::schema::catalog;
 use crate::pg::schema::term::Term;

@@ -6,7 +6,8 @@ use crate::pg::executor::computation::{self, Computation};
 use crate::pg::schema::catalog::{self, Schema};
 use crate::pg::schema::indexes::{self, Index};
 use crate::pg::schema::term::Term;
-use crate::pg::schema::{inheritance, types};
+use crate::pg::schema::{inheritance, role, types};
+use crate::pg::version;
 use crate::store::tables::query;
 use hashbrown::{HashMap, HashSet};
 use pgrx::pg_sys::{self, Oid};
@@ -43,6 +44,14 @@ pub fn at_root(key: &Key) -> Option<Key> {
 /// `None` for an expression that can be no key.
 fn current(table: Oid, term: &Term) -> Option<Term> {
     term.formula().map_or_else(|| Some(term.clone()), |own| Some(Computation::new(table, own).ok()?.term))
+}
+
+/// Whether the current role may see a message that can quote any value of the table. To own the
+/// database is not enough.
+pub fn may_quote(table: Oid) -> bool {
+    let columns = 1..=catalog::class(table).map_or(0, |class| class.relnatts);
+    version::owns_table(role::current(), table)
+        || role::may_read_all_rows(table, columns.filter(|&number| catalog::has_column(table, number)))
 }
 
 pub fn numbers(list: &Value) -> Vec<i16> {

@@ -107,8 +107,8 @@ sql_function! {
         let mut all: Vec<Obstacle> = ids.iter().filter_map(|row| row[0].int()).flat_map(Obstacle::of_build).collect();
         all.retain(|own| !own.reason.is_empty() && catalog::class(own.table).is_some());
         call.returns_rows(all.into_iter().map(|own| {
-            // An error's message can quote the table's values.
-            let message = role::may_maintain(role::current(), own.table).then_some(own.message);
+            let is_shown = role::may_maintain(role::current(), own.table) && joins::may_quote(own.table);
+            let message = is_shown.then_some(own.message);
             vec![own.table.into(), format!("it {}", own.reason).into(), message.into(), own.failures.into(), own.last_attempt.into()]
         }))
     }

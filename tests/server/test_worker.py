@@ -117,6 +117,10 @@ def test_failing_build_runs_as_the_owner_and_stops_no_other(server, shop):
     failed = "SELECT failures > 0 AND not_before > last_attempt FROM tkhist_rebuilds WHERE schema_name = 'public'"
     wait_until(lambda: shop.value(failed), "the failure to be noted")
     assert shop.rows("SELECT table_name::text, obstacle FROM tkhist_waiting") == [("customers", "comparing as keeper")]
+    shop.execute("CREATE ROLE landlord; ALTER DATABASE shop OWNER TO landlord")
+    for role, obstacle in [("keeper", "comparing as keeper"), ("landlord", None)]:
+        with shop.setting("role", role):
+            assert shop.column("SELECT obstacle FROM tkhist_waiting") == [obstacle]
     shop.execute("UPDATE mode SET mode = 'work'")
     wait_for_rows(shop, 9000, "customers")
 
