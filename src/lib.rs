@@ -23,6 +23,7 @@ pgrx::pg_module_magic!();
 // Gives `cargo pgrx install` and `cargo pgrx package` the same script as `make install`.
 pgrx::extension_sql_file!("../sql/tkhist--0.1.0.sql", name = "install");
 pgrx::extension_sql_file!("../sql/tkhist--0.1.0--0.2.0.sql", name = "update_0_2_0", requires = ["install"]);
+pgrx::extension_sql_file!("../sql/tkhist--0.2.0--0.3.0.sql", name = "update_0_3_0", requires = ["update_0_2_0"]);
 
 #[pgrx::pg_guard]
 pub extern "C-unwind" fn _PG_init() {

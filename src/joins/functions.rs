@@ -9,6 +9,7 @@ use crate::pg::entry::error::Report;
 use crate::pg::executor::computation;
 use crate::pg::schema::catalog::{self, Schema};
 use crate::pg::schema::{role, types};
+use crate::store::restored;
 use pgrx::PgSqlErrorCode;
 use pgrx::pg_sys::{Datum, Oid};
 
@@ -56,6 +57,9 @@ fn list_joins(call: &Call) -> Vec<Vec<Value>> {
     let request = Request { workload, use_pg_stat_statements: call.argument(2).bool(), ..Request::default() };
     let may_maintain = |table: Oid| role::may_maintain(role::current(), table);
     let tables: Vec<_> = tables::roots(&schema).into_iter().filter(|&table| may_maintain(table)).collect();
+    if !tables.is_empty() {
+        restored::keep_copies();
+    }
     let joins = discovery::preview(&schema, &tables, &request).joins;
     let visible = joins.iter().filter(|join| may_maintain(join.from.table) && may_maintain(join.to.table));
     let rows = visible.map(|join| {
@@ -135,6 +139,7 @@ fn check_hashes(left: &Key, right: &Key) {
 
 /// The latest choice about a join replaces the earlier ones.
 fn choose_join(kind: Kind, [left, right]: [Key; 2]) {
+    restored::keep();
     let identity = discovery::identity(&left, &right);
     let is_same_join = |choice: &Choice| {
         matches!(choice.kind, Kind::Declared | Kind::Removed)
@@ -146,6 +151,7 @@ fn choose_join(kind: Kind, [left, right]: [Key; 2]) {
 fn column_arguments(call: &Call) -> (Oid, &str) {
     let table = call.required(0, "table_name").oid().unwrap_or_default();
     arguments::check_table(table);
+    restored::keep();
     (table, call.required_text(1, "column_name"))
 }
 

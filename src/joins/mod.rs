@@ -17,6 +17,7 @@ pub use tables::{may_quote, roots};
 
 use crate::pg::schema::catalog;
 use crate::pg::schema::term::Term;
+use crate::store::dumped;
 use pgrx::pg_sys::Oid;
 use std::fmt;
 
@@ -26,6 +27,7 @@ pub const MAX_KEY_COLUMNS: usize = 8;
 pub fn reconcile() {
     choices::reconcile_where(|_| true);
     exclusions::reconcile(|_| true);
+    dumped::update_at_commit();
 }
 
 /// The columns and expressions of one table that form a join key. `table` is never a partition, but its root.

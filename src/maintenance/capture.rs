@@ -46,12 +46,11 @@ thread_local! {
 
 trigger_function! {
     fn tkhist_note_change(firing) {
-        // A table has one trigger of each name, so no row counts twice.
         match firing.event() {
-            Event::Row { old, new } if firing.name() == triggers::FOR_ROWS => {
+            Event::Row { old, new } if triggers::ROWS.counts(&firing) => {
                 readers(firing.table()).iter().for_each(|reader| reader.note(old, new));
             }
-            Event::Truncate if firing.name() == triggers::FOR_TRUNCATE => {
+            Event::Truncate if triggers::TRUNCATE.counts(&firing) => {
                 for reader in readers(firing.table()).iter() {
                     commit::listen();
                     buffer::note(reader.target, |changes| changes.truncate(0.0));
@@ -112,7 +111,9 @@ impl Reader {
         let inputs = computed.iter().flat_map(|(_, own)| own.term.inputs());
         let inputs = inputs.filter_map(|&number| Some((number, binding.own_number(number)?))).collect();
         let column = |&own: &i16| {
-            (own > 0 || computed.iter().any(|(number, _)| *number == own)).then_some(())?;
+            if own <= 0 && computed.iter().all(|(number, _)| *number != own) {
+                return None;
+            }
             let attribute = origin.attribute(binding.number_in_root(own)?)?;
             Some((own, KeyType::new(attribute.type_id.into(), attribute.collation.into())?))
         };

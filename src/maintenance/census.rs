@@ -27,8 +27,10 @@ const FUNCTIONS: &str = "
     SELECT bit_xor(hashnameextended(proname, (oid::int8 << 31) + xmin::text::int8)) FROM pg_proc
     WHERE oid >= 16384 AND provolatile = 'i'
       AND EXISTS (SELECT FROM tkhist_internal.stored_choices WHERE 0 > ANY (column_numbers))";
-const TRIGGERS: &str =
-    "SELECT bit_xor(hashoidextended(oid, 0)) FROM pg_trigger WHERE tgname IN ('tkhist_track', 'tkhist_truncate')";
+/// What the worker makes again if it is dropped: tracking triggers, and the copy of the choices for dumps.
+const UPKEPT: &str = "
+    SELECT bit_xor(hashoidextended(oid, 0)) FROM pg_trigger WHERE tgfoid = 'tkhist_internal.note_change'::regproc
+    UNION ALL SELECT bit_xor(hashoidextended(oid, 0)) FROM pg_proc WHERE pronamespace = to_regnamespace('tkhist_choices')";
 /// No row where the server does not count.
 const CATALOG_WRITES: &str = "
     SELECT sum(pg_stat_get_tuples_inserted(id) + pg_stat_get_tuples_updated(id) + pg_stat_get_tuples_deleted(id))::int8
@@ -135,7 +137,7 @@ impl Listing {
         let (mut details, mut of_schemas) = (HashMap::<u64, u64>::new(), HashMap::<u64, u64>::new());
         numbers(STRUCTURE).for_each(|[table, hash]| add(details.entry(table).or_default(), table, hash));
         let of_table = |table: &u64, own: &Relation| key::combine(own.name, details.get(table).copied().unwrap_or(0));
-        let mut database = numbers(TRIGGERS).fold(self.names, |names, [triggers]| names ^ triggers);
+        let mut database = numbers(UPKEPT).fold(self.names, |names, [objects]| names ^ objects);
         for (table, own) in &self.relations {
             add(of_schemas.entry(own.schema).or_default(), *table, of_table(table, own));
             add(&mut database, *table, of_table(table, own));

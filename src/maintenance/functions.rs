@@ -51,6 +51,9 @@ sql_function! {
         require_writable(c"tkhist_untrack()");
         let schema = Schema::require(call.required_text(0, "schema"));
         let tables = maintainable(joins::roots(&schema));
+        if !tables.is_empty() {
+            restored::keep();
+        }
         let tracked = tables.iter().filter(|&&table| triggers::is_tracked(table)).count();
         let left = triggers::untrack(&tables);
         call.returns(format!("Stopped tracking {}.{}", counted(tracked, "table"), left_to_worker(left)))

@@ -3,14 +3,16 @@
 //! Each table that holds rows has its own, because one that partitions inherit would make ATTACH
 //! PARTITION refuse a tracked table. The trigger for TRUNCATE on a root marks the family as tracked.
 //!
-//! A dump must restore where tkhist is absent, so it carries the choice to track in place of the
-//! triggers. pg_dump passes over a trigger that has a parent, and each of these is its own. Marking
-//! them as internal would do too, but only a superuser could then DISABLE TRIGGER ALL.
+//! They are internal, like those of a foreign key, so dumps and schema comparisons pass over them. A dump
+//! carries the choice to track instead. The views of 0.1.0 and 0.2.0 know only ordinary triggers of fixed
+//! names, so those are made until the update. Restored ones stand for a choice, and are replaced.
 
 use super::{commit, signals};
 use crate::joins::tracked;
+use crate::pg::ddl::objects::{self, Dependency, Object};
 use crate::pg::entry::error::Report;
-use crate::pg::executor::spi;
+use crate::pg::entry::trigger::Firing;
+use crate::pg::executor::spi::Row;
 use crate::pg::process::locks;
 use crate::pg::process::server;
 use crate::pg::schema::{catalog, inheritance, role};
@@ -18,82 +20,114 @@ use crate::store::tables;
 use hashbrown::{HashMap, HashSet};
 use pgrx::PgSqlErrorCode;
 use pgrx::pg_sys::{self, Oid};
-use std::ffi::CStr;
 
-pub const FOR_ROWS: &CStr = c"tkhist_track";
-pub const FOR_TRUNCATE: &CStr = c"tkhist_truncate";
+#[derive(Clone, Copy, PartialEq)]
+pub struct Kind {
+    name: &'static str,
+    events: &'static str,
+    each: &'static str,
+}
+
+pub const ROWS: Kind = Kind { name: "tkhist_track", events: "INSERT OR UPDATE OR DELETE", each: "ROW" };
+pub const TRUNCATE: Kind = Kind { name: "tkhist_truncate", events: "TRUNCATE", each: "STATEMENT" };
 /// CREATE TRIGGER's own, which lets reads go on.
 const CREATING_LOCK: u32 = pg_sys::ShareRowExclusiveLock;
 const DROPPING_LOCK: u32 = pg_sys::AccessExclusiveLock;
-const IS_OURS: &str =
-    "t.tgname IN ('tkhist_track', 'tkhist_truncate') AND t.tgfoid = 'tkhist_internal.note_change'::regproc";
 
-fn has(table: Oid, name: &CStr) -> bool {
-    let sql =
-        "SELECT FROM pg_trigger WHERE tgrelid = $1 AND tgname = $2 AND tgfoid = 'tkhist_internal.note_change'::regproc";
-    !tables::query(sql, &[table.into(), name.to_string_lossy().as_ref().into()]).is_empty()
+impl Kind {
+    /// True for one of a table's triggers at most, whatever others users make with the same function.
+    pub fn counts(self, firing: &Firing<'_>) -> bool {
+        firing.is_internal() || firing.name().to_bytes() == self.name.as_bytes() && !firing.has_internal_twin()
+    }
+
+    /// Those that a table should have.
+    fn of(table: Oid) -> &'static [Self] {
+        match catalog::class(table).map(|class| class.relkind as u8) {
+            Some(pg_sys::RELKIND_RELATION) => &[ROWS, TRUNCATE],
+            Some(pg_sys::RELKIND_PARTITIONED_TABLE) => &[TRUNCATE],
+            _ => &[],
+        }
+    }
 }
 
-/// The triggers that a table should have.
-fn wanted(table: Oid) -> &'static [&'static CStr] {
-    match catalog::class(table).map(|class| class.relkind as u8) {
-        Some(pg_sys::RELKIND_RELATION) => &[FOR_ROWS, FOR_TRUNCATE],
-        Some(pg_sys::RELKIND_PARTITIONED_TABLE) => &[FOR_TRUNCATE],
-        _ => &[],
+struct Trigger {
+    id: Oid,
+    table: Oid,
+    kind: Kind,
+    /// Its `tgenabled`.
+    fires: u8,
+    /// Whether a dump would have it. Version 0.2.0 hid each by naming it as its own parent.
+    is_dumped: bool,
+}
+
+impl Trigger {
+    fn of_table(table: Oid) -> Vec<Self> {
+        Self::select(&format!("tgrelid = {}", table.to_u32()))
     }
+
+    fn all() -> Vec<Self> {
+        Self::select("true")
+    }
+
+    fn select(condition: &str) -> Vec<Self> {
+        let sql = format!(
+            "SELECT oid, tgrelid, tgtype & {} <> 0, ascii(tgenabled::text), NOT tgisinternal AND tgparentid = 0
+             FROM pg_trigger WHERE {condition} AND tgfoid = 'tkhist_internal.note_change'::regproc
+               AND (tgisinternal OR tgname IN ('{}', '{}') AND tgparentid IN (0, oid))",
+            pg_sys::TRIGGER_TYPE_TRUNCATE,
+            ROWS.name,
+            TRUNCATE.name
+        );
+        let trigger = |row: &Row| {
+            Some(Self {
+                id: row[0].oid()?,
+                table: row[1].oid()?,
+                kind: if row[2].bool() { TRUNCATE } else { ROWS },
+                fires: row[3].int()? as u8,
+                is_dumped: row[4].bool(),
+            })
+        };
+        tables::query(&sql, &[]).iter().filter_map(trigger).collect()
+    }
+}
+
+/// Whether a tracked table with these triggers needs no change.
+fn is_complete(table: Oid, present: &[Trigger], wants_internal: bool) -> bool {
+    Kind::of(table).iter().all(|&kind| present.iter().any(|trigger| trigger.kind == kind))
+        && !(wants_internal && present.iter().any(|trigger| trigger.is_dumped))
 }
 
 pub fn can_track(root: Oid) -> bool {
-    !wanted(root).is_empty()
+    !Kind::of(root).is_empty()
 }
 
-/// Runs statements about a table as its owner. They get its name once it is locked.
-fn alter(table: Oid, lock: u32, statements: impl FnOnce(&str) -> Vec<String>) {
-    locks::table(table, lock);
-    if let Some(owner) = catalog::owner(table) {
-        let statements = statements(&catalog::qualified_name(table));
-        role::run_as(owner, || statements.iter().for_each(|statement| drop(spi::query(statement, &[]))));
-    }
+fn lock_for_creating(table: Oid) -> u32 {
+    let replaces = Trigger::of_table(table).iter().any(|trigger| trigger.is_dumped) && tables::is_current();
+    if replaces { DROPPING_LOCK } else { CREATING_LOCK }
 }
 
 fn create(table: Oid) {
-    let missing = || wanted(table).iter().filter(|name| !has(table, name));
-    let statements = |table: &str, name: &CStr| {
-        let (events, each) =
-            if name == FOR_ROWS { ("INSERT OR UPDATE OR DELETE", "ROW") } else { ("TRUNCATE", "STATEMENT") };
-        let name = name.to_string_lossy();
-        [
-            format!(
-                "CREATE TRIGGER {name} AFTER {events} ON {table} FOR EACH {each} EXECUTE FUNCTION tkhist_internal.note_change()"
-            ),
-            format!("ALTER TRIGGER {name} ON {table} DEPENDS ON EXTENSION tkhist"),
-            // Rows that logical replication applies count too.
-            format!("ALTER TABLE ONLY {table} ENABLE ALWAYS TRIGGER {name}"),
-        ]
-    };
-    if missing().next().is_some() {
-        alter(table, CREATING_LOCK, |table| missing().flat_map(|name| statements(table, name)).collect());
-        hide_from_dumps(Some(table));
-    }
-}
-
-/// Does so for one table's triggers, or for all.
-fn hide_from_dumps(table: Option<Oid>) {
-    const FIRST_SUPERUSER: Oid = Oid::from_u32(10);
-    let sql = format!(
-        "UPDATE pg_trigger t SET tgparentid = oid WHERE tgparentid = 0 AND {IS_OURS} AND {}",
-        if table.is_some() { "tgrelid = $1" } else { "$1::oid IS NULL" }
-    );
-    // Before the update, a restore could not make them again.
-    if tables::is_updated() {
-        role::run_as(FIRST_SUPERUSER, || spi::query(&sql, &[table.into()]));
+    locks::table(table, lock_for_creating(table));
+    let is_internal = tables::is_current();
+    let (replaced, kept): (Vec<_>, Vec<_>) =
+        Trigger::of_table(table).into_iter().partition(|trigger| is_internal && trigger.is_dumped);
+    replaced.iter().for_each(|trigger| Object::trigger(trigger.id).delete());
+    for &kind in Kind::of(table).iter().filter(|&&kind| kept.iter().all(|trigger| trigger.kind != kind)) {
+        let (Kind { name, events, each }, table_name) = (kind, catalog::qualified_name(table));
+        let sql = format!(
+            "CREATE TRIGGER {name} AFTER {events} ON {table_name} FOR EACH {each} EXECUTE FUNCTION tkhist_internal.note_change()"
+        );
+        // Always, so that rows that logical replication applies count too.
+        let earlier = replaced.iter().find(|trigger| trigger.kind == kind);
+        let fires = earlier.map_or(pg_sys::TRIGGER_FIRES_ALWAYS, |trigger| trigger.fires);
+        let trigger = role::run_as(tables::owner(), || objects::create_trigger(&sql, table, is_internal, fires));
+        trigger.depend_on(tables::EXTENSION, Dependency::Dumped);
     }
 }
 
 fn remove(table: Oid) {
-    let present = || [FOR_ROWS, FOR_TRUNCATE].into_iter().filter(|name| has(table, name));
-    let statement = |table: &str, name: &CStr| format!("DROP TRIGGER {} ON {table}", name.to_string_lossy());
-    alter(table, DROPPING_LOCK, |table| present().map(|name| statement(table, name)).collect());
+    locks::table(table, DROPPING_LOCK);
+    Trigger::of_table(table).iter().for_each(|trigger| Object::trigger(trigger.id).delete());
 }
 
 /// The roots first, which is the order in which queries lock a family.
@@ -130,13 +164,13 @@ fn change_in_bounds(tables: &[Oid], change: fn(Oid), verb: &str) -> usize {
 }
 
 pub fn is_tracked(root: Oid) -> bool {
-    has(root, FOR_TRUNCATE)
+    Trigger::of_table(root).iter().any(|trigger| trigger.kind == TRUNCATE)
 }
 
 /// Returns how many tables and partitions are left to the worker.
 pub fn track(roots: &[Oid]) -> usize {
-    let mut tables = families(roots);
-    tables.retain(|&table| wanted(table).iter().any(|name| !has(table, name)));
+    let (mut tables, wants_internal) = (families(roots), tables::is_current());
+    tables.retain(|&table| !is_complete(table, &Trigger::of_table(table), wants_internal));
     let left = change_in_bounds(&tables, create, "track");
     tracked::add(roots);
     left
@@ -145,42 +179,47 @@ pub fn track(roots: &[Oid]) -> usize {
 /// Returns how many tables and partitions are left to the worker.
 pub fn untrack(roots: &[Oid]) -> usize {
     let mut tables = families(roots);
-    tables.retain(|&table| has(table, FOR_ROWS) || has(table, FOR_TRUNCATE));
+    tables.retain(|&table| !Trigger::of_table(table).is_empty());
     tracked::remove(roots);
     change_in_bounds(&tables, remove, "untrack")
 }
 
-/// Makes a choice of the triggers that version 0.1.0 or a dump of it has left.
+/// Makes a choice of the ordinary triggers that an earlier version, or a dump of it, has left.
 pub fn reconcile() -> bool {
-    let sql = format!(
-        "SELECT tgrelid FROM pg_trigger t WHERE {IS_OURS} AND tgname = 'tkhist_truncate' AND tgparentid = 0
-         AND NOT EXISTS (SELECT FROM pg_inherits WHERE inhrelid = tgrelid)"
-    );
+    let marks = Trigger::all().into_iter().filter(|trigger| trigger.is_dumped && trigger.kind == TRUNCATE);
     tracked::reconcile();
-    tracked::add(&tables::query(&sql, &[]).iter().filter_map(|row| row[0].oid()).collect::<Vec<_>>());
-    hide_from_dumps(None);
+    tracked::add(
+        &marks.map(|trigger| trigger.table).filter(|&table| inheritance::parent(table).is_none()).collect::<Vec<_>>(),
+    );
     true
 }
 
 /// The tables whose triggers are not as chosen: new partitions, all after a restore, and those that
 /// a call had no room for.
 pub fn out_of_line() -> Vec<Oid> {
-    let sql =
-        format!("SELECT tgrelid, count(*), bool_and(tgparentid <> 0) FROM pg_trigger t WHERE {IS_OURS} GROUP BY 1");
-    let rows = tables::query(&sql, &[]);
-    let counts: HashMap<Oid, i64> = rows.iter().filter_map(|row| row[0].oid().zip(row[1].int())).collect();
+    let mut present: HashMap<Oid, Vec<Trigger>> = HashMap::new();
+    Trigger::all().into_iter().for_each(|trigger| present.entry(trigger.table).or_default().push(trigger));
     let chosen: HashSet<Oid> = tracked::all().into_iter().flat_map(inheritance::family).collect();
-    let is_lacking = |&table: &Oid| counts.get(&table).copied().unwrap_or(0) < wanted(table).len() as i64;
+    let wants_internal = tables::is_current();
+    let is_lacking =
+        |table: &&Oid| !is_complete(**table, present.get(*table).map_or(&[], Vec::as_slice), wants_internal);
     // Triggers that a dump would carry are a choice in themselves.
-    let needless = rows.iter().filter(|row| row[2].bool()).filter_map(|row| row[0].oid());
-    chosen.iter().copied().filter(is_lacking).chain(needless.filter(|table| !chosen.contains(table))).collect()
+    let is_needless =
+        |table: &&Oid| !chosen.contains(*table) && present[*table].iter().all(|trigger| !trigger.is_dumped);
+    chosen.iter().filter(is_lacking).chain(present.keys().filter(is_needless)).copied().collect()
 }
 
 /// Does nothing, and returns false, while anyone is in the way.
 pub fn try_to_align(table: Oid) -> bool {
-    let is_chosen = || tracked::has_any(std::iter::successors(Some(table), |&own| inheritance::parent(own)).collect());
-    let (was_chosen, change): (bool, fn(Oid)) = if is_chosen() { (true, create) } else { (false, remove) };
+    let is_chosen =
+        || tracked::has_any(std::iter::successors(Some(table), |&child| inheritance::parent(child)).collect());
+    let was_chosen = is_chosen();
+    let (lock, change): (u32, fn(Oid)) =
+        if was_chosen { (lock_for_creating(table), create) } else { (DROPPING_LOCK, remove) };
     // A user's call may have come in between.
-    let is_free = locks::try_table(table, if was_chosen { CREATING_LOCK } else { DROPPING_LOCK });
-    (is_free && is_chosen() == was_chosen).then(|| change(table)).is_some()
+    if !locks::try_table(table, lock) || is_chosen() != was_chosen {
+        return false;
+    }
+    change(table);
+    true
 }

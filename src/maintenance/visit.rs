@@ -40,8 +40,7 @@ fn visit(database: Oid) {
     if !transaction::run(|| tables::find(tables::STATE).is_some_and(tables::is_genuine)).unwrap_or(true) {
         return signals::report_absent();
     }
-    // A restore that disabled triggers has left its rows where the census does not look.
-    step("checking for restored choices", restored::keep);
+    step("checking for restored choices", restored::keep_at_visit);
     let take_census = || step("looking for changes", Census::take);
     let mut census = take_census();
     if let Some(first) = census.take_if(|census| census.database.is_new) {

@@ -1,6 +1,7 @@
 //! Thin wrappers over PostgreSQL's C interface, so that the other modules can be safe Rust.
 
 pub mod data;
+pub mod ddl;
 pub mod entry;
 pub mod executor;
 pub mod nodes;

@@ -8,6 +8,7 @@ pub mod buffer;
 pub mod builds;
 pub mod clear;
 pub mod domains;
+pub mod dumped;
 pub mod exclusions;
 pub mod format_1;
 pub mod horizon;

@@ -1,7 +1,7 @@
 //! Access to the relations in the schema `tkhist_internal`.
 //!
 //! They are materialized views, which no publication takes, so SQL reads them and the rest is done
-//! here. Until `ALTER EXTENSION tkhist UPDATE` they are tables, and the same works for those.
+//! here. In 0.1.0 they were tables, and the same works for those.
 
 use crate::pg::data::value::Value;
 use crate::pg::entry::call::{Call, sql_function};
@@ -21,6 +21,7 @@ pub const MEMBERS: &CStr = c"members";
 pub const STATE: &CStr = c"state";
 pub const CHANGES: &CStr = c"changes";
 pub const ATTEMPTS: &CStr = c"attempts";
+pub const EXTENSION: &CStr = c"tkhist";
 const SCHEMA: &CStr = c"tkhist_internal";
 /// What these were called while they were tables.
 const OLD_NAMES: [(&CStr, &CStr); 2] = [(BUILDS, c"builds"), (CHOICES, c"choice")];
@@ -31,9 +32,15 @@ pub fn find(name: &CStr) -> Option<Oid> {
     catalog::find_relation(SCHEMA, name).or_else(|| catalog::find_relation(SCHEMA, old_name()?))
 }
 
-/// False until `ALTER EXTENSION tkhist UPDATE`.
+/// False on the SQL objects of 0.1.0.
 pub fn is_updated() -> bool {
     catalog::find_relation(SCHEMA, BUILDS).is_some()
+}
+
+/// False on the SQL objects of 0.1.0 and 0.2.0, and where the extension is gone.
+pub fn is_current() -> bool {
+    find(STATE).is_some_and(is_genuine)
+        && query("SELECT to_regproc('tkhist_internal.note_rename') IS NOT NULL", &[])[0][0].bool()
 }
 
 /// Whether the table belongs to the extension. Where the extension does not exist, any user could
@@ -42,7 +49,7 @@ pub fn is_genuine(table: Oid) -> bool {
     static KNOWN: [AtomicU32; 32] = [const { AtomicU32::new(0) }; 32];
     let known = &KNOWN[table.to_u32() as usize % KNOWN.len()];
     known.load(Relaxed) == table.to_u32()
-        || catalog::is_in_extension(table, c"tkhist").then(|| known.store(table.to_u32(), Relaxed)).is_some()
+        || catalog::is_in_extension(table, EXTENSION).then(|| known.store(table.to_u32(), Relaxed)).is_some()
 }
 
 fn missing() -> ! {
@@ -66,14 +73,18 @@ pub fn try_lock_all() -> bool {
     })
 }
 
+/// The superuser who created the extension.
+pub fn owner() -> Oid {
+    catalog::owner(require(STATE)).unwrap_or_else(|| missing())
+}
+
 /// Runs a statement as the owner of the extension's tables. It must not touch users' tables, and
 /// the caller must have checked what its own role may see or change.
 pub fn query(sql: &str, parameters: &[Value]) -> Vec<Row> {
-    let owner = catalog::owner(require(STATE)).unwrap_or_else(|| missing());
     let rename =
         |sql: String, (new, old): &(&CStr, &CStr)| sql.replace(&*new.to_string_lossy(), &old.to_string_lossy());
     let sql = OLD_NAMES.iter().filter(|_| !is_updated()).fold(sql.to_owned(), rename);
-    role::run_as(owner, || {
+    role::run_as(owner(), || {
         // These statements are cheap, whatever the statistics of the relations suggest.
         role::set_inside_run_as(c"jit", c"off");
         spi::query(&sql, parameters)
@@ -81,6 +92,9 @@ pub fn query(sql: &str, parameters: &[Value]) -> Vec<Row> {
 }
 
 pub fn writer(name: &CStr) -> Writer {
+    if [BUILDS, CHOICES].contains(&name) {
+        super::dumped::update_at_commit();
+    }
     Writer::open(require(name)).unwrap_or_else(|| missing())
 }
 

@@ -7,7 +7,7 @@ from harness import skewed
 from harness.skewed import ORDERS, assert_served, assert_stock, statuses
 
 CONFIGURATION = """
-    SELECT (SELECT array_agg(b::text) FROM tkhist_internal.stored_builds b),
+    SELECT (SELECT array_agg((to_jsonb(b) - 'id')::text) FROM tkhist_internal.stored_builds b),
            (SELECT array_agg((kind, tables, column_names)::text ORDER BY kind) FROM tkhist_internal.stored_choices)"""
 
 
@@ -19,7 +19,7 @@ def build_with_choices(session):
         SELECT tkhist_exclude_column('orders', 'amount')""")
     session.build(bins=77, top_k=13)
     builds, choices = configuration = session.rows(CONFIGURATION)[0]
-    assert ",77,13," in builds[0]
+    assert '"bins": 77, "top_k": 13' in builds[0]
     assert len(choices) == 3  # an exclusion holds for the column and for its name
     return configuration
 
@@ -95,3 +95,6 @@ def test_pg_upgrade_carries_the_state_over(new_cluster, preload):
             session.execute(command)
             assert session.rows("SELECT DISTINCT status, changed_share FROM tkhist_status") == [("ready", 0)]
             assert_served(session)
+        session.execute("SELECT tkhist_include_column('orders', 'amount')")
+        dump = new.run("pg_dump", "--schema-only").stdout
+        assert ['"declared"' in dump, '"excluded' in dump] == [True, False]

@@ -1,5 +1,9 @@
 """An exclusion fails closed: it lasts for the column and for its name until someone lifts it."""
 
+import contextlib
+from concurrent.futures import ThreadPoolExecutor
+
+import psycopg
 import pytest
 
 from harness import skewed, wait_until
@@ -77,8 +81,12 @@ def test_the_worker_removes_values_that_were_stored_before(new_cluster):
         assert_served(db)
 
 
-@pytest.mark.parametrize("options", [[], ["--single-transaction"], ["--jobs=2"]], ids=str)
-def test_it_survives_a_restore_by_the_databases_owner(new_cluster, options):
+@pytest.mark.parametrize(
+    ("dumping", "options"),
+    [([], []), ([], ["--single-transaction"]), ([], ["--jobs=2"]), (["--no-unlogged-table-data"], [])],
+    ids=str,
+)
+def test_it_survives_a_restore_by_the_databases_owner(new_cluster, dumping, options):
     server = new_cluster(EAGER)
     server.psql("CREATE ROLE keeper LOGIN")
     for name in ("shop", "copy"):
@@ -87,7 +95,7 @@ def test_it_survives_a_restore_by_the_databases_owner(new_cluster, options):
         skewed.create(db)
         db.execute(SECRETS)
         db.build()
-    server.run("pg_dump", "-U", "keeper", "-Fc", "-f", "shop.dump", "shop")
+    server.run("pg_dump", "-U", "keeper", "-Fc", *dumping, "-f", "shop.dump", "shop")
     # Only the owner of an extension may comment on it.
     server.run("pg_restore", "-U", "keeper", "--exit-on-error", "--no-comments", *options, "-d", "copy", "shop.dump")
     with server.connect("copy") as copy:
@@ -95,14 +103,46 @@ def test_it_survives_a_restore_by_the_databases_owner(new_cluster, options):
         assert not stores_secrets(copy)
 
 
-def test_it_waits_for_a_table_that_the_dump_left_out(db, shared_cluster):
+@pytest.mark.parametrize("dumping", [[], ["--no-unlogged-table-data"]], ids=str)
+def test_it_waits_for_a_table_that_the_dump_left_out(db, shared_cluster, dumping):
     skewed.create(db)
     db.execute(SECRETS)
     name = db.info.dbname
-    without = shared_cluster.run("pg_dump", "--exclude-table=orders", name).stdout
+    without = shared_cluster.run("pg_dump", *dumping, "--exclude-table=orders", name).stdout
     with shared_cluster.create_database(f"{name}_copy", extension=False) as copy:
         shared_cluster.psql(without, f"{name}_copy")
         shared_cluster.psql(shared_cluster.run("pg_dump", "--table=orders", name).stdout, f"{name}_copy")
         copy.build()
         assert not stores_secrets(copy)
     shared_cluster.drop_database(f"{name}_copy")
+
+
+@pytest.mark.parametrize("level", ["READ COMMITTED", "REPEATABLE READ", "SERIALIZABLE"])
+@pytest.mark.parametrize("how", ["", "CONCURRENTLY"])
+def test_a_refresh_with_an_older_snapshot_erases_nothing(db, connect, level, how):
+    skewed.create(db)
+    refresher = connect()
+    refresher.execute(f"BEGIN ISOLATION LEVEL {level}; SELECT")
+    db.execute(f"{SECRETS}; SELECT tkhist_disable_query(7), tkhist_build('public'), tkhist_track('public')")
+    db.execute("INSERT INTO orders VALUES (1)")
+    stores = db.column("SELECT oid::regclass::text FROM pg_class WHERE relkind = 'm'")
+    before = [db.count(f"TABLE {store}") for store in stores]
+    for store in stores:
+        with contextlib.suppress(psycopg.DatabaseError), refresher.transaction():
+            refresher.execute(f"REFRESH MATERIALIZED VIEW {how} {store}")
+    refresher.execute("COMMIT")
+    assert [db.count(f"TABLE {store}") for store in stores] == before
+    db.build()
+    assert not stores_secrets(db)
+
+
+def test_a_refresh_that_waited_for_its_lock_keeps_it(db, connect, shared_cluster):
+    skewed.create(db)
+    refresher = connect()
+    with ThreadPoolExecutor() as pool, db.transaction():
+        db.execute(SECRETS)
+        refresh = pool.submit(refresher.execute, "REFRESH MATERIALIZED VIEW tkhist_internal.stored_choices")
+        shared_cluster.wait_for_lock(refresher)
+    refresh.result(60)
+    db.build()
+    assert not stores_secrets(db)

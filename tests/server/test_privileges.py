@@ -104,6 +104,7 @@ def test_the_callers_objects_do_not_reach_the_builds_own_queries(db, connect, ne
         "SELECT FROM tkhist_internal.builds FOR UPDATE",
         "UPDATE tkhist_internal.builds SET built_by = 'postgres'",
         "CREATE TABLE tkhist_internal.more ()",
+        "CREATE FUNCTION tkhist_choices.more() RETURNS void LANGUAGE sql AS ''",
     ],
 )
 def test_a_stranger_is_refused(stranger, statement):
@@ -129,3 +130,20 @@ def test_a_stranger_cannot_build_drop_or_hold_up_a_build(built, stranger):
         assert_served(built)
         built.build()
     assert_served(built)
+
+
+def test_only_a_builds_role_and_monitors_see_its_details(db, connect, new_role, shared_cluster):
+    owner, monitor, other = map(new_role, ("owner", "monitor", "other"))
+    skewed.create(db)
+    db.execute(f"ALTER DATABASE {db.info.dbname} OWNER TO {owner}; GRANT pg_read_all_stats TO {monitor}")
+    builder = connect(user=owner)
+    query = """
+        SELECT pid, datname, num_nonnulls(schema_name, phase, tables_done, tables_total, rows_read)
+        FROM tkhist_progress"""
+    with db.transaction():
+        db.execute("LOCK orders")
+        build = builder.start("SELECT tkhist_build('public')")
+        shared_cluster.wait_for_lock(builder)
+        seen = [connect(user=role).rows(query) for role in (owner, monitor, other)]
+    build.result(60)
+    assert seen == [[(builder.info.backend_pid, db.info.dbname, details)] for details in (5, 5, 0)]

@@ -1,15 +1,19 @@
 """Every usual dump restores, with or without tkhist at the target."""
 
+import psycopg
 import pytest
 
 from harness import Cluster, skewed, wait_until
 from harness.skewed import assert_served, join_in
-from harness.worker import EAGER, wait_for_rows
+from harness.worker import EAGER, wait_for_rows, wait_for_visit
 
 CONFIGURATION = """
     SELECT (SELECT array_agg((schema_name, bins)::text) FROM tkhist_internal.stored_builds),
            (SELECT array_agg(DISTINCT (kind, tables, column_names)::text) FROM tkhist_internal.stored_choices)"""
-TRIGGERS = "SELECT tgrelid::regclass::text, tgname FROM pg_trigger WHERE tgname LIKE 'tkhist%' ORDER BY 1, 2"
+TRIGGERS = """
+    SELECT tgrelid::regclass::text, tgtype, tgisinternal FROM pg_trigger WHERE tgname LIKE 'tkhist%' ORDER BY 1, 2"""
+# pg_dump turns this on by itself on a standby.
+AS_FROM_STANDBY = "--no-unlogged-table-data"
 
 
 @pytest.fixture(scope="module")
@@ -60,7 +64,16 @@ def assert_whole(source, target):
 
 @pytest.mark.parametrize(
     ("dumping", "restoring"),
-    [([], []), ([], ["--single-transaction"]), ([], ["--jobs=2"]), (["--inserts"], []), (["--column-inserts"], [])],
+    [
+        ([], []),
+        ([], ["--single-transaction"]),
+        ([], ["--jobs=2"]),
+        (["--inserts"], []),
+        (["--column-inserts"], []),
+        ([AS_FROM_STANDBY], []),
+        ([AS_FROM_STANDBY], ["--single-transaction", "--no-owner", "--no-acl", "--no-comments"]),
+        ([AS_FROM_STANDBY], ["--jobs=2"]),
+    ],
     ids=str,
 )
 def test_a_whole_dump(source, target, restore, dumping, restoring):
@@ -68,10 +81,11 @@ def test_a_whole_dump(source, target, restore, dumping, restoring):
     assert_whole(source, target)
 
 
-def test_over_an_earlier_restore(source, target, restore):
-    restore()
+@pytest.mark.parametrize("dumping", [[], [AS_FROM_STANDBY]], ids=str)
+def test_over_an_earlier_restore(source, target, restore, dumping):
+    restore(dumping)
     assert_whole(source, target)
-    restore(restoring=["--clean", "--if-exists", "--single-transaction"])
+    restore(dumping, ["--clean", "--if-exists", "--single-transaction"])
     assert_whole(source, target)
 
 
@@ -105,19 +119,60 @@ def test_a_dump_that_leaves_out_a_table_with_choices(source, target, restore):
     assert kinds == ["excluded", "excluded name", "tracked"]
 
 
-def test_a_dump_from_a_standby_restores_without_options_and_choices(cluster, new_cluster):
-    with cluster.connect() as session:
-        skewed.create(session)
-        session.execute("SELECT tkhist_build('public'), tkhist_track('public')")
-    dump = new_cluster(standby_of=cluster).run("pg_dump").stdout
-    with cluster.create_database("copy", extension=False) as copy:
-        cluster.psql(dump, "copy")
-        assert (copy.count("TABLE orders"), copy.rows(CONFIGURATION)) == (4000, [(None, None)])
+def test_choices_wait_for_tables_that_come_later(source, target, restore):
+    restore([AS_FROM_STANDBY, "--exclude-table=shop.visits", "--exclude-table=shop.first"])
+    wait_for_rows(target, 4000, "shop.orders")
+    restore(["--table=shop.visits", "--table=shop.first"])
+    assert_whole(source, target)
 
 
-def test_refreshing_every_materialized_view_loses_nothing(source):
+def test_the_worker_keeps_away_from_a_restore_that_loads_data(source, target, restore, shared_cluster):
+    restore([AS_FROM_STANDBY], ["--section=pre-data"])
+    with shared_cluster.connect(target.info.dbname) as loader, loader.cursor().copy("COPY shop.visits FROM STDIN"):
+        wait_for_visit(target)
+        assert (target.rows(TRIGGERS), target.rows(CONFIGURATION)) == ([], [(None, None)])
+    restore([AS_FROM_STANDBY], ["--section=data", "--section=post-data"])
+    assert_whole(source, target)
+
+
+def test_into_a_database_with_choices_of_its_own(source, target, restore, shared_cluster):
+    target.execute("CREATE EXTENSION tkhist")
+    skewed.create(target)
+    target.build(bins=5)
+    restore([AS_FROM_STANDBY])
+    wait_for_rows(target, 4000, "shop.orders")
+    target.execute("SELECT tkhist_include_column('shop.orders', 'amount')")
+    dump = shared_cluster.run("pg_dump", "--schema-only", target.info.dbname).stdout
+    assert [dump.count(word) for word in ('"bins":5', '"bins":77', '"declared"', '"excluded')] == [1, 1, 1, 0]
+
+
+def test_the_worker_writes_a_dropped_copy_again(source):
+    wait_for_visit(source)
+    source.execute(f"DROP FUNCTION tkhist_choices.{source.info.dbname}")
+    wait_until(lambda: source.count("SELECT FROM pg_proc WHERE prosrc LIKE '%\"bins\":77%'") == 1, "the copy")
+
+
+def refresh_all(session, template):
+    """Returns the names of the stores that refused."""
+    refused = []
+    for name in session.column("SELECT relname FROM pg_class WHERE relkind = 'm' ORDER BY 1"):
+        try:
+            with session.transaction():
+                session.execute(template.format(f"tkhist_internal.{name}"))
+        except psycopg.DatabaseError:
+            refused.append(name)
+    return refused
+
+
+@pytest.mark.parametrize(
+    ("template", "refusals"),
+    [("{}", 0), ("CONCURRENTLY {}", 2), ("{} WITH NO DATA", 7)],
+    ids=["plain", "concurrently", "with no data"],
+)
+def test_refreshing_every_materialized_view_loses_nothing(source, template, refusals):
+    source.execute("SELECT tkhist_disable_query(7)")
     before = source.rows(CONFIGURATION)
-    for name in source.column("SELECT oid::regclass::text FROM pg_class WHERE relkind = 'm'"):
-        source.execute(f"REFRESH MATERIALIZED VIEW {name}")
+    assert len(refresh_all(source, f"REFRESH MATERIALIZED VIEW {template}")) == refusals
     assert source.rows(CONFIGURATION) == before
+    assert source.column("SELECT query_id FROM tkhist_disabled_queries") == [7]
     assert_served(source, join_in("shop"))

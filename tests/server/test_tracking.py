@@ -222,6 +222,51 @@ def test_partitions(db):
     assert db.value(TRIGGERS) == 0
 
 
+def test_a_partition_stays_tracked_through_detach_and_attach(db):
+    db.execute("""
+        CREATE TABLE customers AS SELECT generate_series(0, 99) id;
+        CREATE TABLE orders (day int, customer_id int) PARTITION BY LIST (day);
+        CREATE TABLE first PARTITION OF orders FOR VALUES IN (1);
+        INSERT INTO orders SELECT 1, i % 100 FROM generate_series(1, 2000) i;
+        SELECT tkhist_add_join('orders', 'customer_id', 'customers', 'id')""")
+    db.build()
+    db.execute("SELECT tkhist_track('public')")
+    db.execute("ALTER TABLE orders DETACH PARTITION first; ALTER TABLE orders ATTACH PARTITION first FOR VALUES IN (1)")
+    db.execute("INSERT INTO orders SELECT 1, 7 FROM generate_series(1, 50)")
+    assert pending(db) == 50
+
+
+def test_the_triggers_are_internal_and_work_under_any_name(shop):
+    ours = "FROM pg_trigger WHERE tgfoid = 'tkhist_internal.note_change'::regproc"
+    assert shop.rows(f"SELECT DISTINCT tgisinternal, tgparentid {ours}") == [(True, 0)]
+    for number, name in enumerate(shop.column(f"SELECT tgname {ours} AND tgrelid = 'orders'::regclass")):
+        shop.execute(f"ALTER TRIGGER {name} ON orders RENAME TO renamed_{number}")
+    shop.execute("ALTER TABLE orders DISABLE TRIGGER USER; SELECT tkhist_track('public')")
+    order(shop, 1, 3)
+    assert pending(shop) == 3
+    shop.execute("SELECT tkhist_untrack('public')")
+    assert shop.count(f"SELECT {ours}") == 0
+
+
+def test_ordinary_triggers_of_an_old_dump_count_once_and_are_replaced(shop):
+    shop.execute("""
+        CREATE TRIGGER tkhist_track AFTER INSERT OR UPDATE OR DELETE ON orders
+        FOR EACH ROW EXECUTE FUNCTION tkhist_internal.note_change()""")
+    order(shop, 1, 3)
+    assert pending(shop) == 3
+    shop.execute("SELECT tkhist_track('public')")
+    assert (shop.value(TRIGGERS), shop.value(f"{TRIGGERS} AND tgisinternal")) == (6, 6)
+
+
+def test_nothing_that_tkhist_creates_reaches_an_event_trigger(db):
+    db.execute(f"""{SHOP}
+        CREATE FUNCTION tell() RETURNS event_trigger LANGUAGE plpgsql AS $$BEGIN RAISE NOTICE '%', tg_tag; END$$;
+        CREATE EVENT TRIGGER tell ON ddl_command_start EXECUTE FUNCTION tell()""")
+    db.execute("SELECT tkhist_build('public'), tkhist_track('public')")
+    db.execute("SELECT tkhist_untrack('public'); CREATE TABLE control ()")
+    assert db.notices == ["NOTICE: CREATE TABLE"]
+
+
 def test_drop_removes_everything(shop):
     order(shop, 1, 5)
     sync(shop)

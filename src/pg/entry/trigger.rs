@@ -18,11 +18,11 @@ macro_rules! trigger_function {
 
             #[unsafe(export_name = concat!(stringify!($name), "_wrapper"))]
             unsafe extern "C-unwind" fn wrapper(info: pgrx::pg_sys::FunctionCallInfo) -> pgrx::pg_sys::Datum {
-                let run = |$firing: $crate::pg::entry::trigger::Firing<'_>| $body;
+                fn run($firing: $crate::pg::entry::trigger::Firing<'_>) $body
                 // SAFETY: the function manager passes valid call information, and the guard turns
                 // a panic into an ERROR.
                 unsafe {
-                    pgrx::pg_sys::panic::pgrx_extern_c_guard(|| run($crate::pg::entry::trigger::Firing::new(info)))
+                    pgrx::pg_sys::panic::pgrx_extern_c_guard(|| $crate::pg::entry::trigger::Firing::visit(info, run))
                 };
                 pgrx::pg_sys::Datum::null()
             }
@@ -48,8 +48,8 @@ pub enum Event<'c> {
 
 impl<'c> Firing<'c> {
     /// # Safety
-    /// `info` describes the call in progress, which lasts for `'c`.
-    pub unsafe fn new(info: pg_sys::FunctionCallInfo) -> Self {
+    /// `info` describes the call in progress.
+    pub unsafe fn visit(info: pg_sys::FunctionCallInfo, body: fn(Firing<'_>)) {
         // SAFETY: the context is null or a node, whose tag tells its type.
         let data = unsafe {
             let context = (*info).context;
@@ -59,14 +59,14 @@ impl<'c> Firing<'c> {
         let is_after = |data: &&pg_sys::TriggerData| {
             data.tg_event & pg_sys::TRIGGER_EVENT_TIMINGMASK == pg_sys::TRIGGER_EVENT_AFTER
         };
-        Self(data.filter(is_after).unwrap_or_else(|| {
+        body(Firing(data.filter(is_after).unwrap_or_else(|| {
             Report::new(
                 PgSqlErrorCode::ERRCODE_E_R_I_E_TRIGGER_PROTOCOL_VIOLATED,
                 "tkhist's trigger function was not called by an AFTER trigger",
             )
             .hint("Drop this trigger, and let tkhist_track create the right ones.")
             .raise()
-        }))
+        })));
     }
 
     pub fn table(&self) -> Oid {
@@ -77,6 +77,24 @@ impl<'c> Firing<'c> {
     pub fn name(&self) -> &CStr {
         // SAFETY: a trigger has a name.
         unsafe { CStr::from_ptr((*self.0.tg_trigger).tgname) }
+    }
+
+    pub fn is_internal(&self) -> bool {
+        // SAFETY: the call has a trigger.
+        unsafe { (*self.0.tg_trigger).tgisinternal }
+    }
+
+    /// Whether the table has an internal trigger with the same function and events.
+    pub fn has_internal_twin(&self) -> bool {
+        // SAFETY: the table is open, and its list of `numtriggers` is read before any cache can change.
+        unsafe {
+            let (fired, Some(all)) = (&*self.0.tg_trigger, (*self.0.tg_relation).trigdesc.as_ref()) else {
+                return false;
+            };
+            std::slice::from_raw_parts(all.triggers, all.numtriggers as usize)
+                .iter()
+                .any(|other| other.tgisinternal && (other.tgfoid, other.tgtype) == (fired.tgfoid, fired.tgtype))
+        }
     }
 
     pub fn event(&self) -> Event<'c> {

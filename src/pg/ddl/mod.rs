@@ -1,0 +1,4 @@
+//! Making and dropping objects, and learning that users rename theirs.
+
+pub mod objects;
+pub mod renames;
