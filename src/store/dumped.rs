@@ -194,7 +194,9 @@ fn current_body() -> String {
              FROM (SELECT schema_name, built_by, {OPTIONS} FROM tkhist_internal.stored_builds) b
              UNION ALL
              SELECT '{CHOICE}' || to_json(c) FROM (
-                 SELECT kind, key_numbers, tables::text[], tkhist_internal.current_names(s) AS column_names,
+                 SELECT kind, key_numbers, tables::text[],
+                        CASE WHEN 0 < ANY (column_numbers) THEN tkhist_internal.current_names(s) ELSE column_names END
+                            AS column_names,
                         ARRAY(SELECT least(number, 0) FROM unnest(column_numbers) number) AS column_numbers
                  FROM tkhist_internal.stored_choices s
                  WHERE NOT EXISTS (SELECT FROM unnest(tables) t WHERE NOT EXISTS (SELECT FROM pg_class WHERE oid = t OFFSET 0))) c
