@@ -36,7 +36,7 @@ impl Health {
         let mut freshness: Freshness = parts.iter().map(|&(_, freshness)| freshness).sum();
         freshness.replaced += gone.min((freshness.now - freshness.built).max(0.0));
         freshness.built += gone;
-        let is_whole = binding.is_whole && origin.computed.iter().all(|own| own.computation(table).is_some());
+        let is_whole = binding.is_whole && origin.computed.iter().all(|computed| computed.computation(table).is_some());
         Some(Self { freshness, parts, has_changed_columns: !is_whole, is_locked })
     }
 }

@@ -37,9 +37,9 @@ fn row(state: &Surveyed, bytes: i64, versions: &HashMap<Address, (i64, usize)>, 
         let &(stamp, bytes) = versions.get(&Address { stamp: 0, ..address })?;
         Some((Address { stamp, ..address }, bytes))
     };
-    let domains = described
-        .iter()
-        .flat_map(|own| (0..own.table.keys.len()).map(|key| domain(own.domain_address(state.address, key))));
+    let domains = described.iter().flat_map(|described| {
+        (0..described.table.keys.len()).map(|key| domain(described.domain_address(state.address, key)))
+    });
     let blobs: Option<Vec<_>> = domains.chain([Some((state.address, state.own_bytes))]).collect();
     let blobs = blobs.filter(|blobs| !blobs.iter().any(|(address, _)| damage::is_noted(address.stamp)));
     let status = match (blobs, &health) {

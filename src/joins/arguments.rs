@@ -97,9 +97,11 @@ pub fn key(table: Oid, names: &Value) -> Key {
     }
     let (root, mut terms) = (inheritance::root(table), Vec::new());
     for name in names.iter().filter_map(Value::text) {
-        let own = written_term(table, name).unwrap_or_else(|| no_such_column(table, name));
-        let term = match own.moved(table, root).unwrap_or_else(|| no_such_column(root, name)) {
-            Term::Expression(own) => Computation::new(root, &own).unwrap_or_else(|why| no_key(root, name, &why)).term,
+        let written = written_term(table, name).unwrap_or_else(|| no_such_column(table, name));
+        let term = match written.moved(table, root).unwrap_or_else(|| no_such_column(root, name)) {
+            Term::Expression(formula) => {
+                Computation::new(root, &formula).unwrap_or_else(|why| no_key(root, name, &why)).term
+            }
             column => column,
         };
         if terms.contains(&term) {

@@ -72,10 +72,10 @@ impl Choice {
         let mut elements = Vec::new();
         for (key, position) in self.keys.iter().zip(1usize..) {
             for term in &key.terms {
-                let head = term.formula().map(|own| (-(own.inputs.len() as i16), own.text.clone()));
+                let head = term.formula().map(|formula| (-(formula.inputs.len() as i16), formula.text.clone()));
                 let column = |&number: &i16| (number, catalog::column_name(key.table, number).unwrap_or_default());
-                let own = head.into_iter().chain(term.inputs().iter().map(column));
-                elements.extend(own.map(|(number, name)| (position, key.table, number, name)));
+                let parts = head.into_iter().chain(term.inputs().iter().map(column));
+                elements.extend(parts.map(|(number, name)| (position, key.table, number, name)));
             }
         }
         let tables: Value = elements.iter().map(|element| element.1).collect();

@@ -218,7 +218,7 @@ fn align_columns(joins: &mut [Join]) -> HashMap<Key, Key> {
         let side = if is_known(&join.from) && !is_known(&join.to) { &join.from } else { &join.to };
         let wanted = spellings.get(&side.sorted()).cloned().unwrap_or_else(|| side.sorted());
         let order: Vec<_> =
-            wanted.terms.iter().filter_map(|term| side.terms.iter().position(|own| own == term)).collect();
+            wanted.terms.iter().filter_map(|term| side.terms.iter().position(|other| other == term)).collect();
         for key in [&mut join.from, &mut join.to] {
             key.terms = order.iter().map(|&i| key.terms[i].clone()).collect();
             spellings.entry(key.sorted()).or_insert_with(|| key.clone());

@@ -44,9 +44,9 @@ fn add_to(stored: &[Stored], columns: &[Key]) {
         if keys.insert(key.clone()) {
             choices::insert(&Choice { kind: Kind::Excluded, keys: vec![key.clone()] });
         }
-        let own = [schema, table, column];
-        if names.insert(own.clone()) {
-            choices::insert_excluded_name(&own);
+        let full_name = [schema, table, column];
+        if names.insert(full_name.clone()) {
+            choices::insert_excluded_name(&full_name);
         }
     }
 }
@@ -74,10 +74,10 @@ pub fn lift(table: Oid, column: &str) -> bool {
     if had_name && catalog::column_number(table, column).is_none() {
         return true;
     }
-    let own = Key::of_columns(table, &[arguments::column(table, column)]);
-    let (at_root, exact_name) = (tables::at_root(&own), own.names().concat());
+    let lifted = Key::of_columns(table, &[arguments::column(table, column)]);
+    let (at_root, exact_name) = (tables::at_root(&lifted), lifted.names().concat());
     let is_lifted = |stored: &&Stored| {
-        let is_same = |key: &Key| *key == own || at_root.is_some() && tables::at_root(key) == at_root;
+        let is_same = |key: &Key| *key == lifted || at_root.is_some() && tables::at_root(key) == at_root;
         has_name(stored, &exact_name) || by_column(std::slice::from_ref(stored)).iter().any(is_same)
     };
     choices::delete(stored.iter().filter(is_lifted)) || had_name

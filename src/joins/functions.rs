@@ -118,7 +118,8 @@ fn add_join([left, right]: [Key; 2]) {
 fn check_hashes(left: &Key, right: &Key) {
     let forms = |key: &Key| key.terms.iter().map(|term| computation::form_of(key.table, term)).collect::<Vec<_>>();
     for (l, r) in forms(left).into_iter().zip(forms(right)).filter_map(|(l, r)| l.zip(r)) {
-        let [ours, theirs] = [l, r].map(|(type_id, collation)| KeyType::new(type_id, collation).map(|own| own.family));
+        let [ours, theirs] =
+            [l, r].map(|(type_id, collation)| KeyType::new(type_id, collation).map(|key_type| key_type.family));
         let (code, detail) = match (ours, theirs) {
             (Some(ours), Some(theirs)) if ours == theirs => continue,
             (Some(_), Some(_)) => (

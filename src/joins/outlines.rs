@@ -45,11 +45,13 @@ impl<'c> Completer<'c> {
         let [left, right] = sides.each_ref().map(|(key, is_outline)| {
             let mut keys = if *is_outline { self.fitting(key) } else { vec![key.clone()] };
             keys.retain(|key| {
-                self.covered.contains(&key.table) && key.columns().all(|own| !self.excluded.contains(&own))
+                self.covered.contains(&key.table) && key.columns().all(|column| !self.excluded.contains(&column))
             });
             keys
         });
-        (left.len() * right.len() <= MOST_PAIRS).then_some(())?;
+        if left.len() * right.len() > MOST_PAIRS {
+            return None;
+        }
         let refers = |from: &Key, to: &Key| {
             inference::holds(&Join { from: from.clone(), to: to.clone(), origin: Origin::Workload })
         };
@@ -62,7 +64,7 @@ impl<'c> Completer<'c> {
     fn fitting(&self, key: &Key) -> Vec<Key> {
         let outline = |term: &Term| formula::outline(key.table, term.formula()?);
         let (root, wanted) = (self.roots.get(key.table), outline(&key.terms[0]));
-        let alike = root.expressions.iter().filter(|own| wanted.is_some() && outline(own) == wanted);
-        alike.map(|own| Key { table: key.table, terms: vec![own.clone()] }).collect()
+        let alike = root.expressions.iter().filter(|term| wanted.is_some() && outline(term) == wanted);
+        alike.map(|term| Key { table: key.table, terms: vec![term.clone()] }).collect()
     }
 }

@@ -37,13 +37,13 @@ fn list_roots(schema: Oid) -> Vec<Oid> {
 /// it would be now, if it still can be.
 pub fn at_root(key: &Key) -> Option<Key> {
     let table = inheritance::root(key.table);
-    let term = |term: &Term| term.moved(key.table, table).map(|own| current(table, &own).unwrap_or(own));
+    let term = |term: &Term| term.moved(key.table, table).map(|moved| current(table, &moved).unwrap_or(moved));
     Some(Key { table, terms: key.terms.iter().map(term).collect::<Option<_>>()? })
 }
 
 /// `None` for an expression that can be no key.
 fn current(table: Oid, term: &Term) -> Option<Term> {
-    term.formula().map_or_else(|| Some(term.clone()), |own| Some(Computation::new(table, own).ok()?.term))
+    term.formula().map_or_else(|| Some(term.clone()), |formula| Some(Computation::new(table, formula).ok()?.term))
 }
 
 /// Whether the current role may see a message that can quote any value of the table. To own the
@@ -90,7 +90,7 @@ fn read_schema(schema: Oid) -> SchemaRoots {
         roots.entry(row[0].oid().unwrap_or_default()).or_default().uniques.push(unique);
     }
     add_expressions(&mut roots);
-    roots.into_iter().map(|(table, own)| (table, own.into())).collect()
+    roots.into_iter().map(|(table, root)| (table, root.into())).collect()
 }
 
 fn add_expressions(roots: &mut HashMap<Oid, Root>) {
@@ -109,7 +109,7 @@ fn add_expressions(roots: &mut HashMap<Oid, Root>) {
         let root = roots.entry(table).or_default();
         root.expressions.extend(terms.iter().flatten().filter(|term| term.formula().is_some()).cloned());
         let key = terms.into_iter().collect::<Option<Vec<_>>>().filter(|key| is_unique && key.len() <= MAX_KEY_COLUMNS);
-        let key = key.filter(|key| root.uniques.iter().all(|own| own.terms != *key));
+        let key = key.filter(|key| root.uniques.iter().all(|unique| unique.terms != *key));
         root.uniques.extend(key.map(|terms| Unique { terms, is_primary: false }));
     }
     for root in roots.values_mut() {
@@ -163,9 +163,9 @@ impl Roots {
         let (mut pending, mut seen, mut joins) = (tables.collect::<Vec<_>>(), HashSet::new(), Vec::new());
         while let Some(table) = pending.pop() {
             if let Some(class) = catalog::class(table).filter(|class| seen.insert(class.relnamespace)) {
-                let own = self.foreign_keys_of(class.relnamespace);
-                pending.extend(own.iter().map(|join| join.to.table));
-                joins.extend(own);
+                let declared = self.foreign_keys_of(class.relnamespace);
+                pending.extend(declared.iter().map(|join| join.to.table));
+                joins.extend(declared);
             }
         }
         joins

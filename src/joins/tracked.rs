@@ -32,7 +32,7 @@ pub fn remove(tables: &[Oid]) {
     let tables: HashSet<Oid> = tables.iter().copied().collect();
     // The choice about a table that a swap has just replaced would pass to its namesake.
     let is_meant =
-        |stored: &&Stored| [table_of(stored), namesake(stored)].iter().flatten().any(|own| tables.contains(own));
+        |stored: &&Stored| [table_of(stored), namesake(stored)].iter().flatten().any(|table| tables.contains(table));
     choices::delete(choices::load_tracked().iter().filter(is_meant));
 }
 

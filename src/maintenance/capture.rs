@@ -106,16 +106,17 @@ impl Reader {
             let description: TableDescription = format::verify(&blob).ok()?;
             description.columns[column].code_of_word(Table::new(&description, &blob).arrays, part as i64)?;
         }
-        let computed = binding.computed.iter().filter_map(|own| Some((own.number, own.computation(root)?)));
+        let computed =
+            binding.computed.iter().filter_map(|computed| Some((computed.number, computed.computation(root)?)));
         let computed: Vec<_> = computed.collect();
-        let inputs = computed.iter().flat_map(|(_, own)| own.term.inputs());
+        let inputs = computed.iter().flat_map(|(_, computation)| computation.term.inputs());
         let inputs = inputs.filter_map(|&number| Some((number, binding.own_number(number)?))).collect();
-        let column = |&own: &i16| {
-            if own <= 0 && computed.iter().all(|(number, _)| *number != own) {
+        let column = |&number_here: &i16| {
+            if number_here <= 0 && computed.iter().all(|(number, _)| *number != number_here) {
                 return None;
             }
-            let attribute = origin.attribute(binding.number_in_root(own)?)?;
-            Some((own, KeyType::new(attribute.type_id.into(), attribute.collation.into())?))
+            let attribute = origin.attribute(binding.number_in_root(number_here)?)?;
+            Some((number_here, KeyType::new(attribute.type_id.into(), attribute.collation.into())?))
         };
         let key = |columns: &Option<Vec<i16>>| columns.as_ref()?.iter().map(column).collect::<Option<Vec<_>>>();
         let keys: Vec<_> = binding.keys.iter().map(|columns| key(columns).unwrap_or_default()).collect();
@@ -127,7 +128,7 @@ impl Reader {
 
     /// A partition is not told when its root gets another owner.
     fn has_same_owner(&self) -> bool {
-        self.computed.iter().all(|(_, own)| catalog::owner(self.target.source.root) == Some(own.owner))
+        self.computed.iter().all(|(_, computation)| catalog::owner(self.target.source.root) == Some(computation.owner))
     }
 
     fn note(&self, old: Option<Row<'_>>, new: Option<Row<'_>>) {
@@ -146,9 +147,10 @@ impl Reader {
             return rows.map(|row| row.map(|row| self.keys_from(|number| row.get(number))));
         }
         let (memory, present): (_, Vec<Row<'_>>) = (Scratch::new(), rows.into_iter().flatten().collect());
-        let input = |row: usize, number: i16| present[row].get(self.inputs.iter().find(|own| own.0 == number)?.1);
-        let values: Vec<_> = self.computed.iter().map(|(_, own)| own.run(present.len(), input, &memory)).collect();
-        let value = |row: usize, number: i16| match self.computed.iter().position(|own| own.0 == number) {
+        let input = |row: usize, number: i16| present[row].get(self.inputs.iter().find(|input| input.0 == number)?.1);
+        let values: Vec<_> =
+            self.computed.iter().map(|(_, computation)| computation.run(present.len(), input, &memory)).collect();
+        let value = |row: usize, number: i16| match self.computed.iter().position(|computed| computed.0 == number) {
             Some(expression) => values[expression][row],
             None => present[row].get(number),
         };

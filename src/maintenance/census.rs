@@ -110,7 +110,9 @@ impl Listing {
         let relation = |[table, schema, name, size]: [u64; 4]| (table, Relation { schema, name, size });
         let relations: HashMap<u64, Relation> = numbers(RELATIONS).map(relation).collect();
         let builds: Vec<[u64; 3]> = numbers(BUILDS).collect();
-        relations.iter().for_each(|(&table, own)| add(&mut names, key::combine(table, own.schema), own.name));
+        relations
+            .iter()
+            .for_each(|(&table, relation)| add(&mut names, key::combine(table, relation.schema), relation.name));
         builds.iter().for_each(|&[_, schema, role]| add(&mut names, role, schema));
         Self { relations, members: numbers(ACTIVITY).collect(), builds, choices, names }
     }
@@ -127,7 +129,11 @@ impl Listing {
             limits.map(f64::to_bits).into_iter().chain(damage::noted().map(|stamp| stamp as u64)).fold(0, key::combine);
         let mut all: HashMap<u64, u64> = self.builds.iter().map(|&[build, ..]| (build, common)).collect();
         for &[build, table, counters] in &self.members {
-            add(all.entry(build).or_default(), counters, self.relations.get(&table).map_or(0, |own| own.size));
+            add(
+                all.entry(build).or_default(),
+                counters,
+                self.relations.get(&table).map_or(0, |relation| relation.size),
+            );
         }
         all
     }
@@ -136,18 +142,21 @@ impl Listing {
     fn structure(&self) -> (u64, HashMap<u64, u64>) {
         let (mut details, mut of_schemas) = (HashMap::<u64, u64>::new(), HashMap::<u64, u64>::new());
         numbers(STRUCTURE).for_each(|[table, hash]| add(details.entry(table).or_default(), table, hash));
-        let of_table = |table: &u64, own: &Relation| key::combine(own.name, details.get(table).copied().unwrap_or(0));
+        let of_table =
+            |table: &u64, relation: &Relation| key::combine(relation.name, details.get(table).copied().unwrap_or(0));
         let mut database = numbers(UPKEPT).fold(self.names, |names, [objects]| names ^ objects);
-        for (table, own) in &self.relations {
-            add(of_schemas.entry(own.schema).or_default(), *table, of_table(table, own));
-            add(&mut database, *table, of_table(table, own));
+        for (table, relation) in &self.relations {
+            add(of_schemas.entry(relation.schema).or_default(), *table, of_table(table, relation));
+            add(&mut database, *table, of_table(table, relation));
         }
         let schemas: HashMap<u64, u64> = self.builds.iter().map(|&[build, schema, _]| (build, schema)).collect();
         let choices = numbers(FUNCTIONS).fold(self.choices, |choices, [functions]| choices ^ functions);
         let of_schema = |schema| key::combine(choices, of_schemas.get(schema).copied().unwrap_or(0));
         let mut all: HashMap<u64, u64> = schemas.iter().map(|(&build, schema)| (build, of_schema(schema))).collect();
         for [build, table, _] in &self.members {
-            if let Some(guest) = self.relations.get(table).filter(|own| Some(&own.schema) != schemas.get(build)) {
+            if let Some(guest) =
+                self.relations.get(table).filter(|relation| Some(&relation.schema) != schemas.get(build))
+            {
                 add(all.entry(*build).or_default(), *table, of_table(table, guest));
             }
         }

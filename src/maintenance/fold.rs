@@ -51,7 +51,9 @@ impl Member {
     fn open(build: i64, table: Oid) -> Option<Self> {
         let stored = Whole::read(build, table)?.inspect_err(|&damage| warn(table, damage)).ok()?;
         let origin = &stored.described.origin;
-        (origin.domains.len() == origin.keys.len()).then_some(())?;
+        if origin.domains.len() != origin.keys.len() {
+            return None;
+        }
         let (layout, changes) = (origin.key_signature(), Changes::new(origin.keys.len()));
         let parts = origin.parts.iter().map(|part| (part.rows, false)).collect();
         Some(Self { build, table, stored, layout, changes, parts, taken: 0.0 })
@@ -98,7 +100,8 @@ impl Member {
         };
         let unknown = self.changes.inserted + origin.parts.iter().zip(&earlier.parts).map(updates).sum::<f64>();
         // Nor is it known which values the deleted rows had.
-        let [rows, rows_before] = [&origin, earlier].map(|own| own.parts.iter().map(|part| part.rows).sum::<f64>());
+        let [rows, rows_before] =
+            [&origin, earlier].map(|origin| origin.parts.iter().map(|part| part.rows).sum::<f64>());
         let removed = rows_before + self.changes.inserted - rows;
         origin.tracked_share = ((earlier.tracked_share * rows_before + unknown.max(removed)) / rows.max(1.0)).min(1.0);
         origin

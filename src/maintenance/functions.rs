@@ -65,9 +65,9 @@ sql_function! {
         require_writable(c"tkhist_sync()");
         let schema = Schema::require(call.required_text(0, "schema"));
         let mut ids = require_builds(&schema);
-        let is_own = |table| catalog::class(table).is_some() && role::may_maintain(role::current(), table);
-        ids.retain(|&id| builds::home_tables(&[id]).into_iter().any(is_own));
-        if ids.is_empty() && !joins::roots(&schema).into_iter().any(is_own) {
+        let may_maintain = |table| catalog::class(table).is_some() && role::may_maintain(role::current(), table);
+        ids.retain(|&id| builds::home_tables(&[id]).into_iter().any(may_maintain));
+        if ids.is_empty() && !joins::roots(&schema).into_iter().any(may_maintain) {
             Report::new(ERRCODE_INSUFFICIENT_PRIVILEGE, format!("must own a table of schema \"{}\"", schema.name))
                 .detail("A fold holds up builds of the schema until its transaction ends.")
                 .hint("Run this as the owner of the tables or of the database.")
@@ -77,13 +77,13 @@ sql_function! {
         buffer::flush();
         // The state of a table that several schemas refer to is in one of their builds.
         let described = ids.iter().flat_map(|&build| builds::tables(build).into_iter().filter_map(move |table| read::table(build, table)?.1.ok()));
-        let layouts: HashSet<_> = described.flat_map(|own| own.origin.domains).map(|key| key.layout).collect();
+        let layouts: HashSet<_> = described.flat_map(|described| described.origin.domains).map(|key| key.layout).collect();
         let mut wanted: Vec<(i64, Oid)> = layouts.into_iter().filter_map(domains::referenced).collect();
-        wanted.retain(|&(build, table)| !ids.contains(&build) && is_own(table));
+        wanted.retain(|&(build, table)| !ids.contains(&build) && may_maintain(table));
         ids.iter().for_each(|&build| _ = builds::lock(build, true));
         let mut pending = log::pending();
-        pending.retain(|own| ids.contains(&own.build) || wanted.contains(&(own.build, own.root)) && builds::lock(own.build, false));
-        let fold = |own: &[log::Pending]| fold::run(own[0].build, &own.iter().map(|own| own.root).collect::<Vec<_>>(), Patience::Wait);
+        pending.retain(|waiting| ids.contains(&waiting.build) || wanted.contains(&(waiting.build, waiting.root)) && builds::lock(waiting.build, false));
+        let fold = |tables: &[log::Pending]| fold::run(tables[0].build, &tables.iter().map(|table| table.root).collect::<Vec<_>>(), Patience::Wait);
         let rows = pending.chunk_by(|a, b| a.build == b.build).map(fold).fold(0.0, |all, rows| all + rows);
         call.returns(format!("Folded {}.", counted(rows.round() as usize, "changed row")))
     }
@@ -108,11 +108,11 @@ sql_function! {
     fn tkhist_waiting_rows(call) {
         let ids = tables::query("SELECT DISTINCT build FROM tkhist_internal.state WHERE kind = 10", &[]);
         let mut all: Vec<Obstacle> = ids.iter().filter_map(|row| row[0].int()).flat_map(Obstacle::of_build).collect();
-        all.retain(|own| !own.reason.is_empty() && catalog::class(own.table).is_some());
-        call.returns_rows(all.into_iter().map(|own| {
-            let is_shown = role::may_maintain(role::current(), own.table) && joins::may_quote(own.table);
-            let message = is_shown.then_some(own.message);
-            vec![own.table.into(), format!("it {}", own.reason).into(), message.into(), own.failures.into(), own.last_attempt.into()]
+        all.retain(|obstacle| !obstacle.reason.is_empty() && catalog::class(obstacle.table).is_some());
+        call.returns_rows(all.into_iter().map(|obstacle| {
+            let is_shown = role::may_maintain(role::current(), obstacle.table) && joins::may_quote(obstacle.table);
+            let message = is_shown.then_some(obstacle.message);
+            vec![obstacle.table.into(), format!("it {}", obstacle.reason).into(), message.into(), obstacle.failures.into(), obstacle.last_attempt.into()]
         }))
     }
 }

@@ -76,8 +76,8 @@ pub fn if_due(count: &Count) -> bool {
         if outcomes.is_empty() {
             obstacles
                 .iter()
-                .filter(|own| !own.reason.is_empty() && !work.locked.contains(&own.table))
-                .for_each(|own| Obstacle::clear(build, Some(own.table)));
+                .filter(|obstacle| !obstacle.reason.is_empty() && !work.locked.contains(&obstacle.table))
+                .for_each(|obstacle| Obstacle::clear(build, Some(obstacle.table)));
             if work.locked.is_empty() {
                 attempts::put_mark(build, Mark::Activity, count.activity.value);
             }
@@ -114,7 +114,7 @@ fn plan(count: &Count) -> Option<Work> {
     let is_free = |&table: &Oid| {
         read::memberships_patiently(table)
             .iter()
-            .all(|own| !own.is_home || own.address.build == build || own.root() != table)
+            .all(|membership| !membership.is_home || membership.address.build == build || membership.root() != table)
     };
     let (mut homes, mut seen) = (joins::roots(&schema), HashSet::new());
     homes.retain(is_free);
@@ -155,7 +155,9 @@ fn run(build: i64, job: &Job, work: &Work, progress: &Progress) -> Option<bool> 
         Obstacle { table: cause.table, reason, message: message.to_owned(), failures, last_attempt, not_before }
     };
     let (name, failures) = step("noting an attempt", || {
-        builds::lock(build, false).then_some(())?;
+        if !builds::lock(build, false) {
+            return None;
+        }
         let earlier = Obstacle::of_table(build, cause.table);
         let failures = earlier.as_ref().map_or(0, |earlier| earlier.failures) + 1;
         if let Some(earlier) = earlier.filter(|earlier| earlier.not_before > server::now()) {

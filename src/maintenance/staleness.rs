@@ -68,8 +68,8 @@ impl Staleness {
         } else if changed > limit((health.freshness.built - tracked).max(0.0)) {
             Some(format!("had about {changed:.0} changed rows"))
         } else {
-            let (part, own) = health.parts.iter().find(is_behind)?;
-            Some(format!("had about {:.0} changed rows in {}", own.changed_rows(), catalog::table_name(*part)))
+            let (part, freshness) = health.parts.iter().find(is_behind)?;
+            Some(format!("had about {:.0} changed rows in {}", freshness.changed_rows(), catalog::table_name(*part)))
         }
     }
 }

@@ -86,8 +86,9 @@ fn follow_ddl(census: &Census) {
 
 fn tables_to_fold() -> Vec<Pending> {
     let is_due = |pending: &Pending| {
-        let rows =
-            read::table(pending.build, pending.root).and_then(|(_, own)| own.ok()).map_or(0.0, |own| own.table.rows);
+        let rows = read::table(pending.build, pending.root)
+            .and_then(|(_, described)| described.ok())
+            .map_or(0.0, |described| described.table.rows);
         pending.log_rows >= FOLDED_LOG_ROWS || pending.changed_rows >= FOLDED_SHARE * rows
     };
     log::pending().into_iter().filter(is_due).collect()

@@ -94,11 +94,11 @@ pub fn take() -> Vec<Entry> {
     if buffer.frames.is_empty() {
         return Vec::new();
     }
-    let own = std::mem::take(&mut buffer.frame(depth).entries);
+    let latest = std::mem::take(&mut buffer.frame(depth).entries);
     let unwritten = buffer.frames.iter().rposition(|frame| frame.has_written_earlier).unwrap_or(0);
     let mut all = Frame::default();
     all.absorb(buffer.frames[unwritten..].iter().flat_map(|frame| frame.entries.values().cloned()));
-    all.absorb(own.into_values());
+    all.absorb(latest.into_values());
     buffer.frame(depth).has_written_earlier = true;
     all.entries.into_values().collect()
 }

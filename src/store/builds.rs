@@ -56,9 +56,9 @@ pub fn rename(build: i64, name: &str) -> bool {
 fn give_up_name(schema: &Schema, role: Oid) {
     let moved = tables::query(
         "SELECT m.build, mode() WITHIN GROUP (ORDER BY n.nspname)
-         FROM tkhist_internal.stored_builds own JOIN tkhist_internal.members m ON m.build = own.id
+         FROM tkhist_internal.stored_builds b JOIN tkhist_internal.members m ON m.build = b.id
          JOIN pg_class c ON c.oid = m.root JOIN pg_namespace n ON n.oid = c.relnamespace
-         WHERE own.schema_name = $1 AND own.built_by = pg_get_userbyid($2) AND m.is_home
+         WHERE b.schema_name = $1 AND b.built_by = pg_get_userbyid($2) AND m.is_home
          GROUP BY m.build HAVING bool_and(n.nspname <> $1)",
         &[schema.name.as_str().into(), role.into()],
     );

@@ -193,12 +193,12 @@ impl Described {
     }
 
     /// The same for two keys that can be joined. `own` is the address of this table's blob.
-    pub fn domain_address(&self, own: Address, key: usize) -> Address {
+    pub fn domain_address(&self, table: Address, key: usize) -> Address {
         match self.origin.domains.get(key) {
             Some(key) => key.layout.address(),
             None => {
                 let object = self.origin.first_domain.wrapping_add(self.table.keys[key].domain);
-                Address { kind: Kind::DomainOfFormat1, object, ..own }
+                Address { kind: Kind::DomainOfFormat1, object, ..table }
             }
         }
     }
@@ -215,11 +215,11 @@ impl Origin {
     }
 
     pub fn computed(&self, number: i16) -> Option<&Computed> {
-        self.computed.iter().find(|own| own.number == number)
+        self.computed.iter().find(|computed| computed.number == number)
     }
 
     pub fn term(&self, number: i16) -> Term {
-        self.computed(number).map_or(Term::Column(number), |own| Term::Expression(own.formula.clone()))
+        self.computed(number).map_or(Term::Column(number), |computed| Term::Expression(computed.formula.clone()))
     }
 
     pub fn key_terms(&self, key: usize) -> Vec<Term> {
@@ -239,9 +239,11 @@ impl Origin {
     /// Stands for the columns and types that the table's keys are made from.
     pub fn key_signature(&self) -> i64 {
         let add_column = |hash: Key, number: &i16| {
-            let (type_id, collation) = self.attribute(*number).map_or((0, 0), |own| (own.type_id, own.collation));
+            let (type_id, collation) =
+                self.attribute(*number).map_or((0, 0), |attribute| (attribute.type_id, attribute.collation));
             let computed = self.computed(*number);
-            let hash = computed.map_or(hash, |own| key::combine(hash, key::from_bytes(own.signature.as_bytes())));
+            let hash =
+                computed.map_or(hash, |computed| key::combine(hash, key::from_bytes(computed.signature.as_bytes())));
             [*number as u64, type_id.into(), collation.into()].into_iter().fold(hash, key::combine)
         };
         self.keys.iter().fold(self.row_type.into(), |hash, key| key.iter().fold(key::mix(hash), add_column)) as i64

@@ -19,8 +19,8 @@ pub fn all() -> Vec<Surveyed> {
     let sql = "SELECT build, kind, object, stamp, root, bytes, built_at FROM tkhist_internal.state WHERE kind IN (1, 2, 6, 8)";
     let rows = tables::query(sql, &[]);
     let of_kind = |kind: Kind| {
-        let own = rows.iter().filter(move |row| row[1].int() == Some(kind as i64));
-        own.map(|row| ([0, 2, 3, 4, 5].map(|column| row[column].int().unwrap_or(0)), &row[6]))
+        let matching = rows.iter().filter(move |row| row[1].int() == Some(kind as i64));
+        matching.map(|row| ([0, 2, 3, 4, 5].map(|column| row[column].int().unwrap_or(0)), &row[6]))
     };
     let mut links: HashMap<i64, Vec<(i64, i64)>> = HashMap::new();
     of_kind(Kind::Link)
@@ -42,7 +42,7 @@ pub fn all() -> Vec<Surveyed> {
         is_home: homes.contains(&(build, table)),
     };
     let mut all: Vec<Surveyed> = of_kind(Kind::Table).map(surveyed).collect();
-    all.sort_unstable_by_key(|own| (own.address.build, own.address.object));
+    all.sort_unstable_by_key(|surveyed| (surveyed.address.build, surveyed.address.object));
     all
 }
 

@@ -73,9 +73,9 @@ impl Locks {
     /// Tells the process's transaction from its next.
     pub fn transaction_of(&self, process: i32) -> Option<u32> {
         let kind = pg_sys::LockTagType::LOCKTAG_VIRTUALTRANSACTION as u8;
-        let is_own =
+        let is_its_transaction =
             |lock: &&LockInstanceData| lock.pid == process && lock.locktag.locktag_type == kind && lock.holdMask != 0;
-        self.0.iter().find(is_own).map(|lock| lock.locktag.locktag_field2)
+        self.0.iter().find(is_its_transaction).map(|lock| lock.locktag.locktag_field2)
     }
 
     /// Whether a command is about to drop, rename, move or copy the database, and so needs it empty.
