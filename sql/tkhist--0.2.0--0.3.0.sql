@@ -95,14 +95,14 @@ SELECT tkhist_internal.reconcile();
 -- leaves the row that PostgreSQL writes for an internal trigger. To drop and create the triggers would
 -- lock every tracked table against reads, and could overflow the lock table.
 UPDATE pg_catalog.pg_trigger SET tgparentid = 0, tgisinternal = true
-WHERE tgfoid = 'tkhist_internal.note_change'::pg_catalog.regproc
-  AND tgname IN ('tkhist_track', 'tkhist_truncate') AND tgparentid IN (0, oid);
+WHERE tgfoid = 'tkhist_internal.note_change'::pg_catalog.regproc::pg_catalog.oid
+  AND tgname IN ('tkhist_track', 'tkhist_truncate') AND tgparentid IN (0::pg_catalog.oid, oid);
 
 -- The bit 32 of tgtype stands for TRUNCATE. An ordinary trigger has come with a dump of 0.1.0.
 CREATE OR REPLACE VIEW tkhist_tracking AS
 SELECT t.tgrelid::pg_catalog.regclass AS table_name, coalesce(p.row_count, 0)::bigint AS pending_rows
 FROM (SELECT DISTINCT tgrelid FROM pg_catalog.pg_trigger
-      WHERE tgfoid = 'tkhist_internal.note_change'::pg_catalog.regproc
+      WHERE tgfoid = 'tkhist_internal.note_change'::pg_catalog.regproc::pg_catalog.oid
         AND (tgisinternal AND tgtype & 32::smallint <> 0 OR tgname = 'tkhist_truncate')) t
 LEFT JOIN (SELECT root, pg_catalog.max(row_count) AS row_count
            FROM (SELECT root, pg_catalog.sum(row_count) AS row_count
