@@ -40,8 +40,7 @@ fn visit(database: Oid) {
     if !transaction::run(|| tables::find(tables::STATE).is_some_and(tables::is_genuine)).unwrap_or(true) {
         return signals::report_absent();
     }
-    // A restore that disabled triggers has left its rows where the census does not look.
-    step("checking for restored choices", restored::keep);
+    step("checking for restored choices", restored::keep_at_visit);
     let take_census = || step("looking for changes", Census::take);
     let mut census = take_census();
     if let Some(first) = census.take_if(|census| census.database.is_new) {
@@ -87,8 +86,9 @@ fn follow_ddl(census: &Census) {
 
 fn tables_to_fold() -> Vec<Pending> {
     let is_due = |pending: &Pending| {
-        let rows =
-            read::table(pending.build, pending.root).and_then(|(_, own)| own.ok()).map_or(0.0, |own| own.table.rows);
+        let rows = read::table(pending.build, pending.root)
+            .and_then(|(_, described)| described.ok())
+            .map_or(0.0, |described| described.table.rows);
         pending.log_rows >= FOLDED_LOG_ROWS || pending.changed_rows >= FOLDED_SHARE * rows
     };
     log::pending().into_iter().filter(is_due).collect()
