@@ -3,7 +3,7 @@
 use crate::pg::entry::error::Report;
 use crate::pg::nodes::query_id::{self, QueryId};
 use crate::pg::schema::plan_cache;
-use crate::pg::xact::subtransaction;
+use crate::pg::xact::reading;
 use crate::store::small_table::SmallTable;
 use crate::store::tables;
 use parking_lot::Mutex;
@@ -45,9 +45,8 @@ fn copy() {
     let resets = RESETS.load(Relaxed);
     let ids = match table() {
         None => Some(Vec::new()),
-        Some(_) if subtransaction::is_impossible() => None,
-        Some(table) => subtransaction::attempt(|| read(table)).unwrap_or_else(|why| {
-            Report::warning(format!("could not read tkhist's disabled queries: {why}"))
+        Some(table) => reading::attempt(|_| read(table)).unwrap_or_else(|error| {
+            Report::warning(format!("could not read tkhist's disabled queries: {}", error.message()))
                 .detail("They are planned with tkhist.")
                 .hint("Drop and create the extension.")
                 .log();

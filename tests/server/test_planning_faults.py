@@ -73,9 +73,6 @@ def test_planning_inside_a_parallel_worker(db):
     force_parallel(db)
     call = f"SELECT estimate($q${JOIN}$q$), estimate($q${JOIN} AND c.tier ~ 'g'$q$) > 0"
     assert db.explain(call, "ANALYZE")["Plan"]["Workers Launched"] == 1
-    # A worker cannot recover from an error, so it uses only state that is in memory already.
-    assert db.rows(call) == [(skewed.stock_estimate(db), True)]
-    assert_served(db)
     assert db.rows(call) == [(JOIN_ROWS, True)]
 
 

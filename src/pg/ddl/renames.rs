@@ -19,7 +19,7 @@ macro_rules! rename_trigger_function {
                 // a panic into an ERROR.
                 unsafe {
                     if $crate::pg::ddl::renames::is_renaming(info) {
-                        pgrx::pg_sys::panic::pgrx_extern_c_guard(run);
+                        $crate::pg::entry::guard::guard(run);
                     }
                 }
                 pgrx::pg_sys::Datum::null()

@@ -22,7 +22,7 @@ macro_rules! trigger_function {
                 // SAFETY: the function manager passes valid call information, and the guard turns
                 // a panic into an ERROR.
                 unsafe {
-                    pgrx::pg_sys::panic::pgrx_extern_c_guard(|| $crate::pg::entry::trigger::Firing::visit(info, run))
+                    $crate::pg::entry::guard::guard(|| $crate::pg::entry::trigger::Firing::visit(info, run))
                 };
                 pgrx::pg_sys::Datum::null()
             }

@@ -180,9 +180,10 @@ macro_rules! worker_main {
         #[allow(unsafe_code, reason = "an entry point from C")]
         const _: () = {
             #[unsafe(no_mangle)]
-            #[pgrx::pg_guard]
             extern "C-unwind" fn $name(database: pgrx::pg_sys::Datum) {
-                $body(pgrx::pg_sys::Oid::from(database.value() as u32));
+                let run = || $body(pgrx::pg_sys::Oid::from(database.value() as u32));
+                // SAFETY: this frame has nothing to drop, and a worker starts in the top memory context.
+                unsafe { $crate::pg::entry::guard::guard(run) };
             }
         };
     };
