@@ -1,5 +1,6 @@
 //! Tables, columns, types and roles, as the catalogs have them.
 
+pub mod activity;
 pub mod catalog;
 pub mod indexes;
 pub mod inheritance;

@@ -3,6 +3,8 @@
 use crate::pg::version;
 use pgrx::pg_sys::{self, Oid};
 
+pub use super::activity::change_counters; // MOVED
+
 /// An open table. Its lock is kept until the transaction ends, unless it was opened briefly.
 pub struct Relation {
     pointer: pg_sys::Relation,
@@ -185,34 +187,6 @@ fn attribute_row(table: Oid, number: i16) -> Option<(pg_sys::FormData_pg_attribu
             let row = (*pg_sys::heap_tuple_get_struct::<pg_sys::FormData_pg_attribute>(tuple), Writer::of(&*tuple));
             pg_sys::ReleaseSysCache(tuple);
             row
-        })
-    }
-}
-
-/// The rows ever inserted, updated, updated in place (HOT) and deleted, this session's unreported
-/// work included.
-pub fn change_counters(table: Oid) -> [i64; 4] {
-    use pg_sys::*;
-    struct Restore(i32);
-    impl Drop for Restore {
-        fn drop(&mut self) {
-            // SAFETY: the backend's own setting.
-            unsafe { pgstat_fetch_consistency = self.0 }
-        }
-    }
-    let functions = [
-        [F_PG_STAT_GET_TUPLES_INSERTED, F_PG_STAT_GET_XACT_TUPLES_INSERTED],
-        [F_PG_STAT_GET_TUPLES_UPDATED, F_PG_STAT_GET_XACT_TUPLES_UPDATED],
-        [F_PG_STAT_GET_TUPLES_HOT_UPDATED, F_PG_STAT_GET_XACT_TUPLES_HOT_UPDATED],
-        [F_PG_STAT_GET_TUPLES_DELETED, F_PG_STAT_GET_XACT_TUPLES_DELETED],
-    ];
-    // SAFETY: each function takes an OID and returns a bigint. The setting is changed so that the
-    // read neither uses nor starts the transaction's snapshot of the statistics.
-    unsafe {
-        let uncached = PgStat_FetchConsistency::PGSTAT_FETCH_CONSISTENCY_NONE as i32;
-        let _restore = Restore(std::ptr::replace(&raw mut pgstat_fetch_consistency, uncached));
-        functions.map(|pair| {
-            pair.iter().map(|&id| OidFunctionCall1Coll(id.into(), InvalidOid, table.into()).value() as i64).sum()
         })
     }
 }
