@@ -58,6 +58,10 @@ impl SampledValues {
         self.words.push(word);
     }
 
+    fn bytes(&self) -> usize {
+        self.arena.len() * ALIGNMENT
+    }
+
     /// Keeps the rows above `threshold`, and closes the gaps in the arena.
     fn retain(&mut self, priorities: &[f32], threshold: f32) {
         let mut used = 0;
@@ -143,8 +147,10 @@ impl Sampler {
         self.importance.push(importance);
         self.slots.iter_mut().zip(slots).for_each(|(slots, &slot)| slots.push(slot));
         for (column, values) in self.values.iter_mut().enumerate() {
-            values.push(row.field(column), priority);
-            if values.arena.len() * ALIGNMENT > self.bytes_per_column {
+            // Once only the rows that must stay have bytes, there is no half to drop, so later ones go without.
+            let is_full = values.floor == f32::MAX && values.bytes() > 2 * self.bytes_per_column;
+            values.push(row.field(column), if is_full { 0.0 } else { priority });
+            if values.bytes() > self.bytes_per_column && values.floor < f32::MAX {
                 values.drop_half(&self.priorities);
             }
         }
@@ -187,4 +193,40 @@ fn retain_above<T: Copy>(array: &mut Vec<T>, priorities: &[f32], threshold: f32)
         kept += usize::from(priority > threshold);
     }
     array.truncate(kept);
+}
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+    use crate::key::Key;
+
+    struct WideRow;
+
+    impl Row for WideRow {
+        fn keys(&self) -> &[Option<Key>] {
+            &[]
+        }
+
+        fn age(&mut self, _key: usize) -> Option<f32> {
+            None
+        }
+
+        fn field(&mut self, _column: usize) -> Field<'_> {
+            Field::Value(Cell::Bytes(&[7; 1000]))
+        }
+
+        fn label(&mut self, _key: usize) -> Vec<u8> {
+            Vec::new()
+        }
+    }
+
+    #[test]
+    fn rows_that_must_stay_keep_their_bytes_only_within_memory() {
+        const MEMORY: usize = 128 << 10;
+        let mut sampler = Sampler::new(10_000, &[], 1, MEMORY);
+        (0..4000).for_each(|_| sampler.keep(&mut WideRow, &[], 1.0));
+        assert_eq!(sampler.finish(1.0).len(), 4000);
+        let kept = (0..4000).filter_map(|row| sampler.values[0].cell(row)).count();
+        assert_eq!(kept, (2 * MEMORY).div_ceil(1000));
+    }
 }
