@@ -1,10 +1,10 @@
 //! From joins to key domains.
 
+use super::terms::computation;
+use super::terms::term::Term;
 use crate::joins::{Join, Key};
 use crate::pg::data::cells::KeyType;
-use crate::pg::executor::computation;
 use crate::pg::schema::catalog;
-use crate::pg::schema::term::Term;
 use hashbrown::HashMap;
 use pgrx::pg_sys::Oid;
 use std::collections::VecDeque;

@@ -2,6 +2,7 @@
 
 use super::options::BuildOptions;
 use super::shape::Shape;
+use crate::cache::turnover;
 use crate::pg::schema::relation::Relation;
 use tkhist_core::build::Extent;
 use tkhist_core::synopsis::Method;
@@ -26,7 +27,7 @@ pub fn size(part: &Relation) -> (f64, f64) {
     let (guessed_pages, guessed_rows) = part.planner_size();
     let (pages, mut rows) = (part.heap_pages().unwrap_or(guessed_pages), 0.0);
     let glances = (pages / PAGES_PER_GLANCE).min(MOST_GLANCES);
-    let stride = (glances >= 4).then(|| part.sample_writers(glances, |_| rows += 1.0)).flatten();
+    let stride = (glances >= 4).then(|| turnover::sample_writers(part, glances, |_| rows += 1.0)).flatten();
     (pages.into(), stride.map_or(guessed_rows.max(0.0), |stride| rows * stride))
 }
 

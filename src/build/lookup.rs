@@ -1,12 +1,12 @@
 //! Finds the rows of dominant keys through a table's indexes, within a budget.
 
+use super::key_index::{self, KeyIndex};
 use super::pace::Pace;
 use super::shape::{KeyShape, Shape};
-use crate::pg::data::cells::{self, KeyType, Typed};
+use crate::pg::data::cells::{self, Typed};
 use crate::pg::process::memory::Scratch;
-use crate::pg::schema::relation::Relation;
-use crate::pg::schema::role;
-use crate::pg::storage::index::{KeyIndex, Tid};
+use crate::pg::storage::index::Tid;
+use pgrx::pg_sys::Oid;
 use tkhist_core::build::Wanted;
 use tkhist_core::key::Key;
 
@@ -43,27 +43,24 @@ pub fn rows(pace: Pace, shape: &Shape, key: &KeyShape, wanted: &[Wanted<'_>]) ->
         budget = left;
         let mut rows = vec![Some(0.0); batch.len()];
         for (position, &part) in shape.parts.iter().enumerate() {
-            let has_index = pace.with_table(part, |relation| {
-                let Some(mut index) = open_index(shape, key, relation) else { return relation.heap_pages() == Some(0) };
+            let mut count = |index: &mut KeyIndex<'_, '_>, wanted: &Wanted<'_>, memory: &Scratch| {
+                let is_whole = index.find(&values(key, wanted, memory)?, budget.min(MOST_ENTRIES), &mut tids);
+                budget = budget.saturating_sub(tids.len());
+                let (live, checks) = is_whole.then(|| live_rows(index, &tids))?;
+                budget = budget.saturating_sub(CHECK_COST * checks);
+                if key.is_unique {
+                    found.pages.extend(tids.iter().rev().take(CHECKS[1]).map(|tid| (position, tid.page())));
+                }
+                Some(live)
+            };
+            let count_all = |index: &mut KeyIndex<'_, '_>| {
                 let memory = Scratch::new();
-                let mut count = |wanted: &Wanted<'_>| {
-                    let is_whole = index.find(&values(key, wanted, &memory)?, budget.min(MOST_ENTRIES), &mut tids);
-                    budget = budget.saturating_sub(tids.len());
-                    let (live, checks) = is_whole.then(|| live_rows(&mut index, &tids))?;
-                    budget = budget.saturating_sub(CHECK_COST * checks);
-                    if key.is_unique {
-                        found.pages.extend(tids.iter().rev().take(CHECKS[1]).map(|tid| (position, tid.page())));
-                    }
-                    Some(live)
-                };
-                role::run_as(relation.class().relowner, || {
-                    for (rows, wanted) in rows.iter_mut().zip(batch) {
-                        *rows = rows.and_then(|so_far| Some(so_far + count(wanted)?));
-                    }
-                });
+                for (rows, wanted) in rows.iter_mut().zip(batch) {
+                    *rows = rows.and_then(|so_far| Some(so_far + count(index, wanted, &memory)?));
+                }
                 true
-            });
-            if has_index == Some(false) {
+            };
+            if !search(pace, shape, key, part, count_all) {
                 return found;
             }
         }
@@ -77,41 +74,48 @@ pub fn rows(pace: Pace, shape: &Shape, key: &KeyShape, wanted: &[Wanted<'_>]) ->
 /// Every value of a key of one column with its rows, of which there are `about` so many.
 pub fn list(pace: Pace, shape: &Shape, key: &KeyShape, about: f64) -> Option<Vec<(Key, u32)>> {
     let [(_, key_type)] = key.columns[..] else { return None };
-    (about <= MOST_LISTED_ROWS.min(MOST_LISTED_SHARE * shape.rows)).then_some(())?;
+    if about > MOST_LISTED_ROWS.min(MOST_LISTED_SHARE * shape.rows) {
+        return None;
+    }
     // The guess may be low, and there may be dead entries.
     let (mut listed, mut entries, mut heap_checks) = (Vec::new(), 0..2 * MOST_LISTED_ROWS as usize, 0);
-    for &part in &shape.parts {
-        let is_whole = pace.with_table(part, |relation| {
-            let Some(mut index) = open_index(shape, key, relation) else { return relation.heap_pages() == Some(0) };
-            let (mut current, mut tids) = (None, Vec::new());
-            role::run_as(relation.class().relowner, || {
-                index.start_listing()
-                    && loop {
-                        let next = index.next_entry(&key_type);
-                        if let Some(key) = current.filter(|&key| next.is_none_or(|(own, _)| own != key)) {
-                            listed.push((key, live_rows(&mut index, &tids).0.round() as u32));
-                            tids.clear();
-                        }
-                        let Some((key, tid)) = next else {
-                            heap_checks += index.heap_checks;
-                            break true;
-                        };
-                        if entries.next().is_none() || heap_checks + index.heap_checks > MOST_HEAP_CHECKS {
-                            break false;
-                        }
-                        current = Some(key);
-                        tids.push(tid);
-                    }
-            })
-        });
-        (is_whole != Some(false)).then_some(())?;
-    }
-    Some(listed)
+    let mut list_all = |index: &mut KeyIndex<'_, '_>| {
+        if !index.start_listing() {
+            return false;
+        }
+        let (mut current, mut tids) = (None, Vec::new());
+        loop {
+            let next = index.next_entry(&key_type);
+            if let Some(key) = current.filter(|&key| next.is_none_or(|(next_key, _)| next_key != key)) {
+                listed.push((key, live_rows(index, &tids).0.round() as u32));
+                tids.clear();
+            }
+            let Some((key, tid)) = next else {
+                heap_checks += index.heap_checks;
+                return true;
+            };
+            if entries.next().is_none() || heap_checks + index.heap_checks > MOST_HEAP_CHECKS {
+                return false;
+            }
+            current = Some(key);
+            tids.push(tid);
+        }
+    };
+    shape.parts.iter().all(|&part| search(pace, shape, key, part, &mut list_all)).then_some(listed)
 }
 
-fn open_index<'t>(shape: &Shape, key: &KeyShape, part: &'t Relation) -> Option<KeyIndex<'t>> {
-    let own = |&(number, own): &(i16, KeyType)| Some((shape.term(number).moved(shape.table, part.id())?, own.column));
-    KeyIndex::open(part, &key.columns.iter().map(own).collect::<Option<Vec<_>>>()?)
+/// Whether `work` succeeded on the part's index. A part that is empty or gone needs none.
+fn search(
+    pace: Pace,
+    shape: &Shape,
+    key: &KeyShape,
+    part: Oid,
+    work: impl FnOnce(&mut KeyIndex<'_, '_>) -> bool,
+) -> bool {
+    let outcome = pace.with_table(part, |relation| {
+        key_index::with(shape, key, relation, work).unwrap_or_else(|| relation.heap_pages() == Some(0))
+    });
+    outcome != Some(false)
 }
 
 /// The values of the key's columns, if they can be told from the key or its label.
@@ -130,7 +134,7 @@ fn values<'m>(key: &KeyShape, wanted: &Wanted<'_>, memory: &'m Scratch) -> Optio
 }
 
 /// How many of these rows are live, and how many checks it took to tell.
-fn live_rows(index: &mut KeyIndex<'_>, tids: &[Tid]) -> (f64, usize) {
+fn live_rows(index: &mut KeyIndex<'_, '_>, tids: &[Tid]) -> (f64, usize) {
     let mut live_share = |most: usize| {
         let checks = most.min(tids.len());
         let live = (0..checks).filter(|i| index.is_live(tids[(2 * i + 1) * tids.len() / (2 * checks)])).count();

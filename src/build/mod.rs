@@ -5,23 +5,28 @@
 //! blocks neither reads nor writes. Each table or partition is read under a snapshot of its own.
 //! Code that users define runs as the owner of the table whose values it sees.
 
+mod batch;
 mod budget;
 mod domains;
 mod entry;
 pub mod extent;
 mod functions;
 mod job;
+mod key_index;
 mod lookup;
+mod memory;
 pub mod options;
 pub mod pace;
 mod partial;
 pub mod plan;
 pub mod progress;
+mod reading;
 mod row;
 mod scan;
 mod shape;
 mod source;
 pub mod summary;
+pub mod terms;
 
 use crate::joins::{self, Discovery, Request};
 use crate::pg::data::value::Value;

@@ -13,6 +13,25 @@ use tkhist_core::synopsis::Cell;
 /// A key's label is cut to this many bytes.
 const MAX_LABEL_BYTES: usize = 60;
 
+/// The values of one row, counted as in [`Reader::wanted`].
+#[derive(Clone, Copy)]
+pub enum Values<'r> {
+    Stored(Tuple<'r>),
+    /// With those of its expressions.
+    Computed(&'r [Option<Typed<'r>>]),
+}
+
+impl<'r> Values<'r> {
+    /// `None` for NULL.
+    #[inline]
+    pub fn get(self, column: usize) -> Option<Typed<'r>> {
+        match self {
+            Self::Stored(tuple) => tuple.get(column),
+            Self::Computed(values) => values[column],
+        }
+    }
+}
+
 /// Where a pass finds each thing among the columns that it reads.
 pub struct Reader {
     /// The number and the type of each.
@@ -49,25 +68,25 @@ impl Reader {
         Self { keys, ages, columns, wanted }
     }
 
-    /// Turns the tuples of the table's part at this position into rows for `visit`.
+    /// Turns the values of the table's part at this position into rows for `visit`.
     pub fn rows<'v>(
         &'v self,
         part: usize,
         mut visit: impl FnMut(&mut dyn Row) + 'v,
-    ) -> impl FnMut(Tuple<'_>, Draw) + 'v {
+    ) -> impl FnMut(Values<'_>, Draw) + 'v {
         let (mut keys, mut buffer) = (vec![None; self.keys.len()], Vec::new());
-        move |tuple, draw| {
+        move |values, draw| {
             for (key, parts) in keys.iter_mut().zip(&self.keys) {
-                *key = cells::composite_key(parts.iter().map(|(column, part)| Some(part.key_of(tuple.get(*column)?))));
+                *key = cells::composite_key(parts.iter().map(|(column, part)| Some(part.key_of(values.get(*column)?))));
             }
-            visit(&mut CurrentRow { reader: self, tuple, keys: &keys, draw, part, buffer: &mut buffer });
+            visit(&mut CurrentRow { reader: self, values, keys: &keys, draw, part, buffer: &mut buffer });
         }
     }
 }
 
 struct CurrentRow<'r> {
     reader: &'r Reader,
-    tuple: Tuple<'r>,
+    values: Values<'r>,
     keys: &'r [Option<Key>],
     draw: Draw,
     part: usize,
@@ -85,31 +104,31 @@ impl Row for CurrentRow<'_> {
 
     fn age(&mut self, key: usize) -> Option<f32> {
         let (column, column_type) = self.reader.ages[key]?;
-        Some(column_type.word_of(self.tuple.get(column)?) as f32)
+        Some(column_type.word_of(self.values.get(column)?) as f32)
     }
 
     fn field(&mut self, column: usize) -> Field<'_> {
         let Some((column, column_type)) = &self.reader.columns[column] else {
             return Field::Value(Cell::Word(self.part as i64));
         };
-        self.tuple.get(*column).map_or(Field::Null, |datum| column_type.field(datum, self.buffer))
+        self.values.get(*column).map_or(Field::Null, |datum| column_type.field(datum, self.buffer))
     }
 
     fn fingerprints(&mut self, columns: &[usize], out: &mut [Option<u64>]) {
         for (&column, out) in columns.iter().zip(out) {
             *out = match &self.reader.columns[column] {
-                Some((column, column_type)) => self.tuple.get(*column).map(|datum| column_type.fingerprint(datum)),
+                Some((column, column_type)) => self.values.get(*column).map(|datum| column_type.fingerprint(datum)),
                 None => Some(self.part as u64),
             };
         }
     }
 
     fn label(&mut self, key: usize) -> Vec<u8> {
-        let print = |(column, _): &(usize, KeyType)| self.tuple.get(*column).map(Typed::print);
-        let parts: Vec<String> = self.reader.keys[key].iter().filter_map(print).collect();
-        text::clip(
-            text::encode(&if let [only] = &parts[..] { only.clone() } else { format!("({})", parts.join(",")) }),
-            MAX_LABEL_BYTES,
-        )
+        // A part that is cut short still fills the label.
+        let most = MAX_LABEL_BYTES + cells::MAX_CHARACTER_BYTES;
+        let print = |(column, _): &(usize, KeyType)| Some(self.values.get(*column)?.print_start(most));
+        let parts: Vec<Vec<u8>> = self.reader.keys[key].iter().filter_map(print).collect();
+        let label = if let [only] = &parts[..] { only.clone() } else { [b"(", &parts.join(&b',')[..], b")"].concat() };
+        text::clip(label, MAX_LABEL_BYTES)
     }
 }

@@ -1,12 +1,13 @@
 //! Reads one table or partition, in as many steps as the pace asks for.
 
+use super::batch::Batch;
 use super::pace::{self, Pace};
+use super::reading;
+use super::row::Values;
 use super::shape::Shape;
 use crate::pg::data::value::Value;
 use crate::pg::schema::relation::Relation;
 use crate::pg::schema::{catalog, role};
-use crate::pg::storage::batch::Batch;
-use crate::pg::storage::scan::{self, Tuple};
 use crate::pg::xact::transaction;
 use crate::store::origin::Part;
 use pgrx::pg_sys::{self, Oid};
@@ -45,7 +46,7 @@ enum Pages {
 impl Scan<'_> {
     /// Visits rows in the table's order: those of the extent, and those on the `fetched` pages.
     /// `None` if the part was dropped.
-    pub fn part(&self, part: Oid, fetched: &[u32], visit: &mut impl FnMut(Tuple<'_>, Draw)) -> Option<Scanned> {
+    pub fn part(&self, part: Oid, fetched: &[u32], visit: &mut impl FnMut(Values<'_>, Draw)) -> Option<Scanned> {
         let (mut begun, mut is_done): (Option<(Scanned, Pages)>, _) = (None, false);
         while !is_done {
             is_done = self.pace.with_table(part, |relation| {
@@ -62,7 +63,7 @@ impl Scan<'_> {
                     let Some(mut batch) = Batch::new(self.columns, &self.shape.computed) else {
                         return self.step(relation, pages, rows, visit);
                     };
-                    let is_done = self.step(relation, pages, rows, &mut |tuple, draw| batch.add(tuple, draw, visit));
+                    let is_done = self.step(relation, pages, rows, &mut |row, draw| batch.add(row, draw, visit));
                     batch.flush(visit);
                     is_done
                 })
@@ -90,34 +91,34 @@ impl Scan<'_> {
         relation: &Relation,
         pages: &mut Pages,
         rows: &mut f64,
-        visit: &mut impl FnMut(Tuple<'_>, Draw),
+        visit: &mut impl FnMut(Values<'_>, Draw),
     ) -> bool {
         let own = |&(number, type_id): &(i16, Oid)| (own_number(self.shape, relation.id(), number), type_id);
         let (columns, most): (Vec<_>, _) = (self.columns.iter().map(own).collect(), self.pace.pages_per_step());
         let (share, mut count) = (self.extent.share, 0u64);
-        let mut visit_counted = |tuple: Tuple<'_>, ()| {
+        let mut visit_counted = |row: Values<'_>, ()| {
             count += 1;
-            visit(tuple, Draw::Counted);
+            visit(row, Draw::Counted);
         };
         let is_done = match pages {
             Pages::Sample(visits) => {
                 let runs = visits.next_runs(most.min(MOST_LISTED_PAGES) as usize);
-                scan::from_pages(relation, &columns, Some(&runs), |page| visits.draw(page), visit);
+                reading::pages(relation, &columns, &runs, |page| visits.draw(page), visit);
                 *rows = visits.rows();
                 return visits.is_done();
             }
             Pages::All(pages) => {
                 let run = pages.start..pages.end.min(pages.start.saturating_add(most));
                 pages.start = run.end;
-                scan::from_pages(relation, &columns, Some(&[run]), |_| Some(()), &mut visit_counted);
+                reading::pages(relation, &columns, &[run], |_| Some(()), &mut visit_counted);
                 pages.start == pages.end
             }
             Pages::Unknown if share < 1.0 || relation.kind() == pg_sys::RELKIND_FOREIGN_TABLE => {
-                scan::through_sql(relation, &columns, share, &mut |tuple| visit_counted(tuple, ()));
+                reading::through_sql(relation, &columns, share, &mut visit_counted);
                 true
             }
             Pages::Unknown => {
-                scan::from_pages(relation, &columns, None, |_| Some(()), &mut visit_counted);
+                reading::whole(relation, &columns, &mut visit_counted);
                 true
             }
         };

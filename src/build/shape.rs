@@ -2,12 +2,12 @@
 
 use super::entry::{Domain, Entry};
 use super::extent;
+use super::terms::computation::Computation;
+use super::terms::indexes::Index;
+use super::terms::term::Term;
 use crate::joins::Discovery;
 use crate::pg::data::cells::{ColumnType, KeyType};
-use crate::pg::executor::computation::Computation;
-use crate::pg::schema::indexes::Index;
 use crate::pg::schema::relation::{self, Relation};
-use crate::pg::schema::term::Term;
 use crate::pg::schema::{catalog, inheritance};
 use crate::store::origin::{Attribute, Computed, FIRST_COMPUTED, Origin, PART_COLUMN, Part};
 use pgrx::pg_sys::{self, Oid};

@@ -12,6 +12,6 @@ pub mod in_use;
 pub mod lookup;
 pub mod shared;
 mod state;
-mod turnover;
+pub mod turnover;
 
 pub use state::{TableState, forget_uncommitted};

@@ -28,7 +28,7 @@ impl Turnover {
             let table = Relation::open_briefly(part.table.into()).filter(Relation::is_readable)?;
             let (is_newer, definers) = (part.horizon.newer(), definers(table.id()));
             let (mut counts, mut is_altered) = ([0.0; 2], false);
-            let stride = table.sample_writers(SAMPLED_PAGES, |writer| {
+            let stride = sample_writers(&table, SAMPLED_PAGES, |writer| {
                 counts[usize::from(is_newer(writer))] += 1.0;
                 is_altered |=
                     definers.iter().any(|&definer| definer.transaction == writer.transaction && is_newer(definer));
@@ -37,6 +37,16 @@ impl Turnover {
         };
         subtransaction::attempt(measure).ok()?
     }
+}
+
+/// Visits the writer of each live row on at most `most_pages` evenly spaced pages, and returns how
+/// many pages each of those stands for. `None` unless the table is a heap.
+pub fn sample_writers(table: &Relation, most_pages: u32, visit: impl FnMut(Writer)) -> Option<f64> {
+    let pages = table.heap_pages()?;
+    let sampled = pages.min(most_pages);
+    let stride = f64::from(pages) / f64::from(sampled.max(1));
+    (0..sampled).flat_map(|i| table.writers_on(((f64::from(i) + 0.5) * stride) as u32)).for_each(visit);
+    Some(stride)
 }
 
 /// Those who last defined each column of the table's root.

@@ -2,6 +2,7 @@
 
 use super::explain::hundredths;
 use super::keys;
+use crate::build::terms::term::Term;
 use crate::cache::{TableState, lookup};
 use crate::joins;
 use crate::pg::data::cells::{ColumnType, KeyFamily, KeyType};
@@ -10,7 +11,6 @@ use crate::pg::data::value::Value;
 use crate::pg::entry::call::sql_function;
 use crate::pg::entry::error::Report;
 use crate::pg::schema::relation::Relation;
-use crate::pg::schema::term::Term;
 use crate::pg::schema::{catalog, role};
 use crate::planner::trace::dominant::key_text;
 use crate::reason::Reason;

@@ -1,10 +1,10 @@
 //! The view `tkhist_keys`, and who may see what is stored about a key.
 
+use crate::build::terms::term::Term;
 use crate::cache::{TableState, lookup};
 use crate::pg::data::value::Value;
 use crate::pg::entry::call::sql_function;
 use crate::pg::entry::error::Report;
-use crate::pg::schema::term::Term;
 use crate::pg::schema::{catalog, role};
 use crate::store::{Address, Kind, domains, read, survey};
 use hashbrown::{HashMap, HashSet};

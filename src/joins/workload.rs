@@ -1,23 +1,25 @@
 //! Joins, templates and filter columns from the text of queries.
 
+mod analysis;
+mod usage;
+
 use super::choices::{Choice, Kind};
 use super::outlines::Completer;
 use super::tables::{self, Roots};
 use super::{Join, Key, MAX_KEY_COLUMNS, Request};
+use crate::build::terms::term::Term;
 use crate::pg::data::text;
 use crate::pg::entry::error::Report;
 use crate::pg::executor::spi;
-use crate::pg::nodes::parser;
-use crate::pg::nodes::usage::{self, Usage};
 use crate::pg::schema::catalog::Schema;
 use crate::pg::schema::role;
-use crate::pg::schema::term::Term;
 use crate::store;
 use hashbrown::{HashMap, HashSet};
 use pgrx::PgSqlErrorCode;
 use pgrx::pg_sys::Oid;
 use std::collections::BTreeMap;
 use tkhist_core::inference::{equalities, normalized};
+use usage::Usage;
 
 /// The equalities between two mentions of tables in a query.
 struct Link {
@@ -112,11 +114,11 @@ fn links(usage: &Usage, completer: &mut Completer<'_>) -> Vec<Link> {
 }
 
 fn read(schema: &Schema, request: &Request) -> Vec<Usage> {
-    let path = parser::search_path_from(&schema.name);
+    let path = analysis::search_path_from(&schema.name);
     let analyze = |sql: &str| {
         pgrx::check_for_interrupts!();
-        parser::analyze(sql, &path, usage::usage).or_else(|error| match normalized::repair(sql) {
-            repaired if repaired != sql => parser::analyze(&repaired, &path, usage::usage),
+        analysis::usages(sql, &path).or_else(|error| match normalized::repair(sql) {
+            repaired if repaired != sql => analysis::usages(&repaired, &path),
             _ => Err(error),
         })
     };

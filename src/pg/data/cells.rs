@@ -1,15 +1,19 @@
 //! Values of any type as the core's cells and keys, and back.
 
+use super::{text, value};
 use crate::pg::process::memory::Scratch;
 use pgrx::pg_sys::{self, Datum, Oid};
 use pgrx::varlena;
 use std::cmp::Ordering;
+use std::ffi::CStr;
+use std::ops::Deref;
 use tkhist_core::build::Field;
 use tkhist_core::key::{self, Key};
 use tkhist_core::synopsis::Cell;
 
 /// A wider value is not stored.
 pub const MAX_VALUE_BYTES: usize = 1024;
+pub const MAX_CHARACTER_BYTES: usize = 4;
 const MICROSECONDS_PER_DAY: i64 = 86_400_000_000;
 
 /// A value that is not NULL, with the type that its column declares. It lives for `'a`.
@@ -33,15 +37,30 @@ impl Typed<'_> {
         (self.type_id == type_id).then_some(self.datum)
     }
 
-    pub fn print(self) -> String {
-        // SAFETY: the promise of `new`.
-        unsafe { super::value::output(self.datum, pg_sys::getBaseType(self.type_id)) }
+    /// The first characters of its text that fit in `most` bytes. Long text and bytea are not expanded.
+    pub fn print_start(self, most: usize) -> Vec<u8> {
+        use pg_sys::{BPCHAROID, BYTEAOID, TEXTOID, VARCHAROID};
+        // SAFETY: the promise of `new`. The start of a value of these types is a value too, and its last
+        // character, which may be broken, lies beyond `most`.
+        unsafe {
+            let (base, mut datum) = (pg_sys::getBaseType(self.type_id), self.datum);
+            if matches!(base, TEXTOID | VARCHAROID | BPCHAROID | BYTEAOID) && !is_plain(datum.cast_mut_ptr()) {
+                let length = i32::try_from(most + MAX_CHARACTER_BYTES).unwrap_or(i32::MAX);
+                datum = pg_sys::pg_detoast_datum_slice(datum.cast_mut_ptr(), 0, length).into();
+            }
+            let printed = CStr::from_ptr(value::output_to_c(datum, base)).to_bytes();
+            text::clip(printed[..printed.len().min(most + MAX_CHARACTER_BYTES)].to_vec(), most)
+        }
     }
 }
 
 /// How a column's values are stored and ordered.
 #[derive(Clone, Copy)]
-pub struct ColumnType {
+pub struct ColumnType(ColumnFacts);
+
+/// These can be read through a [`ColumnType`] but not changed, since they say how to read a datum.
+#[derive(Clone, Copy)]
+pub struct ColumnFacts {
     /// The type under any domains.
     pub base: Oid,
     pub collation: Oid,
@@ -51,6 +70,15 @@ pub struct ColumnType {
     cache: *mut pg_sys::TypeCacheEntry,
     length: i16,
     by_value: bool,
+}
+
+impl Deref for ColumnType {
+    type Target = ColumnFacts;
+
+    #[inline]
+    fn deref(&self) -> &ColumnFacts {
+        &self.0
+    }
 }
 
 impl ColumnType {
@@ -63,7 +91,7 @@ impl ColumnType {
                 (pg_sys::TYPECACHE_BTREE_OPFAMILY | pg_sys::TYPECACHE_CMP_PROC_FINFO) as i32,
             );
             let family = ((*cache).cmp_proc != pg_sys::InvalidOid).then_some((*cache).btree_opf);
-            Self {
+            Self(ColumnFacts {
                 base,
                 collation,
                 family,
@@ -71,7 +99,7 @@ impl ColumnType {
                 cache,
                 length: (*cache).typlen,
                 by_value: (*cache).typbyval,
-            }
+            })
         }
     }
 
@@ -100,17 +128,18 @@ impl ColumnType {
         value.datum
     }
 
-    /// A copy in the current memory context. What is stored elsewhere stays there.
-    pub(in crate::pg) fn copy(&self, value: Typed<'_>) -> Datum {
+    /// What is compressed stays so, and what is stored elsewhere stays there.
+    #[inline]
+    pub fn copy<'m>(&self, value: Typed<'_>, memory: &'m Scratch) -> Typed<'m> {
         unsafe extern "C-unwind" {
             fn datumCopy(value: Datum, by_value: bool, length: i32) -> Datum;
         }
         let datum = self.checked(value);
-        if self.by_value {
-            return datum;
+        // SAFETY: the value is of this type, and so is the copy, which lives as long as `memory`.
+        unsafe {
+            let copy = || pg_sys::ffi::pg_guard_ffi_boundary(|| datumCopy(datum, false, self.length.into()));
+            Typed::new(if self.by_value { datum } else { memory.run(copy) }, self.declared)
         }
-        // SAFETY: the value is of this type.
-        unsafe { pg_sys::ffi::pg_guard_ffi_boundary(|| datumCopy(datum, false, self.length.into())) }
     }
 
     /// The size of a value of variable length; 0 for any other.
@@ -128,10 +157,17 @@ impl ColumnType {
         // SAFETY: a value that is not passed by value has a fixed length or a varlena header.
         unsafe {
             if let Ok(length) = usize::try_from(self.length) {
-                return aligned(buffer, &[], std::slice::from_raw_parts(datum.cast_mut_ptr(), length), length);
+                return aligned(buffer, &[], std::slice::from_raw_parts(datum.cast_mut_ptr(), length));
             }
-            let (bytes, length) = varlena_start(datum);
-            aligned(buffer, &varlena_header(bytes.len() + pg_sys::VARHDRSZ), bytes, length)
+            let mut pointer = datum.cast_mut_ptr();
+            if !is_plain(pointer) {
+                if self.expanded_bytes(value) > MAX_VALUE_BYTES + pg_sys::VARHDRSZ {
+                    return Field::TooWide;
+                }
+                pointer = pg_sys::pg_detoast_datum_packed(pointer);
+            }
+            let content = content(pointer);
+            aligned(buffer, &varlena_header(content.len() + pg_sys::VARHDRSZ), content)
         }
     }
 
@@ -144,15 +180,8 @@ impl ColumnType {
         }
         let pointer = datum.cast_mut_ptr::<pg_sys::varlena>();
         // SAFETY: only a varlena that is stored in place, and not compressed, is read.
-        unsafe {
-            let length =
-                if self.length == -1 && is_plain(pointer) { varlena::varsize_any_exhdr(pointer) } else { usize::MAX };
-            if length > 64 {
-                0
-            } else {
-                key::from_bytes(std::slice::from_raw_parts(varlena::vardata_any(pointer).cast(), length))
-            }
-        }
+        let bytes = unsafe { (self.length == -1 && is_plain(pointer)).then(|| content(pointer)) };
+        bytes.filter(|bytes| bytes.len() <= 64).map_or(0, key::from_bytes)
     }
 
     /// A datum that points into the cell, if the cell has this type's form and is aligned.
@@ -170,27 +199,21 @@ impl ColumnType {
         }
     }
 
-    /// # Safety
-    /// The type has a `family`, and both are values of it.
-    pub unsafe fn compare(&self, left: Datum, right: Datum) -> Ordering {
-        // SAFETY: the caller's promise.
+    /// The order of two cells that [`Self::field`] made for a type with a `family`.
+    pub fn order(&self, left: Cell<'_>, right: Cell<'_>) -> Ordering {
+        assert!(self.family.is_some(), "the type has an order");
+        let datum = |cell| self.datum(cell).expect("the cell has this type's form");
+        let (left, right) = (datum(left), datum(right));
+        // SAFETY: both have this type's form.
         let order =
             unsafe { pg_sys::FunctionCall2Coll(&raw mut (*self.cache).cmp_proc_finfo, self.collation, left, right) };
         (order.value() as i32).cmp(&0)
     }
 
-    /// The order of two cells that [`Self::field`] made for a type with a `family`.
-    pub fn order(&self, left: Cell<'_>, right: Cell<'_>) -> Ordering {
-        assert!(self.family.is_some(), "the type has an order");
-        let datum = |cell| self.datum(cell).expect("the cell has this type's form");
-        // SAFETY: both have this type's form.
-        unsafe { self.compare(datum(left), datum(right)) }
-    }
-
     /// The text of a cell that [`Self::field`] made.
     pub fn print(&self, cell: Cell<'_>) -> Option<String> {
         // SAFETY: the datum has this type's form.
-        self.datum(cell).map(|datum| unsafe { super::value::output(datum, self.base) })
+        self.datum(cell).map(|datum| unsafe { value::output(datum, self.base) })
     }
 
     #[inline]
@@ -198,7 +221,7 @@ impl ColumnType {
         self.word(self.checked(value))
     }
 
-    pub fn word(&self, datum: Datum) -> i64 {
+    fn word(&self, datum: Datum) -> i64 {
         match self.length {
             1 => (datum.value() as u8).into(),
             2 => (datum.value() as i16).into(),
@@ -222,9 +245,22 @@ pub enum KeyFamily {
 
 /// One column of a join key.
 #[derive(Clone, Copy)]
-pub struct KeyType {
+pub struct KeyType(KeyFacts);
+
+/// As with [`ColumnFacts`].
+#[derive(Clone, Copy)]
+pub struct KeyFacts {
     pub column: ColumnType,
     pub family: KeyFamily,
+}
+
+impl Deref for KeyType {
+    type Target = KeyFacts;
+
+    #[inline]
+    fn deref(&self) -> &KeyFacts {
+        &self.0
+    }
 }
 
 impl KeyType {
@@ -248,12 +284,14 @@ impl KeyType {
                         base,
                         (TYPECACHE_HASH_OPFAMILY | TYPECACHE_HASH_EXTENDED_PROC_FINFO) as i32,
                     );
-                    (cache.hash_extended_proc != InvalidOid).then_some(())?;
+                    if cache.hash_extended_proc == InvalidOid {
+                        return None;
+                    }
                     if base == NUMERICOID { KeyFamily::Number } else { KeyFamily::Hashed(cache.hash_opf, collation) }
                 }
             }
         };
-        Some(Self { column, family })
+        Some(Self(KeyFacts { column, family }))
     }
 
     pub fn is_integer(&self) -> bool {
@@ -316,7 +354,7 @@ impl KeyType {
     /// # Safety
     /// `datum` is a value of this type.
     unsafe fn other_key(&self, datum: Datum) -> Key {
-        let ColumnType { base, collation, cache, .. } = self.column;
+        let ColumnFacts { base, collation, cache, .. } = *self.column;
         // SAFETY: each arm reads the datum as the type that its family implies.
         unsafe {
             let hashed = || {
@@ -346,13 +384,12 @@ fn varlena_header(bytes: usize) -> [u8; 4] {
     (if cfg!(target_endian = "little") { bytes << 2 } else { bytes } as u32).to_ne_bytes()
 }
 
-/// `content` is the start of a value of `length` bytes.
-fn aligned<'a>(buffer: &'a mut Vec<u64>, header: &[u8], content: &[u8], length: usize) -> Field<'a> {
-    if length > MAX_VALUE_BYTES {
+fn aligned<'a>(buffer: &'a mut Vec<u64>, header: &[u8], content: &[u8]) -> Field<'a> {
+    if content.len() > MAX_VALUE_BYTES {
         return Field::TooWide;
     }
     buffer.resize((MAX_VALUE_BYTES + pg_sys::VARHDRSZ).div_ceil(size_of::<u64>()), 0);
-    let bytes = &mut bytemuck::cast_slice_mut(buffer)[..header.len() + length];
+    let bytes = &mut bytemuck::cast_slice_mut(buffer)[..header.len() + content.len()];
     bytes[..header.len()].copy_from_slice(header);
     bytes[header.len()..].copy_from_slice(content);
     Field::Value(Cell::Bytes(bytes))
@@ -367,8 +404,7 @@ unsafe fn text_key(datum: Datum, is_padded: bool) -> Key {
     // SAFETY: the content is read from a plain value, before the copy that expanding made is freed.
     unsafe {
         let plain = if is_plain(given) { given } else { pg_sys::pg_detoast_datum_packed(given) };
-        let mut bytes: &[u8] =
-            std::slice::from_raw_parts(varlena::vardata_any(plain).cast(), varlena::varsize_any_exhdr(plain));
+        let mut bytes = content(plain);
         while is_padded && let [leading @ .., b' '] = bytes {
             bytes = leading;
         }
@@ -386,7 +422,7 @@ unsafe fn whole_number(datum: Datum) -> Option<i64> {
     // SAFETY: the caller's promise; the result is a new C string.
     unsafe {
         let text = pg_sys::numeric_normalize(pg_sys::pg_detoast_datum(datum.cast_mut_ptr()).cast());
-        std::ffi::CStr::from_ptr(text).to_str().ok()?.parse().ok()
+        CStr::from_ptr(text).to_str().ok()?.parse().ok()
     }
 }
 
@@ -397,26 +433,11 @@ unsafe fn is_plain(pointer: *const pg_sys::varlena) -> bool {
     unsafe { varlena::varatt_is_4b_u(pointer) || varlena::varatt_is_1b(pointer) && !varlena::varatt_is_1b_e(pointer) }
 }
 
-/// Up to [`MAX_VALUE_BYTES`] of a varlena's content, and its whole length.
-///
 /// # Safety
-/// `datum` is a varlena that lives for `'a`, as does the current memory context.
-unsafe fn varlena_start<'a>(datum: Datum) -> (&'a [u8], usize) {
-    let mut pointer = datum.cast_mut_ptr::<pg_sys::varlena>();
-    // SAFETY: a value that is compressed or stored elsewhere is expanded before it is read.
-    unsafe {
-        let is_plain = is_plain(pointer);
-        let length = if is_plain {
-            varlena::varsize_any_exhdr(pointer)
-        } else {
-            pg_sys::toast_raw_datum_size(datum) - pg_sys::VARHDRSZ
-        };
-        if !is_plain {
-            pointer = pg_sys::pg_detoast_datum_slice(pointer, 0, MAX_VALUE_BYTES as i32);
-        }
-        let kept = varlena::varsize_any_exhdr(pointer).min(MAX_VALUE_BYTES);
-        (std::slice::from_raw_parts(varlena::vardata_any(pointer).cast(), kept), length)
-    }
+/// `pointer` is a varlena that [`is_plain`], and lives for `'a`.
+unsafe fn content<'a>(pointer: *const pg_sys::varlena) -> &'a [u8] {
+    // SAFETY: the caller's promise.
+    unsafe { std::slice::from_raw_parts(varlena::vardata_any(pointer).cast(), varlena::varsize_any_exhdr(pointer)) }
 }
 
 /// The key of a row whose parts have these keys.

@@ -43,7 +43,7 @@ impl Value {
 
     /// The value as a datum of `type_id` in the current memory context, or `None` for NULL.
     /// Text is parsed by the type's input function, so it can stand for any type.
-    pub fn to_datum(&self, type_id: Oid) -> Option<Datum> {
+    pub(in crate::pg) fn to_datum(&self, type_id: Oid) -> Option<Datum> {
         match (self, type_id) {
             (Self::Null, _) => None,
             (Self::Bool(value), pg_sys::BOOLOID) => value.into_datum(),
@@ -99,11 +99,18 @@ impl Value {
 /// # Safety
 /// `datum` is a valid non-null value of `type_id`.
 pub unsafe fn output(datum: Datum, type_id: Oid) -> String {
+    // SAFETY: the caller's promise.
+    unsafe { text::from_c(output_to_c(datum, type_id)) }.unwrap_or_default()
+}
+
+/// # Safety
+/// As for [`output`].
+pub(super) unsafe fn output_to_c(datum: Datum, type_id: Oid) -> *const std::ffi::c_char {
     let (mut function, mut is_varlena) = (pg_sys::InvalidOid, false);
     // SAFETY: the function is the type's own, and returns a C string.
     unsafe {
         pg_sys::getTypeOutputInfo(type_id, &mut function, &mut is_varlena);
-        text::from_c(pg_sys::OidOutputFunctionCall(function, datum)).unwrap_or_default()
+        pg_sys::OidOutputFunctionCall(function, datum)
     }
 }
 

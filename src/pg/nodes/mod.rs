@@ -1,10 +1,12 @@
 //! Lists, expression trees and parse trees.
 
-pub mod formula;
+pub mod expr;
 pub mod list;
-mod literals;
 pub mod node;
-pub mod parser;
+pub mod query;
 pub mod query_id;
+pub mod raw;
 mod signature;
-pub mod usage;
+
+pub use crate::build::terms::formula; // MOVED
+pub use crate::build::terms::term as usage; // MOVED

@@ -1,5 +1,6 @@
 //! What the server is doing.
 
+use crate::pg::data::text;
 use pgrx::pg_sys;
 use std::ffi::CStr;
 use std::sync::atomic::{AtomicU64, Ordering::Relaxed};
@@ -25,6 +26,12 @@ pub fn reserve_settings(prefix: &CStr) {
     unsafe { pg_sys::MarkGUCPrefixReserved(prefix.as_ptr()) };
 }
 
+/// Raises an error before a recursion would overflow the stack.
+pub fn check_stack_depth() {
+    // SAFETY: only compares the stack pointer.
+    unsafe { pg_sys::check_stack_depth() };
+}
+
 pub fn database_id() -> pg_sys::Oid {
     // SAFETY: set once, when the backend starts.
     unsafe { pg_sys::MyDatabaseId }
@@ -39,11 +46,15 @@ pub fn require_writable(command: &CStr) {
     }
 }
 
+/// The text of a setting. An unknown name raises an error.
+pub fn setting_text(name: &CStr) -> Option<String> {
+    // SAFETY: the result is null or a C string, which is copied before the next call.
+    unsafe { text::from_c(pg_sys::GetConfigOption(name.as_ptr(), false, false)) }
+}
+
 /// The value of a numeric setting, in its base unit.
 pub fn setting(name: &CStr) -> f64 {
-    // SAFETY: an unknown name raises an error, and the text is parsed before the next call.
-    let text = unsafe { CStr::from_ptr(pg_sys::GetConfigOption(name.as_ptr(), false, false)) };
-    text.to_str().ok().and_then(|text| text.parse().ok()).expect("the setting is a number")
+    setting_text(name).and_then(|text| text.parse().ok()).expect("the setting is a number")
 }
 
 /// Leaves the user's seeded `random()` alone.

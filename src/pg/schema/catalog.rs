@@ -87,6 +87,12 @@ pub fn function_owner(function: Oid) -> Option<Oid> {
     }
 }
 
+/// With the types of its arguments.
+pub fn function_name(function: Oid) -> String {
+    // SAFETY: a catalog lookup that returns a C string.
+    unsafe { text::from_c(pg_sys::format_procedure(function)) }.unwrap_or_default()
+}
+
 /// False for a column that was dropped.
 pub fn has_column(table: Oid, number: i16) -> bool {
     // SAFETY: a catalog lookup.
@@ -123,8 +129,8 @@ pub fn find_relation(schema: &CStr, name: &CStr) -> Option<Oid> {
 pub fn is_in_extension(table: Oid, extension: &CStr) -> bool {
     // SAFETY: catalog lookups.
     unsafe {
-        let own = pg_sys::getExtensionOfObject(pg_sys::RelationRelationId, table);
-        own != pg_sys::InvalidOid && own == pg_sys::get_extension_oid(extension.as_ptr(), true)
+        let holder = pg_sys::getExtensionOfObject(pg_sys::RelationRelationId, table);
+        holder != pg_sys::InvalidOid && holder == pg_sys::get_extension_oid(extension.as_ptr(), true)
     }
 }
 

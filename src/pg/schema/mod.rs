@@ -8,5 +8,6 @@ pub mod plan_cache;
 pub mod relation;
 pub mod role;
 pub mod small_table;
-pub mod term;
 pub mod types;
+
+pub use crate::build::terms::term; // MOVED

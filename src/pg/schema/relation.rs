@@ -1,4 +1,4 @@
-//! Open tables, their columns, and their size and activity.
+//! Open tables, their columns, and their size.
 
 use crate::pg::version;
 use pgrx::pg_sys::{self, Oid};
@@ -9,6 +9,35 @@ pub use super::activity::change_counters; // MOVED
 pub struct Relation {
     pointer: pg_sys::Relation,
     release: pg_sys::LOCKMODE,
+    opener: Subtransaction,
+}
+
+/// Its end closes the relations that it opened. No lifetime tells when that is.
+struct Subtransaction {
+    transaction: pg_sys::LocalTransactionId,
+    id: pg_sys::SubTransactionId,
+}
+
+impl Subtransaction {
+    fn current() -> Self {
+        // SAFETY: reads the backend's own state.
+        Self { transaction: Self::transaction(), id: unsafe { pg_sys::GetCurrentSubTransactionId() } }
+    }
+
+    fn is_running(&self) -> bool {
+        // SAFETY: reads the backend's own state.
+        self.transaction == Self::transaction() && unsafe { pg_sys::SubTransactionIsActive(self.id) }
+    }
+
+    fn transaction() -> pg_sys::LocalTransactionId {
+        // SAFETY: a process that opens relations has its entry, and is the only one to write this field.
+        unsafe {
+            #[cfg(any(feature = "pg15", feature = "pg16"))]
+            return (*pg_sys::MyProc).lxid;
+            #[cfg(not(any(feature = "pg15", feature = "pg16")))]
+            return (*pg_sys::MyProc).vxid.lxid;
+        }
+    }
 }
 
 const READ_LOCK: pg_sys::LOCKMODE = pg_sys::AccessShareLock as pg_sys::LOCKMODE;
@@ -19,7 +48,7 @@ impl Relation {
     pub fn open(table: Oid) -> Option<Self> {
         // SAFETY: returns null for a table that does not exist.
         let pointer = unsafe { pg_sys::try_relation_open(table, READ_LOCK) };
-        (!pointer.is_null()).then(|| Self { pointer, release: NO_LOCK })
+        (!pointer.is_null()).then(|| Self { pointer, release: NO_LOCK, opener: Subtransaction::current() })
     }
 
     /// Waits for the lock, and unlocks on drop. `None` if the table was dropped.
@@ -41,11 +70,12 @@ impl Relation {
             if pointer.is_null() {
                 pg_sys::UnlockRelationOid(table, READ_LOCK);
             }
-            (!pointer.is_null()).then(|| Self { pointer, release: READ_LOCK })
+            (!pointer.is_null()).then(|| Self { pointer, release: READ_LOCK, opener: Subtransaction::current() })
         }
     }
 
-    pub fn pointer(&self) -> pg_sys::Relation {
+    pub(in crate::pg) fn pointer(&self) -> pg_sys::Relation {
+        assert!(self.opener.is_running(), "the relation is still open");
         self.pointer
     }
 
@@ -55,7 +85,7 @@ impl Relation {
 
     pub fn class(&self) -> pg_sys::FormData_pg_class {
         // SAFETY: an open relation has its catalog row.
-        unsafe { *(*self.pointer).rd_rel }
+        unsafe { *(*self.pointer()).rd_rel }
     }
 
     pub fn kind(&self) -> u8 {
@@ -66,25 +96,37 @@ impl Relation {
     pub fn attributes(&self) -> Vec<pg_sys::FormData_pg_attribute> {
         // SAFETY: an open relation has a descriptor of `natts` attributes.
         unsafe {
-            let descriptor = (*self.pointer).rd_att;
+            let descriptor = (*self.pointer()).rd_att;
             (0..(*descriptor).natts as usize).map(|i| *version::attribute(descriptor, i)).collect()
         }
     }
 
+    /// These attribute numbers and types, with number 0 for each that the table does not have with that type.
+    pub fn present(&self, columns: &[(i16, Oid)]) -> Vec<(i16, Oid)> {
+        let forms = self.attributes();
+        let has = |number: i16, id: Oid| {
+            forms.get((number as usize).wrapping_sub(1)).is_some_and(|form| !form.attisdropped && form.atttypid == id)
+        };
+        columns.iter().map(|&(number, id)| (if has(number, id) { number } else { 0 }, id)).collect()
+    }
+
+    fn is_heap(&self) -> bool {
+        // SAFETY: only compares two addresses.
+        unsafe { (*self.pointer()).rd_tableam == pg_sys::GetHeapamTableAmRoutine() }
+    }
+
     /// `None` unless the table is a heap.
     pub fn heap_pages(&self) -> Option<u32> {
+        let main = pg_sys::ForkNumber::MAIN_FORKNUM;
         // SAFETY: a relation that has the heap's access method has a main fork.
-        unsafe {
-            ((*self.pointer).rd_tableam == pg_sys::GetHeapamTableAmRoutine())
-                .then(|| pg_sys::RelationGetNumberOfBlocksInFork(self.pointer, pg_sys::ForkNumber::MAIN_FORKNUM))
-        }
+        self.is_heap().then(|| unsafe { pg_sys::RelationGetNumberOfBlocksInFork(self.pointer(), main) })
     }
 
     /// The pages and rows that the planner would assume now.
     pub fn planner_size(&self) -> (u32, f64) {
         let (mut pages, mut rows, mut visible) = (0, 0.0, 0.0);
         // SAFETY: works for every kind of relation.
-        unsafe { pg_sys::estimate_rel_size(self.pointer, std::ptr::null_mut(), &mut pages, &mut rows, &mut visible) };
+        unsafe { pg_sys::estimate_rel_size(self.pointer(), std::ptr::null_mut(), &mut pages, &mut rows, &mut visible) };
         (pages, rows)
     }
 
@@ -94,42 +136,35 @@ impl Relation {
         self.class().relpersistence as u8 != pg_sys::RELPERSISTENCE_UNLOGGED || !unsafe { pg_sys::RecoveryInProgress() }
     }
 
-    /// Visits the writer of each live row on at most `most_pages` evenly spaced pages, and returns
-    /// how many pages each of those stands for. `None` unless the table is a heap.
-    pub fn sample_writers(&self, most_pages: u32, mut visit: impl FnMut(Writer)) -> Option<f64> {
+    /// Who wrote each live row on this page of a heap.
+    pub fn writers_on(&self, block: u32) -> Vec<Writer> {
+        assert!(self.is_heap() && block != pg_sys::InvalidBlockNumber, "it is a page of a heap");
+        let mut writers = Vec::new();
         // SAFETY: the pages of a heap hold heap tuples, which are read under the buffer's lock.
         // After an error, the abort releases the buffer.
         unsafe {
-            if (*self.pointer).rd_tableam != pg_sys::GetHeapamTableAmRoutine() {
-                return None;
-            }
-            let pages = pg_sys::RelationGetNumberOfBlocksInFork(self.pointer, pg_sys::ForkNumber::MAIN_FORKNUM);
-            let sampled = pages.min(most_pages);
-            let stride = f64::from(pages) / f64::from(sampled.max(1));
-            for block in (0..sampled).map(|i| ((f64::from(i) + 0.5) * stride) as u32) {
-                let buffer = pg_sys::ReadBuffer(self.pointer, block);
-                pg_sys::LockBuffer(buffer, pg_sys::BUFFER_LOCK_SHARE as i32);
-                let page = pg_sys::BufferGetPage(buffer);
-                for offset in 1..=pg_sys::PageGetMaxOffsetNumber(page) {
-                    let item = pg_sys::PageGetItemId(page, offset);
-                    if (*item).lp_flags() != pg_sys::LP_NORMAL {
-                        continue;
-                    }
-                    let mut tuple = pg_sys::HeapTupleData {
-                        t_len: (*item).lp_len(),
-                        t_tableOid: (*self.pointer).rd_id,
-                        t_data: pg_sys::PageGetItem(page, item).cast(),
-                        ..Default::default()
-                    };
-                    pgrx::itemptr::item_pointer_set_all(&mut tuple.t_self, block, offset);
-                    if pg_sys::HeapTupleSatisfiesVisibility(&mut tuple, &raw mut pg_sys::SnapshotSelfData, buffer) {
-                        visit(Writer::of(&tuple));
-                    }
+            let (table, buffer) = (self.id(), pg_sys::ReadBuffer(self.pointer(), block));
+            pg_sys::LockBuffer(buffer, pg_sys::BUFFER_LOCK_SHARE as i32);
+            let page = pg_sys::BufferGetPage(buffer);
+            for offset in 1..=pg_sys::PageGetMaxOffsetNumber(page) {
+                let item = pg_sys::PageGetItemId(page, offset);
+                if (*item).lp_flags() != pg_sys::LP_NORMAL {
+                    continue;
                 }
-                pg_sys::UnlockReleaseBuffer(buffer);
+                let mut tuple = pg_sys::HeapTupleData {
+                    t_len: (*item).lp_len(),
+                    t_tableOid: table,
+                    t_data: pg_sys::PageGetItem(page, item).cast(),
+                    ..Default::default()
+                };
+                pgrx::itemptr::item_pointer_set_all(&mut tuple.t_self, block, offset);
+                if pg_sys::HeapTupleSatisfiesVisibility(&mut tuple, &raw mut pg_sys::SnapshotSelfData, buffer) {
+                    writers.push(Writer::of(&tuple));
+                }
             }
-            Some(stride)
+            pg_sys::UnlockReleaseBuffer(buffer);
         }
+        writers
     }
 }
 
@@ -137,7 +172,7 @@ impl Drop for Relation {
     fn drop(&mut self) {
         // SAFETY: the relation is open. While an error unwinds, the abort closes it instead.
         unsafe {
-            if !std::thread::panicking() {
+            if !std::thread::panicking() && self.opener.is_running() {
                 pg_sys::relation_close(self.pointer, self.release);
             }
         }

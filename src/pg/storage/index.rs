@@ -1,13 +1,12 @@
-//! The addresses of a key's rows, from a B-tree that starts with the key's columns.
+//! The addresses of rows, from a B-tree.
 
-use crate::pg::data::cells::{ColumnType, KeyType, Typed};
+use super::snapshot;
+use crate::pg::data::cells::{ColumnType, Typed};
 use crate::pg::process::memory::Scratch;
-use crate::pg::schema::indexes::Index;
 use crate::pg::schema::relation::Relation;
-use crate::pg::schema::term::Term;
 use crate::pg::version;
-use pgrx::pg_sys::{self, Datum};
-use tkhist_core::key::Key;
+use pgrx::pg_sys::{self, Datum, InvalidOid, Oid};
+use std::ptr::null_mut;
 
 /// A row's address.
 #[derive(Clone, Copy)]
@@ -19,51 +18,78 @@ impl Tid {
     }
 }
 
-pub struct KeyIndex<'t> {
+/// A valid B-tree over all rows of a heap.
+pub struct BTree<'t> {
     table: &'t Relation,
-    scan: pg_sys::IndexScanDesc,
-    /// In the index's order, each with the position and the type of its column in the key.
-    keys: Vec<pg_sys::ScanKeyData>,
-    columns: Vec<(usize, ColumnType)>,
-    visibility_map: pg_sys::Buffer,
-    /// How often [`Self::is_live`] had to read the table.
-    pub heap_checks: usize,
-    /// For what a value expands into.
-    scratch: Scratch,
-    /// Closed after the scan has ended.
     index: Relation,
+    /// The type of each of its first columns, and its function for equality.
+    columns: Vec<(ColumnType, Oid)>,
 }
 
-impl<'t> KeyIndex<'t> {
-    /// `None` unless the table is a heap with such an index over all rows, which is not locked.
-    /// It is read under the active snapshot.
-    pub fn open(table: &'t Relation, columns: &[(Term, ColumnType)]) -> Option<Self> {
+pub struct IndexScan<'s> {
+    tree: &'s BTree<'s>,
+    scan: pg_sys::IndexScanDesc,
+    keys: Vec<pg_sys::ScanKeyData>,
+    is_listing: bool,
+    visibility_map: pg_sys::Buffer,
+    memory: &'s Scratch,
+}
+
+impl<'t> BTree<'t> {
+    /// `None` unless the index is such a one, is not locked, and its first columns compare as these types do.
+    pub fn open(table: &'t Relation, index: Oid, types: &[ColumnType]) -> Option<Self> {
         table.heap_pages()?;
-        let forms = table.attributes();
-        let is_present = |(term, own): &(Term, ColumnType)| {
-            let form = |number: i16| forms.get((number as usize).wrapping_sub(1));
-            term.column().is_none_or(|number| form(number).is_some_and(|form| form.atttypid == own.declared()))
-        };
-        columns.iter().all(is_present).then_some(())?;
-        table.index_ids().into_iter().filter_map(Relation::open_briefly).find_map(|index| {
-            let (keys, columns): (Vec<_>, _) = scan_keys(&index, columns)?.into_iter().unzip();
-            // SAFETY: both are open, and stay so while the scan lasts.
-            let scan = unsafe {
-                version::begin_index_scan(table.pointer(), index.pointer(), pg_sys::GetActiveSnapshot(), keys.len())
+        let index = Relation::open_briefly(index).filter(|index| index.class().relam == pg_sys::BTREE_AM_OID)?;
+        // SAFETY: an open index has its catalog row, and each of these arrays has an item for each key column.
+        let columns = unsafe {
+            let relation = &*index.pointer();
+            let form = relation.rd_index.as_ref()?;
+            let predicate = pg_sys::Anum_pg_index_indpred as i32;
+            let is_whole = form.indisvalid && pg_sys::heap_attisnull(relation.rd_indextuple, predicate, null_mut());
+            if !is_whole || form.indrelid != table.id() || !(1..=form.indnkeyatts as usize).contains(&types.len()) {
+                return None;
+            }
+            let equality = |(i, &column): (usize, &ColumnType)| {
+                let (family, input) = (*relation.rd_opfamily.add(i), *relation.rd_opcintype.add(i));
+                let has_order = column.family == Some(family) && column.collation == *relation.rd_indcollation.add(i);
+                // The index may be on a cast of the column.
+                if !has_order || !pg_sys::IsBinaryCoercible(column.base, input) {
+                    return None;
+                }
+                let operator = pg_sys::get_opfamily_member(family, input, input, pg_sys::BTEqualStrategyNumber as i16);
+                Some((column, pg_sys::get_opcode(operator))).filter(|&(_, function)| function != InvalidOid)
             };
-            Some(Self {
-                table,
-                scan,
-                keys,
-                columns,
-                visibility_map: pg_sys::InvalidBuffer as _,
-                heap_checks: 0,
-                scratch: Scratch::new(),
-                index,
-            })
-        })
+            types.iter().enumerate().map(equality).collect::<Option<_>>()?
+        };
+        Some(Self { table, index, columns })
     }
 
+    /// Reads it under the active snapshot.
+    pub fn scan<T>(&self, work: impl FnOnce(&mut IndexScan<'_>) -> T) -> T {
+        let (memory, no_buffer) = (&Scratch::new(), pg_sys::InvalidBuffer as pg_sys::Buffer);
+        // SAFETY: both relations stay open while the scan lasts. After an error, the abort ends it.
+        snapshot::with_active(|snapshot| unsafe {
+            let equality = |(number, (column, function)): (i16, &(ColumnType, Oid))| {
+                let (mut key, equal) = (pg_sys::ScanKeyData::default(), pg_sys::BTEqualStrategyNumber as u16);
+                let (collation, later) = (column.collation, Datum::null());
+                pg_sys::ScanKeyEntryInitialize(&mut key, 0, number, equal, InvalidOid, collation, *function, later);
+                key
+            };
+            let keys: Vec<_> = memory.run(|| (1..).zip(&self.columns).map(equality).collect());
+            let (table, index) = (self.table.pointer(), self.index.pointer());
+            let scan = memory.run(|| version::begin_index_scan(table, index, snapshot, keys.len()));
+            let mut state = IndexScan { tree: self, scan, keys, is_listing: false, visibility_map: no_buffer, memory };
+            let result = work(&mut state);
+            pg_sys::index_endscan(scan);
+            if state.visibility_map != no_buffer {
+                pg_sys::ReleaseBuffer(state.visibility_map);
+            }
+            result
+        })
+    }
+}
+
+impl IndexScan<'_> {
     /// Replaces `tids` by those of the rows with these values, dead ones too. Returns false if
     /// there are more than `most`.
     pub fn find(&mut self, values: &[Typed<'_>], most: usize, tids: &mut Vec<Tid>) -> bool {
@@ -71,15 +97,15 @@ impl<'t> KeyIndex<'t> {
             // Declared again without pgrx's guard, which would cost more than the call.
             fn index_getnext_tid(scan: pg_sys::IndexScanDesc, direction: i32) -> pg_sys::ItemPointer;
         }
-        for (key, (position, column)) in self.keys.iter_mut().zip(&self.columns) {
-            key.sk_argument = column.checked(values[*position]);
+        for (i, (key, (column, _))) in self.keys.iter_mut().zip(&self.tree.columns).enumerate() {
+            key.sk_argument = column.checked(values[i]);
         }
+        self.is_listing = false;
         tids.clear();
-        pg_sys::check_for_interrupts!();
-        // SAFETY: each key has a value of its column's type. The loop has nothing to drop, so an
-        // error may jump out of it.
-        unsafe {
-            pg_sys::index_rescan(self.scan, self.keys.as_mut_ptr(), self.keys.len() as i32, std::ptr::null_mut(), 0);
+        // SAFETY: each key has a value of its column's type, which is not read after this call. The
+        // loop has nothing to drop, so an error may jump out of it.
+        self.memory.run(|| unsafe {
+            pg_sys::index_rescan(self.scan, self.keys.as_mut_ptr(), self.keys.len() as i32, null_mut(), 0);
             pg_sys::ffi::pg_guard_ffi_boundary(|| {
                 while tids.len() <= most {
                     let Some(tid) = index_getnext_tid(self.scan, 1).as_ref() else { return true };
@@ -87,112 +113,58 @@ impl<'t> KeyIndex<'t> {
                 }
                 false
             })
-        }
+        })
     }
 
-    /// Starts on all entries of a key of one column that are not NULL. False if the index stores
-    /// them as another type. [`Self::find`] must not be called afterwards.
+    /// Starts on all entries that are not NULL. False for several columns, and for one that the index
+    /// stores as another type.
     pub fn start_listing(&mut self) -> bool {
-        let (column, stored) = (self.columns[0].1, self.index.attributes()[0].atttypid);
-        if self.keys.len() != 1 || stored != column.declared() && stored != column.base {
+        let [(column, _)] = self.tree.columns[..] else { return false };
+        if ![column.declared(), column.base].contains(&self.tree.index.attributes()[0].atttypid) {
             return false;
         }
-        let (mut key, flags, none) = (self.keys[0], pg_sys::SK_ISNULL | pg_sys::SK_SEARCHNOTNULL, pg_sys::InvalidOid);
+        let (mut key, flags, none) = (self.keys[0], pg_sys::SK_ISNULL | pg_sys::SK_SEARCHNOTNULL, InvalidOid);
         // SAFETY: the scan has one key, and a B-tree can return its tuples.
-        unsafe {
+        self.memory.run(|| unsafe {
             pg_sys::ScanKeyEntryInitialize(&mut key, flags as i32, 1, 0, none, none, none, Datum::null());
             (*self.scan).xs_want_itup = true;
-            pg_sys::index_rescan(self.scan, &mut key, 1, std::ptr::null_mut(), 0);
-        }
+            pg_sys::index_rescan(self.scan, &mut key, 1, null_mut(), 0);
+        });
+        self.is_listing = true;
         true
     }
 
     /// The next of those entries, in the index's order.
-    pub fn next_entry(&mut self, key_type: &KeyType) -> Option<(Key, Tid)> {
+    pub fn next_entry(&mut self) -> Option<(Typed<'_>, Tid)> {
         const COLUMNS: usize = pg_sys::INDEX_MAX_KEYS as usize;
+        assert!(self.is_listing, "the listing was started");
         let (mut values, mut nulls) = ([Datum::null(); COLUMNS], [true; COLUMNS]);
         // SAFETY: the arrays have room for any index's columns, and the first is of the column's
-        // type. Nothing outlives the entry but its key.
-        unsafe {
+        // type. The scan keeps the entry until it moves on.
+        self.memory.run(|| unsafe {
             let tid = Tid(*pg_sys::index_getnext_tid(self.scan, pg_sys::ScanDirection::ForwardScanDirection).as_ref()?);
             let scan = &*self.scan;
-            assert!(scan.xs_want_itup, "the listing was started");
             pg_sys::index_deform_tuple(scan.xs_itup, scan.xs_itupdesc, values.as_mut_ptr(), nulls.as_mut_ptr());
-            let value = (!nulls[0]).then(|| Typed::new(values[0], self.columns[0].1.declared()))?;
-            let key = self.scratch.run(|| key_type.key_of(value));
-            self.scratch.reset();
-            Some((key, tid))
-        }
+            (!nulls[0]).then(|| (Typed::new(values[0], self.tree.columns[0].0.declared()), tid))
+        })
     }
 
-    /// Whether the snapshot sees the row. As in an index-only scan, the visibility map may tell.
-    pub fn is_live(&mut self, mut tid: Tid) -> bool {
+    /// Whether the visibility map says that everyone sees all rows on the row's page.
+    pub fn is_all_visible(&mut self, tid: Tid) -> bool {
         const ALL_VISIBLE: u8 = 1;
-        let table = self.table.pointer();
-        // SAFETY: the address came from an index of this heap, whose lock keeps the page from being cut off.
-        unsafe {
-            if pg_sys::visibilitymap_get_status(table, tid.page(), &mut self.visibility_map) & ALL_VISIBLE != 0 {
-                return true;
-            }
-            self.heap_checks += 1;
-            pg_sys::table_index_fetch_tuple_check(table, &mut tid.0, pg_sys::GetActiveSnapshot(), std::ptr::null_mut())
-        }
-    }
-}
-
-impl Drop for KeyIndex<'_> {
-    fn drop(&mut self) {
-        // SAFETY: both are this value's own. While an error unwinds, the abort releases them instead.
-        unsafe {
-            if !std::thread::panicking() {
-                pg_sys::index_endscan(self.scan);
-                if self.visibility_map != pg_sys::InvalidBuffer as pg_sys::Buffer {
-                    pg_sys::ReleaseBuffer(self.visibility_map);
-                }
-            }
-        }
-    }
-}
-
-/// An equality for each of the index's first columns, if those are the key's and compare as their types do.
-fn scan_keys(
-    index: &Relation,
-    columns: &[(Term, ColumnType)],
-) -> Option<Vec<(pg_sys::ScanKeyData, (usize, ColumnType))>> {
-    // SAFETY: an open index has its catalog row, and each of these arrays has an item for each key column.
-    unsafe {
-        let relation = &*index.pointer();
-        let form = relation.rd_index.as_ref()?;
-        let is_whole =
-            pg_sys::heap_attisnull(relation.rd_indextuple, pg_sys::Anum_pg_index_indpred as i32, std::ptr::null_mut());
-        (index.class().relam == pg_sys::BTREE_AM_OID && form.indisvalid && is_whole).then_some(())?;
-        let terms = Index::read(index.id(), columns.iter().any(|(term, _)| term.formula().is_some()))?.terms;
-        let terms = terms.get(..columns.len())?;
-        columns.iter().all(|(term, _)| terms.iter().flatten().any(|own| own == term)).then_some(())?;
-        let key = |(i, term): (usize, &Option<Term>)| {
-            let position = columns.iter().position(|(own, _)| Some(own) == term.as_ref())?;
-            let (column, family, input) =
-                (columns[position].1, *relation.rd_opfamily.add(i), *relation.rd_opcintype.add(i));
-            (column.family == Some(family) && column.collation == *relation.rd_indcollation.add(i)).then_some(())?;
-            // The index may be on a cast of the key, which a term leaves out.
-            pg_sys::IsBinaryCoercible(column.base, input).then_some(())?;
-            let strategy = pg_sys::BTEqualStrategyNumber as u16;
-            let function = pg_sys::get_opcode(pg_sys::get_opfamily_member(family, input, input, strategy as i16));
-            (function != pg_sys::InvalidOid).then_some(())?;
-            let mut key = pg_sys::ScanKeyData::default();
-            let (number, subtype) = (i as i16 + 1, pg_sys::InvalidOid);
-            pg_sys::ScanKeyEntryInitialize(
-                &mut key,
-                0,
-                number,
-                strategy,
-                subtype,
-                column.collation,
-                function,
-                Datum::null(),
-            );
-            Some((key, (position, column)))
+        // SAFETY: the scan's table is an open heap, whose map may be asked about any page.
+        let status = unsafe {
+            pg_sys::visibilitymap_get_status((*self.scan).heapRelation, tid.page(), &mut self.visibility_map)
         };
-        terms.iter().enumerate().map(key).collect()
+        status & ALL_VISIBLE != 0
+    }
+
+    /// Reads the row's page, to tell whether the snapshot sees it.
+    pub fn is_visible(&self, mut tid: Tid) -> bool {
+        // SAFETY: the scan's table is an open heap, which checks the address.
+        unsafe {
+            let scan = &*self.scan;
+            pg_sys::table_index_fetch_tuple_check(scan.heapRelation, &mut tid.0, scan.xs_snapshot, null_mut())
+        }
     }
 }

@@ -1,6 +1,6 @@
-//! Rows of tables, read and written without SQL.
+//! Rows of tables, as scans read them and as tkhist writes its own.
 
-pub mod batch;
 pub mod heap;
 pub mod index;
 pub mod scan;
+mod snapshot;

@@ -1,29 +1,35 @@
-//! Reads the rows of one table under the active snapshot: straight from its pages, or through SQL.
+//! Reads rows under the active snapshot: straight from a table's pages, or from a query.
 
+use super::snapshot;
 use crate::pg::data::cells::Typed;
 use crate::pg::data::text;
 use crate::pg::process::memory::Scratch;
-use crate::pg::schema::catalog;
 use crate::pg::schema::relation::Relation;
-use pgrx::pg_sys::{self, Oid};
+use crate::pg::version;
+use crate::pg::xact::subtransaction::guard;
+use pgrx::pg_sys::ffi::pg_guard_ffi_boundary as boundary;
+use pgrx::pg_sys::{self, Oid, ScanOptions};
 use std::ops::Range;
+use std::panic::{self, AssertUnwindSafe};
+use std::ptr::{null, null_mut};
 
-/// Rows between two checks for a cancel, and two resets of the memory that values expand into.
-const BATCH_ROWS: usize = 256;
-/// The system is told of a sample's pages this many runs ahead, since it cannot guess them.
-const PREFETCHED_RUNS: usize = 16;
+unsafe extern "C-unwind" {
+    // Declared again without pgrx's guard, so that one guard covers all calls for a row.
+    fn slot_getsomeattrs_int(slot: *mut pg_sys::TupleTableSlot, attnum: i32);
+}
 
 /// One row. Its columns are counted as the caller listed them.
+#[derive(Clone, Copy)]
 pub struct Tuple<'s> {
-    pub(super) values: *const pg_sys::Datum,
-    pub(super) nulls: *const bool,
+    values: *const pg_sys::Datum,
+    nulls: *const bool,
     /// The attribute number in those arrays and the type of each column. Number 0 reads as NULL.
-    pub(super) columns: &'s [(i16, Oid)],
+    columns: &'s [(i16, Oid)],
 }
 
 impl<'s> Tuple<'s> {
     /// # Safety
-    /// The slot holds a row that has these attributes, which were extracted.
+    /// For `'s`, the slot holds a row that has these attributes, which were extracted.
     #[inline]
     unsafe fn of_slot(slot: *mut pg_sys::TupleTableSlot, columns: &'s [(i16, Oid)]) -> Self {
         // SAFETY: the caller's promise.
@@ -32,7 +38,7 @@ impl<'s> Tuple<'s> {
 
     /// `None` for NULL.
     #[inline]
-    pub fn get(&self, column: usize) -> Option<Typed<'_>> {
+    pub fn get(self, column: usize) -> Option<Typed<'s>> {
         let (number, type_id) = self.columns[column];
         let index = (number as usize).checked_sub(1)?;
         // SAFETY: the row has this attribute, of this type.
@@ -40,146 +46,131 @@ impl<'s> Tuple<'s> {
     }
 }
 
-/// The columns, with number 0 for each that the table does not have with that type.
-fn present(table: &Relation, columns: &[(i16, Oid)]) -> Vec<(i16, Oid)> {
-    let forms = table.attributes();
-    let has = |number: i16, type_id: Oid| {
-        forms.get((number as usize).wrapping_sub(1)).is_some_and(|form| !form.attisdropped && form.atttypid == type_id)
-    };
-    columns.iter().map(|&(number, type_id)| (if has(number, type_id) { number } else { 0 }, type_id)).collect()
+/// Goes through a table's rows in their order, from the first page.
+pub struct TableScan<'s> {
+    table: &'s Relation,
+    method: &'s pg_sys::TableAmRoutine,
+    scan: pg_sys::TableScanDesc,
+    slot: *mut pg_sys::TupleTableSlot,
+    columns: &'s [(i16, Oid)],
+    last_column: i16,
+    /// `None` unless the table is a heap.
+    pages: Option<u32>,
+    memory: &'s Scratch,
 }
 
-/// Visits the rows on these `pages` of a heap, or else all rows, in the table's order. `columns`
-/// are attribute numbers with their types. `choose` gets each row's page, and must not panic. A row
-/// for which it returns nothing is skipped at little cost.
-pub fn from_pages<T: Copy>(
+/// `columns` are attribute numbers with their types; one that the table lacks reads as NULL. Only
+/// if it `is_counted` does the scan show in the statistics, once for each start. `None` for a
+/// relation without rows of its own.
+pub fn of_table<T>(
     table: &Relation,
     columns: &[(i16, Oid)],
-    pages: Option<&[Range<u32>]>,
-    mut choose: impl FnMut(u32) -> Option<T>,
-    visit: &mut impl FnMut(Tuple<'_>, T),
-) {
-    unsafe extern "C-unwind" {
-        // Declared again without pgrx's guard, so that one guard covers both calls for a row.
-        fn slot_getsomeattrs_int(slot: *mut pg_sys::TupleTableSlot, attnum: i32);
-    }
-    // Each run starts the scan again, which the statistics would count as one more sequential scan.
-    let kind = match pages {
-        Some([_, _, ..]) => pg_sys::ScanOptions::SO_TYPE_TIDRANGESCAN,
-        _ => pg_sys::ScanOptions::SO_TYPE_SEQSCAN,
-    };
+    is_counted: bool,
+    work: impl FnOnce(&mut TableScan<'_>) -> T,
+) -> Option<T> {
+    let relation = table.pointer();
+    // SAFETY: the table is open, and an access method's functions are static.
+    let method = unsafe { (*relation).rd_tableam.as_ref()? };
+    let (begin, end) = method.scan_begin.zip(method.scan_end)?;
+    let kind = if is_counted { ScanOptions::SO_TYPE_SEQSCAN } else { ScanOptions::SO_TYPE_TIDRANGESCAN };
     // Without SO_ALLOW_SYNC, the scan starts at the first page.
-    let flags = kind | pg_sys::ScanOptions::SO_ALLOW_STRAT | pg_sys::ScanOptions::SO_ALLOW_PAGEMODE;
-    let columns = &present(table, columns)[..];
-    let (scratch, last) = (Scratch::new(), columns.iter().map(|column| column.0).max().unwrap_or(0));
-    // A scan that is told to go past the last page starts again at the first.
-    let runs: Vec<Option<Range<u32>>> = match pages.zip(table.heap_pages()) {
-        Some((runs, end)) => {
-            runs.iter().map(|run| run.start..run.end.min(end)).filter(|run| !run.is_empty()).map(Some).collect()
-        }
-        None => vec![None],
-    };
-    // SAFETY: the table access method's own sequence of calls, on an open table, each under a
-    // guard. Only a heap gets limits. After an error, the abort releases the scan's buffers.
-    unsafe {
-        let (relation, null) = (table.pointer(), std::ptr::null_mut());
-        let Some(method) = (*relation).rd_tableam.as_ref() else { return };
-        let (Some(begin), Some(again), Some(next), Some(end)) =
-            (method.scan_begin, method.scan_rescan, method.scan_getnextslot, method.scan_end)
-        else {
-            return;
-        };
-        let (snapshot, slot) = (pg_sys::GetActiveSnapshot(), pg_sys::table_slot_create(relation, std::ptr::null_mut()));
-        let scan =
-            pg_sys::ffi::pg_guard_ffi_boundary(|| begin(relation, snapshot, 0, null, std::ptr::null_mut(), flags));
-        let mut advance = || {
-            while next(scan, pg_sys::ScanDirection::ForwardScanDirection, slot) {
-                let block = (*slot).tts_tid.ip_blkid;
-                let Some(chosen) = choose(u32::from(block.bi_hi) << 16 | u32::from(block.bi_lo)) else { continue };
-                if (*slot).tts_nvalid < last {
-                    slot_getsomeattrs_int(slot, last.into());
-                }
-                return Some(chosen);
-            }
-            None
-        };
-        let mut count = 0;
-        for (i, run) in runs.iter().enumerate() {
-            if let Some(Some(ahead)) = runs.get(i + PREFETCHED_RUNS) {
-                pg_sys::PrefetchBuffer(relation, pg_sys::ForkNumber::MAIN_FORKNUM, ahead.start);
-            }
-            if let Some(run) = run {
-                pg_sys::ffi::pg_guard_ffi_boundary(|| again(scan, null, false, false, false, false));
-                pg_sys::heap_setscanlimits(scan, run.start, run.end - run.start);
-            }
-            while let Some(chosen) = pg_sys::ffi::pg_guard_ffi_boundary(&mut advance) {
-                scratch.run(|| visit(Tuple::of_slot(slot, columns), chosen));
-                count += 1;
-                if count % BATCH_ROWS == 0 {
-                    scratch.reset();
-                    pg_sys::check_for_interrupts!();
-                }
-            }
-        }
+    let flags = kind | ScanOptions::SO_ALLOW_STRAT | ScanOptions::SO_ALLOW_PAGEMODE;
+    let (columns, memory, pages) = (&table.present(columns)[..], &Scratch::new(), table.heap_pages());
+    let last_column = columns.iter().map(|column| column.0).max().unwrap_or(0);
+    // SAFETY: the access method's own sequence of calls. After an error, the abort releases the buffers.
+    snapshot::with_active(|snapshot| unsafe {
+        let slot = memory.run(|| pg_sys::table_slot_create(relation, null_mut()));
+        let scan = memory.run(|| boundary(|| begin(relation, snapshot, 0, null_mut(), null_mut(), flags)));
+        let result = work(&mut TableScan { table, method, scan, slot, columns, last_column, pages, memory });
         pg_sys::ExecDropSingleTupleTableSlot(slot);
-        pg_sys::ffi::pg_guard_ffi_boundary(|| end(scan));
+        boundary(|| end(scan));
+        Some(result)
+    })
+}
+
+impl TableScan<'_> {
+    /// Starts again on those of these pages that the heap has. False if it has none of them.
+    pub fn restart_on(&mut self, pages: &Range<u32>) -> bool {
+        // A scan that is told to go past the last page starts again at the first.
+        let end = pages.end.min(self.pages.expect("the table is a heap"));
+        if pages.start >= end {
+            return false;
+        }
+        let again = self.method.scan_rescan.expect("a heap can be scanned again");
+        // SAFETY: a heap's scan, which gets its limits before its first row.
+        self.memory.run(|| unsafe {
+            boundary(|| again(self.scan, null_mut(), false, false, false, false));
+            pg_sys::heap_setscanlimits(self.scan, pages.start, end - pages.start);
+        });
+        true
+    }
+
+    pub fn prefetch(&self, page: u32) {
+        if self.pages.is_some_and(|pages| page < pages) {
+            // SAFETY: the heap has this page.
+            unsafe { pg_sys::PrefetchBuffer(self.table.pointer(), pg_sys::ForkNumber::MAIN_FORKNUM, page) };
+        }
+    }
+
+    /// The next row for whose page `choose` returns something. The others cost little.
+    #[inline]
+    pub fn next_chosen<T: Copy>(&mut self, mut choose: impl FnMut(u32) -> Option<T>) -> Option<(Tuple<'_>, T)> {
+        let (next, slot) = (self.method.scan_getnextslot?, self.slot);
+        // SAFETY: the slot is the scan's, and keeps its row until the next call. An error may jump out
+        // of the loop, which has nothing to drop. A panic must not, so it is carried over the boundary.
+        unsafe {
+            let advance = || {
+                while next(self.scan, pg_sys::ScanDirection::ForwardScanDirection, slot) {
+                    let block = (*slot).tts_tid.ip_blkid;
+                    let page = u32::from(block.bi_hi) << 16 | u32::from(block.bi_lo);
+                    let Some(chosen) = panic::catch_unwind(AssertUnwindSafe(|| choose(page)))? else { continue };
+                    if (*slot).tts_nvalid < self.last_column {
+                        slot_getsomeattrs_int(slot, self.last_column.into());
+                    }
+                    return Ok(Some(chosen));
+                }
+                Ok(None)
+            };
+            let chosen =
+                self.memory.run(|| boundary(advance)).unwrap_or_else(|payload| panic::resume_unwind(payload))?;
+            Some((Tuple::of_slot(slot, self.columns), chosen))
+        }
     }
 }
 
-/// For a foreign table, or `share` of the blocks of a table that is not a heap.
-pub fn through_sql(part: &Relation, wanted: &[(i16, Oid)], share: f64, visit: &mut dyn FnMut(Tuple<'_>)) {
-    let wanted = present(part, wanted);
-    let name = |&(number, _): &(i16, Oid)| {
-        catalog::column_name(part.id(), number).map_or_else(|| "NULL".to_owned(), |name| text::quote(&name))
-    };
-    let columns: Vec<String> = wanted.iter().map(name).collect();
-    // Each table has a seed of its own, or tables in the same order would show the same keys.
-    let seed = tkhist_core::key::from_bytes(catalog::table_name(part.id()).as_bytes()) as u16;
-    let sample = if share < 1.0 {
-        format!(" TABLESAMPLE SYSTEM ({}) REPEATABLE ({seed})", share * 100.0)
-    } else {
-        String::new()
-    };
-    let sql =
-        text::to_c(&format!("SELECT {} FROM ONLY {}{sample}", columns.join(", "), catalog::qualified_name(part.id())));
-    let positions: Vec<(i16, Oid)> = (1..).zip(wanted.iter().map(|column| column.1)).collect();
-    let scratch = Scratch::new();
-    // SAFETY: SPI's own sequence of calls. Each batch is visited before it is freed.
-    unsafe {
-        let null = std::ptr::null_mut();
-        pg_sys::SPI_connect();
-        let options = pg_sys::CURSOR_OPT_NO_SCROLL as i32;
-        let cursor = pg_sys::SPI_cursor_open_with_args(
-            std::ptr::null(),
-            sql.as_ptr(),
-            0,
-            null,
-            null.cast(),
-            std::ptr::null(),
-            true,
-            options,
-        );
-        let slot = pg_sys::MakeSingleTupleTableSlot(
-            pg_sys::CreateTupleDescCopy((*cursor).tupDesc),
-            &raw const pg_sys::TTSOpsHeapTuple,
-        );
-        loop {
-            pg_sys::SPI_cursor_fetch(cursor, true, BATCH_ROWS as _);
-            let (batch, count) = (pg_sys::SPI_tuptable, pg_sys::SPI_processed as usize);
-            for i in 0..count {
-                pg_sys::ExecStoreHeapTuple(*(*batch).vals.add(i), slot, false);
-                if let Some(&(last, _)) = positions.last() {
-                    pg_sys::slot_getsomeattrs_int(slot, last.into());
-                }
-                scratch.run(|| visit(Tuple::of_slot(slot, &positions)));
+/// Visits each row of a SELECT as the executor makes it, so that none waits in memory.
+pub fn of_query(sql: &str, visit: &mut dyn FnMut(Tuple<'_>)) {
+    #[repr(C)]
+    struct Receiver<'r> {
+        callbacks: pg_sys::DestReceiver,
+        columns: &'r [(i16, Oid)],
+        visit: &'r mut dyn FnMut(Tuple<'_>),
+    }
+    unsafe extern "C-unwind" fn receive(slot: *mut pg_sys::TupleTableSlot, to: *mut pg_sys::DestReceiver) -> bool {
+        // SAFETY: the executor passes a row of the query and the `Receiver`. This frame has nothing to drop.
+        unsafe {
+            let Receiver { columns, visit, .. } = &mut *to.cast::<Receiver<'_>>();
+            if ((*slot).tts_nvalid as usize) < columns.len() {
+                slot_getsomeattrs_int(slot, columns.len() as i32);
             }
-            scratch.reset();
-            pg_sys::SPI_freetuptable(batch);
-            if count == 0 {
-                break;
-            }
+            guard(|| visit(Tuple::of_slot(slot, columns)));
         }
+        true
+    }
+    let (sql, options) = (text::to_c(sql), pg_sys::CURSOR_OPT_NO_SCROLL as i32);
+    // SAFETY: SPI's own sequence of calls, for a cursor, which has a descriptor and no parallel workers.
+    snapshot::with_active(|_| unsafe {
+        pg_sys::SPI_connect();
+        let cursor =
+            pg_sys::SPI_cursor_open_with_args(null(), sql.as_ptr(), 0, null_mut(), null_mut(), null(), true, options);
+        let descriptor = (*cursor).tupDesc;
+        let types = (0..(*descriptor).natts as usize).map(|i| (*version::attribute(descriptor, i)).atttypid);
+        let columns: Vec<(i16, Oid)> = (1..).zip(types).collect();
+        let callbacks = pg_sys::DestReceiver { receiveSlot: Some(receive), ..*pg_sys::None_Receiver };
+        let mut receiver = Receiver { callbacks, columns: &columns, visit };
+        let (forward, all) = (pg_sys::FetchDirection::FETCH_FORWARD, std::ffi::c_long::MAX);
+        pg_sys::PortalRunFetch(cursor, forward, all, (&raw mut receiver).cast());
         pg_sys::SPI_cursor_close(cursor);
         pg_sys::SPI_finish();
-    }
+    });
 }

@@ -1,7 +1,7 @@
 //! One part of a join key: a column of a table, or an expression on its columns.
 
-use super::catalog;
 use crate::pg::data::text;
+use crate::pg::schema::catalog;
 use pgrx::pg_sys::Oid;
 use serde::{Deserialize, Serialize};
 use tkhist_core::expressions;
@@ -18,6 +18,16 @@ pub struct Formula {
     /// As PostgreSQL prints it with an empty `search_path`, and with `$1` for the first of the inputs.
     pub text: String,
     pub inputs: Vec<i16>,
+}
+
+/// A term of one mention of a table in a query.
+#[derive(Clone)]
+pub struct Side {
+    pub mention: usize,
+    pub table: Oid,
+    pub term: Term,
+    /// Whether it has NULL in place of a parameter, or of a string that must not be kept.
+    pub is_outline: bool,
 }
 
 impl Term {
@@ -41,7 +51,7 @@ impl Term {
     pub fn moved(&self, from: Oid, to: Oid) -> Option<Self> {
         let number = |&number: &i16| catalog::column_number(to, &catalog::column_name(from, number)?);
         Some(match self {
-            Self::Column(own) => Self::Column(number(own)?),
+            Self::Column(column) => Self::Column(number(column)?),
             Self::Expression(Formula { text, inputs }) => Self::Expression(Formula {
                 text: text.clone(),
                 inputs: inputs.iter().map(number).collect::<Option<_>>()?,
