@@ -3,6 +3,7 @@
 //! A blob never changes, and its address changes with its content, so shared memory needs no
 //! invalidation. Only each backend's note of which address is current does (`lookup`).
 
+mod arena;
 pub mod binding;
 pub mod counters;
 pub mod damage;

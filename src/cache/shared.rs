@@ -1,12 +1,14 @@
 //! The state's place in shared memory: `tkhist.shared_memory` bytes for all databases.
 
-use crate::pg::process::{arena, server};
+use super::arena;
+use crate::pg::process::server;
 use crate::settings;
 use crate::store::{Address, Kind};
 use hashbrown::HashMap;
 use tkhist_core::directory::Name;
 
-pub use arena::{capacity, exists, used_bytes};
+pub use crate::pg::process::arena::{capacity, exists};
+pub use arena::used_bytes;
 
 pub fn request() {
     arena::request(settings::SHARED_MEMORY_KB.get() as usize * 1024);

@@ -1,8 +1,8 @@
 //! Finds a blob in shared memory, or loads it there.
 
-use super::{damage, shared};
+use super::{arena, damage, shared};
 use crate::pg::entry::error::Report;
-use crate::pg::process::arena::{self, Pin};
+use crate::pg::process::arena::Pin;
 use crate::pg::schema::catalog;
 use crate::pg::xact::{subtransaction, transaction};
 use crate::reason::Reason;

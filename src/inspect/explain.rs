@@ -1,6 +1,7 @@
 //! The function `tkhist_explain`.
 
 use super::matching::{self, Matched};
+use super::nodes;
 use crate::pg::data::value::Value;
 use crate::pg::entry::call::sql_function;
 use crate::pg::executor::plan::{Node, Tree};
@@ -80,7 +81,7 @@ fn labels(tree: &Tree, matched: &[Matched<'_>]) -> Vec<String> {
                 "{}{}{}",
                 "  ".repeat(depth),
                 if begins_subplan { "Subplan: " } else { "" },
-                node.name()
+                nodes::name(node)
             ));
             beneath.push((depth + 1, false));
         } else {
@@ -92,7 +93,7 @@ fn labels(tree: &Tree, matched: &[Matched<'_>]) -> Vec<String> {
 
 /// The rows of the node's whole relation if the run showed them, and what the user should know.
 fn true_rows(tree: &Tree, node: &Node) -> (Option<f64>, Option<String>) {
-    let is_probed = tree.is_probed(node);
+    let is_probed = nodes::is_probed(tree, node);
     let Some(runs) = node.runs() else {
         return (None, is_probed.then(|| "probed for each outer row".to_owned()));
     };
@@ -102,7 +103,7 @@ fn true_rows(tree: &Tree, node: &Node) -> (Option<f64>, Option<String>) {
         format!("{}, {} in all", counted(runs.started, "probe"), counted(runs.rows, "row"))
     } else if runs.finished < runs.started {
         format!("stopped early, after {}", counted(runs.rows, "row"))
-    } else if tree.is_reread(node) {
+    } else if nodes::is_reread(tree, node) {
         format!("{}, some perhaps read again by the merge join", counted(runs.rows, "row"))
     } else {
         let note = (runs.started > 1.0).then(|| format!("mean of {} runs", runs.started));

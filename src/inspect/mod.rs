@@ -11,6 +11,7 @@ mod explain_option;
 mod histogram;
 mod keys;
 mod matching;
+mod nodes;
 mod status;
 
 pub fn install() {

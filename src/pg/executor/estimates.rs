@@ -67,7 +67,7 @@ unsafe fn of_level(root: &PlannerInfo) -> Vec<Estimate> {
         let estimate = |rel: &RelOptInfo| {
             let entries = list::members(rel.relids).map(|index| &**root.simple_rte_array.add(index));
             let scanned = entries.filter(|entry| entry.rtekind != pg_sys::RTEKind::RTE_JOIN);
-            Estimate { relations: scanned.map(plan::entry_name).collect(), rows: rel.rows }
+            Estimate { relations: scanned.map(|entry| plan::entry_name(entry)).collect(), rows: rel.rows }
         };
         scans
             .chain(list::refs::<RelOptInfo>(root.join_rel_list))

@@ -7,14 +7,24 @@ use crate::pg::version;
 use pgrx::pg_sys::{self, NodeTag, PlanState};
 use std::ffi::c_void;
 
-/// In EXPLAIN's order, so each node comes after its parent.
+/// A bitmap index scan is left out: the heap scan above it stands for the table.
+#[rustfmt::skip]
+const SCANS: &[NodeTag] = {
+    use NodeTag::*;
+    &[T_SeqScan, T_SampleScan, T_IndexScan, T_IndexOnlyScan, T_BitmapHeapScan, T_TidScan, T_TidRangeScan,
+      T_SubqueryScan, T_FunctionScan, T_TableFuncScan, T_ValuesScan, T_CteScan, T_NamedTuplestoreScan,
+      T_WorkTableScan, T_ForeignScan, T_CustomScan]
+};
+
+/// Safe code only ever borrows it, while its plan lasts.
 pub struct Tree {
+    /// In EXPLAIN's order, so each node comes after its parent.
     pub nodes: Vec<Node>,
     range_table: *mut pg_sys::List,
 }
 
 pub struct Node {
-    pub state: *mut PlanState,
+    pub state: *mut PlanState, // MOVED: public only until inspect/explain_option.rs asks a method for it.
     pub parent: Option<usize>,
     /// Whether it is the top of a subplan or CTE, rather than an input of its parent.
     pub is_subplan: bool,
@@ -57,7 +67,7 @@ impl Tree {
             unsafe { (*children.cast::<Vec<*mut PlanState>>()).push(child) };
             false
         }
-        let mut pending = vec![Node { state: top, parent: None, is_subplan: false, is_counted: false }];
+        let mut pending = vec![Node::new(top, None, false)];
         let (mut nodes, mut seen) = (Vec::new(), hashbrown::HashSet::new());
         // SAFETY: the caller's promise; both lists hold `SubPlanState`s.
         unsafe {
@@ -70,12 +80,10 @@ impl Tree {
                 pg_sys::planstate_tree_walker(node.state, Some(collect), (&raw mut children).cast());
                 let subplans = [(*node.state).initPlan, (*node.state).subPlan];
                 let subplans = || subplans.into_iter().flat_map(|all| list::refs::<pg_sys::SubPlanState>(all));
-                pending.extend(children.into_iter().rev().map(|state| Node {
-                    state,
-                    parent: Some(nodes.len()),
-                    is_subplan: subplans().any(|subplan| subplan.planstate == state),
-                    is_counted: false,
-                }));
+                let is_subplan = |child| subplans().any(|subplan| subplan.planstate == child);
+                pending.extend(
+                    children.into_iter().rev().map(|child| Node::new(child, Some(nodes.len()), is_subplan(child))),
+                );
                 nodes.push(node);
             }
             Self { nodes, range_table: (*(*top).state).es_range_table }
@@ -113,45 +121,16 @@ impl Tree {
     }
 
     pub fn relation_name(&self, index: usize) -> String {
-        entry_name(self.entry(index))
-    }
-
-    fn ancestors<'t>(&'t self, node: &Node) -> impl Iterator<Item = &'t Node> {
-        let parent = |node: &Node| node.parent.map(|parent| &self.nodes[parent]);
-        std::iter::successors(parent(node), move |node| parent(node))
-    }
-
-    /// Whether each run returns only the rows that match one outer row of a nested loop.
-    pub fn is_probed(&self, node: &Node) -> bool {
-        // SAFETY: a valid set, and a nested loop's list of parameters.
-        unsafe {
-            let loops = self.ancestors(node).filter(|above| above.plan().type_ == NodeTag::T_NestLoop);
-            loops
-                .flat_map(|above| list::refs::<pg_sys::NestLoopParam>(above.plan_as::<pg_sys::NestLoop>().nestParams))
-                .any(|parameter| list::members(node.plan().extParam).any(|own| own == parameter.paramno as usize))
-        }
-    }
-
-    /// Whether a merge join steps back in it, so that it returns some rows more than once.
-    pub fn is_reread(&self, node: &Node) -> bool {
-        let mut input = node;
-        for above in self.ancestors(node) {
-            match above.plan().type_ {
-                NodeTag::T_Result => input = above,
-                NodeTag::T_MergeJoin => {
-                    // SAFETY: the tag tells the type.
-                    let join = unsafe { above.plan_as::<pg_sys::MergeJoin>() };
-                    return !join.skip_mark_restore && std::ptr::eq(above.plan().righttree, input.plan());
-                }
-                _ => break,
-            }
-        }
-        false
+        // SAFETY: an entry of the plan.
+        unsafe { entry_name(self.entry(index)) }
     }
 }
 
 /// The table's name, its alias, or both.
-pub(super) fn entry_name(entry: &pg_sys::RangeTblEntry) -> String {
+///
+/// # Safety
+/// `entry` is a valid node.
+pub(super) unsafe fn entry_name(entry: &pg_sys::RangeTblEntry) -> String {
     // SAFETY: an alias has a name.
     let alias = unsafe { entry.eref.as_ref().and_then(|alias| text::from_c(alias.aliasname)) };
     let alias = alias.map(|alias| text::quote(&alias));
@@ -179,6 +158,10 @@ unsafe extern "C-unwind" fn next_counted_row(state: *mut PlanState) -> *mut pg_s
 }
 
 impl Node {
+    fn new(state: *mut PlanState, parent: Option<usize>, is_subplan: bool) -> Self {
+        Self { state, parent, is_subplan, is_counted: false }
+    }
+
     fn plan(&self) -> &pg_sys::Plan {
         // SAFETY: every node has a plan.
         unsafe { self.plan_as() }
@@ -200,7 +183,7 @@ impl Node {
                 T_NestLoop | T_HashJoin | T_MergeJoin => Role::Join,
                 T_Append => Role::Append(members(self.plan_as::<pg_sys::Append>().apprelids)),
                 T_MergeAppend => Role::Append(members(self.plan_as::<pg_sys::MergeAppend>().apprelids)),
-                tag if scan_name(tag).is_none() => Role::Other,
+                tag if !SCANS.contains(&tag) => Role::Other,
                 tag => match self.plan_as::<pg_sys::Scan>().scanrelid {
                     0 if tag == T_ForeignScan => {
                         Role::Delegated(members(self.plan_as::<pg_sys::ForeignScan>().fs_relids))
@@ -215,20 +198,43 @@ impl Node {
         }
     }
 
-    /// As EXPLAIN calls it. Empty for [`Role::Other`].
-    pub fn name(&self) -> String {
-        // SAFETY: called for joins only.
-        let kind = || version::join_kind_name(unsafe { self.plan_as::<pg_sys::Join>() }.jointype);
-        let words = match self.plan().type_ {
-            NodeTag::T_NestLoop => ["Nested Loop", kind(), if kind().is_empty() { "" } else { "Join" }],
-            NodeTag::T_HashJoin => ["Hash", kind(), "Join"],
-            NodeTag::T_MergeJoin => ["Merge", kind(), "Join"],
-            NodeTag::T_Append => ["Append", "", ""],
-            NodeTag::T_MergeAppend => ["Merge Append", "", ""],
-            tag => [scan_name(tag).unwrap_or_default(), "", ""],
-        };
-        let parallel = if self.plan().parallel_aware { "Parallel" } else { "" };
-        [parallel].into_iter().chain(words).filter(|word| !word.is_empty()).collect::<Vec<_>>().join(" ")
+    pub fn tag(&self) -> NodeTag {
+        self.plan().type_
+    }
+
+    pub fn is_parallel(&self) -> bool {
+        self.plan().parallel_aware
+    }
+
+    /// As EXPLAIN calls it, which is empty for an inner join. `None` for a node that is no join.
+    pub fn join_kind(&self) -> Option<&'static str> {
+        // SAFETY: it is a join.
+        matches!(self.role(), Role::Join)
+            .then(|| version::join_kind_name(unsafe { self.plan_as::<pg_sys::Join>() }.jointype))
+    }
+
+    /// The parameters that it gets from the nodes above it.
+    pub fn needed_parameters(&self) -> Vec<usize> {
+        // SAFETY: a valid set.
+        unsafe { list::members(self.plan().extParam) }.collect()
+    }
+
+    /// The parameters that a nested loop sets for each outer row.
+    pub fn loop_parameters(&self) -> Vec<usize> {
+        if self.tag() != NodeTag::T_NestLoop {
+            return Vec::new();
+        }
+        // SAFETY: the tag tells the type, which has a list of these.
+        let parameters = unsafe { list::refs::<pg_sys::NestLoopParam>(self.plan_as::<pg_sys::NestLoop>().nestParams) };
+        parameters.map(|parameter| parameter.paramno as usize).collect()
+    }
+
+    /// Whether it is a merge join that may go back to earlier rows of this input.
+    pub fn steps_back_in(&self, input: &Self) -> bool {
+        self.tag() == NodeTag::T_MergeJoin
+            && std::ptr::eq(self.plan().righttree, input.plan())
+            // SAFETY: the tag tells the type.
+            && !unsafe { self.plan_as::<pg_sys::MergeJoin>() }.skip_mark_restore
     }
 
     /// `None` unless the plan ran after [`Tree::count_rows`].
@@ -240,28 +246,4 @@ impl Node {
             Runs { started: instrumentation.nloops, finished: *finished, rows: instrumentation.ntuples }
         })
     }
-}
-
-/// A bitmap index scan is left out: the heap scan above it stands for the table.
-fn scan_name(tag: NodeTag) -> Option<&'static str> {
-    use NodeTag::*;
-    Some(match tag {
-        T_SeqScan => "Seq Scan",
-        T_SampleScan => "Sample Scan",
-        T_IndexScan => "Index Scan",
-        T_IndexOnlyScan => "Index Only Scan",
-        T_BitmapHeapScan => "Bitmap Heap Scan",
-        T_TidScan => "Tid Scan",
-        T_TidRangeScan => "Tid Range Scan",
-        T_SubqueryScan => "Subquery Scan",
-        T_FunctionScan => "Function Scan",
-        T_TableFuncScan => "Table Function Scan",
-        T_ValuesScan => "Values Scan",
-        T_CteScan => "CTE Scan",
-        T_NamedTuplestoreScan => "Named Tuplestore Scan",
-        T_WorkTableScan => "WorkTable Scan",
-        T_ForeignScan => "Foreign Scan",
-        T_CustomScan => "Custom Scan",
-        _ => return None,
-    })
 }

@@ -5,21 +5,18 @@
 
 use super::events;
 use super::shared::Segment;
-use hashbrown::HashMap;
 use parking_lot::Mutex;
+use std::sync::Once;
 use std::sync::atomic::AtomicUsize;
 use std::sync::atomic::Ordering::{Acquire, Relaxed, Release};
-use std::sync::{LazyLock, Once};
 use tkhist_core::directory::{self, Entry, Name};
 
 static SEGMENT: Segment = Segment::new(c"tkhist state");
 
-/// Where this backend last found each blob, which saves searching the directory.
-static HINTS: LazyLock<Mutex<HashMap<Name, usize>>> = LazyLock::new(Mutex::default);
-const MOST_HINTS: usize = 1024;
 /// The entries that this backend pins, to release them if it is terminated while planning.
 static PINNED: Mutex<Vec<usize>> = Mutex::new(Vec::new());
 
+static ENTRY_COUNT: AtomicUsize = AtomicUsize::new(0);
 static CAPACITY: AtomicUsize = AtomicUsize::new(0);
 
 pub fn capacity() -> usize {
@@ -27,7 +24,7 @@ pub fn capacity() -> usize {
 }
 
 fn entry_count() -> usize {
-    (capacity() / (16 << 10)).clamp(256, 1 << 16)
+    ENTRY_COUNT.load(Relaxed)
 }
 
 fn directory_bytes() -> usize {
@@ -35,8 +32,10 @@ fn directory_bytes() -> usize {
 }
 
 /// Call this once, during the preload.
-pub fn request(bytes: usize) {
-    assert_eq!(CAPACITY.swap(bytes, Relaxed), 0, "there is one arena");
+pub fn request(entries: usize, bytes: usize) {
+    assert!(entry_count() == 0 && entries > 0, "there is one arena");
+    ENTRY_COUNT.store(entries, Relaxed);
+    CAPACITY.store(bytes, Relaxed);
     SEGMENT.request(directory_bytes() + capacity(), directory_bytes());
 }
 
@@ -59,13 +58,18 @@ pub struct Pin {
 
 impl Pin {
     /// The caller holds the lock.
-    fn new(entries: &[Entry], index: usize) -> Self {
+    fn new(entries: &[Entry], index: usize, now: i64) -> Self {
         let entry = &entries[index];
         entry.pins.fetch_add(1, Acquire);
-        entry.used_at.store(now(), Relaxed);
+        entry.used_at.store(now, Relaxed);
         PINNED.lock().push(index);
         let start = SEGMENT.base().expect("the entries exist").wrapping_add(directory_bytes() + entry.offset);
         Self { index, bytes: std::ptr::slice_from_raw_parts(start, entry.len) }
+    }
+
+    /// Its entry's place in the directory.
+    pub fn index(&self) -> usize {
+        self.index
     }
 
     pub fn bytes(&self) -> &[u8] {
@@ -94,76 +98,47 @@ fn release_pins_at_exit() {
     REGISTERED.call_once(|| events::on_exit(|| PINNED.lock().drain(..).for_each(unpin)));
 }
 
-pub fn pin(name: Name) -> Option<Pin> {
+/// Looks first at the entry that the `hint` names. `now` becomes the time of the blob's last use.
+pub fn pin(name: Name, hint: Option<usize>, now: i64) -> Option<Pin> {
     SEGMENT.base()?;
     release_pins_at_exit();
-    let hint = HINTS.lock().get(&name).copied();
-    let pin = with_entries(|entries| {
+    with_entries(|entries| {
         let holds = |&index: &usize| entries[index].len > 0 && entries[index].name == name;
-        hint.filter(holds).or_else(|| (0..entries.len()).find(holds)).map(|index| Pin::new(entries, index))
-    })??;
-    if hint != Some(pin.index) {
-        let mut hints = HINTS.lock();
-        if hints.len() >= MOST_HINTS {
-            hints.clear();
-        }
-        hints.insert(name, pin.index);
-    }
-    Some(pin)
+        let hint = hint.filter(|&index| index < entries.len());
+        hint.filter(holds).or_else(|| (0..entries.len()).find(holds)).map(|index| Pin::new(entries, index, now))
+    })?
 }
 
-pub fn has_room(name: Name, len: usize) -> bool {
-    with_entries(|entries| directory::place(entries, capacity(), &name, len, now()).is_some()) == Some(true)
-}
-
-/// Copies a committed blob in, unless another backend just did. `None` if there is no room.
-pub fn publish(name: Name, blob: &[u8]) -> Option<Pin> {
+/// Copies a blob in, unless another backend just did. `None` if there is no room.
+pub fn publish(name: Name, blob: &[u8], now: i64) -> Option<Pin> {
+    assert!(!blob.is_empty(), "only a free entry has no bytes");
     let base = SEGMENT.base()?;
+    release_pins_at_exit();
     let _locked = SEGMENT.lock_exclusive();
     // SAFETY: the lock keeps all others from the directory, but for their atomic unpinning. Only
     // entries that nobody pins are changed, and the gap overlaps no blob that stays.
     unsafe {
         let entries = || std::slice::from_raw_parts(base.cast::<Entry>(), entry_count());
         if let Some(index) = entries().iter().position(|entry| entry.len > 0 && entry.name == name) {
-            return Some(Pin::new(entries(), index));
+            return Some(Pin::new(entries(), index, now));
         }
-        let placement = directory::place(entries(), capacity(), &name, blob.len(), now())?;
+        let placement = directory::place(entries(), capacity(), &name, blob.len(), now)?;
         for index in placement.evicted {
             (*base.cast::<Entry>().add(index)).len = 0;
         }
         base.add(directory_bytes() + placement.offset).copy_from_nonoverlapping(blob.as_ptr(), blob.len());
         let entry = base.cast::<Entry>().add(placement.entry);
         ((*entry).name, (*entry).offset, (*entry).len) = (name, placement.offset, blob.len());
-        Some(Pin::new(entries(), placement.entry))
+        Some(Pin::new(entries(), placement.entry, now))
     }
 }
 
-/// The blobs that are held, and the most bytes that another could have now.
-pub fn survey() -> Option<(Vec<Name>, usize)> {
-    // A copy, so that the search keeps nobody waiting for the lock.
+/// A copy of the directory, which can be searched without keeping anyone waiting for the lock.
+pub fn entries() -> Option<Vec<Entry>> {
     let copy = |entry: &Entry| Entry {
         used_at: entry.used_at.load(Relaxed).into(),
         pins: entry.pins.load(Relaxed).into(),
         ..*entry
     };
-    let entries: Vec<Entry> = with_entries(|entries| entries.iter().map(copy).collect())?;
-    let (mut room, mut too_much) = (0, capacity() + 1);
-    while room + 1 < too_much {
-        let len = room.midpoint(too_much);
-        *(if directory::place(&entries, capacity(), &Name::default(), len, now()).is_some() {
-            &mut room
-        } else {
-            &mut too_much
-        }) = len;
-    }
-    Some((entries.iter().filter(|entry| entry.len > 0).map(|entry| entry.name).collect(), room))
-}
-
-/// The bytes of blobs held, for all databases.
-pub fn used_bytes() -> Option<usize> {
-    with_entries(|entries| entries.iter().map(|entry| entry.len).sum())
-}
-
-fn now() -> i64 {
-    std::time::UNIX_EPOCH.elapsed().map_or(0, |elapsed| elapsed.as_secs() as i64)
+    with_entries(|entries| entries.iter().map(copy).collect())
 }

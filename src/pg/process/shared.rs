@@ -5,7 +5,7 @@ use pgrx::{pg_guard, pg_sys};
 use std::ffi::CStr;
 use std::sync::atomic::{AtomicI64, AtomicPtr, Ordering::Relaxed, Ordering::SeqCst};
 
-pub struct Segment {
+pub(super) struct Segment {
     name: &'static CStr,
     base: AtomicPtr<u8>,
     lock: AtomicPtr<pg_sys::LWLock>,
@@ -31,6 +31,9 @@ impl Segment {
     /// also after a crash; the rest is not touched, and so costs nothing until it is used.
     pub fn request(&'static self, bytes: usize, zeroed_bytes: usize) {
         let mut requests = REQUESTS.lock();
+        // PostgreSQL would give both the same memory.
+        assert!(requests.iter().all(|request| request.segment.name != self.name), "each segment has its name");
+        assert!(zeroed_bytes <= bytes, "the zeros are within the segment");
         if requests.is_empty() {
             // SAFETY: the postmaster has one thread.
             unsafe {
@@ -64,7 +67,7 @@ impl Segment {
 }
 
 /// Call nothing that can raise an error while holding this.
-pub struct Locked(*mut pg_sys::LWLock);
+pub(super) struct Locked(*mut pg_sys::LWLock);
 
 impl Drop for Locked {
     fn drop(&mut self) {

@@ -164,7 +164,7 @@ pub fn of_query(sql: &str, visit: &mut dyn FnMut(Tuple<'_>)) {
         let cursor =
             pg_sys::SPI_cursor_open_with_args(null(), sql.as_ptr(), 0, null_mut(), null_mut(), null(), true, options);
         let descriptor = (*cursor).tupDesc;
-        let types = (0..(*descriptor).natts as usize).map(|i| (*version::attribute(descriptor, i)).atttypid);
+        let types = (0..(*descriptor).natts as usize).map(|i| version::attribute(descriptor, i).atttypid);
         let columns: Vec<(i16, Oid)> = (1..).zip(types).collect();
         let callbacks = pg_sys::DestReceiver { receiveSlot: Some(receive), ..*pg_sys::None_Receiver };
         let mut receiver = Receiver { callbacks, columns: &columns, visit };
