@@ -47,9 +47,7 @@ fn to_the_end<T: Copy>(
     choose: &mut impl FnMut(u32) -> Option<T>,
     visit: &mut impl FnMut(Values<'_>, T),
 ) {
-    while let Some((tuple, chosen)) = scan.next_chosen(&mut *choose) {
-        memory.run(|| visit(Values::Stored(tuple), chosen));
-    }
+    scan.visit(choose, &mut |tuple, chosen| memory.run(|| visit(Values::Stored(tuple), chosen)));
 }
 
 /// For a foreign table, or `share` of the blocks of a table that is not a heap.

@@ -14,7 +14,7 @@ use std::panic::{self, AssertUnwindSafe};
 use std::ptr::{null, null_mut};
 
 unsafe extern "C-unwind" {
-    // Declared again without pgrx's guard, so that one guard covers all calls for a row.
+    // Declared again without pgrx's guard, so that one guard covers all rows.
     fn slot_getsomeattrs_int(slot: *mut pg_sys::TupleTableSlot, attnum: i32);
 }
 
@@ -112,29 +112,28 @@ impl TableScan<'_> {
         }
     }
 
-    /// The next row for whose page `choose` returns something. The others cost little.
+    /// Visits each remaining row for whose page `choose` returns something. The others cost little.
     #[inline]
-    pub fn next_chosen<T: Copy>(&mut self, mut choose: impl FnMut(u32) -> Option<T>) -> Option<(Tuple<'_>, T)> {
-        let (next, slot) = (self.method.scan_getnextslot?, self.slot);
+    pub fn visit<T: Copy>(&mut self, choose: &mut impl FnMut(u32) -> Option<T>, visit: &mut impl FnMut(Tuple<'_>, T)) {
+        let Self { scan, slot, columns, last_column, .. } = *self;
+        let Some(next) = self.method.scan_getnextslot else { return };
         // SAFETY: the slot is the scan's, and keeps its row until the next call. An error may jump out
         // of the loop, which has nothing to drop. A panic must not, so it is carried over the boundary.
-        unsafe {
-            let advance = || {
-                while next(self.scan, pg_sys::ScanDirection::ForwardScanDirection, slot) {
+        let outcome = self.memory.run(|| unsafe {
+            boundary(|| {
+                while next(scan, pg_sys::ScanDirection::ForwardScanDirection, slot) {
                     let block = (*slot).tts_tid.ip_blkid;
                     let page = u32::from(block.bi_hi) << 16 | u32::from(block.bi_lo);
                     let Some(chosen) = panic::catch_unwind(AssertUnwindSafe(|| choose(page)))? else { continue };
-                    if (*slot).tts_nvalid < self.last_column {
-                        slot_getsomeattrs_int(slot, self.last_column.into());
+                    if (*slot).tts_nvalid < last_column {
+                        slot_getsomeattrs_int(slot, last_column.into());
                     }
-                    return Ok(Some(chosen));
+                    panic::catch_unwind(AssertUnwindSafe(|| visit(Tuple::of_slot(slot, columns), chosen)))?;
                 }
-                Ok(None)
-            };
-            let chosen =
-                self.memory.run(|| boundary(advance)).unwrap_or_else(|payload| panic::resume_unwind(payload))?;
-            Some((Tuple::of_slot(slot, self.columns), chosen))
-        }
+                Ok(())
+            })
+        });
+        outcome.unwrap_or_else(|payload| panic::resume_unwind(payload));
     }
 }
 
