@@ -52,7 +52,8 @@ def test_wide_keys(db, connect, value, keys):
 
 def test_wide_rows_of_a_foreign_table(db, connect, shared_cluster, require_module):
     require_module("postgres_fdw")
-    create(db, WIDE, [["id"], ["left(body, 9)"]])
+    # The last fails on a few rows, and so aborts subtransactions while the query runs.
+    create(db, WIDE, [["id"], ["left(body, 9)"], ["1000 / (id % 100)"]])
     db.execute(f"""
         CREATE EXTENSION postgres_fdw;
         CREATE SERVER here FOREIGN DATA WRAPPER postgres_fdw
