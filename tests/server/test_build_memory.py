@@ -67,10 +67,10 @@ def test_wide_rows_of_a_foreign_table(db, connect, shared_cluster, require_modul
 def test_each_row_gets_its_own_values_when_a_batch_is_cut_short(db):
     key = ["id % 1000", "repeat(body, 8000)"]
     create(db, "to_char(i, '000000')", [key])
-    db.execute(
-        "DELETE FROM copies WHERE id % 3 > 0; INSERT INTO copies SELECT d.* FROM documents d, generate_series(1, 50) WHERE id = 599"
-    )
-    db.execute("ANALYZE")
+    db.execute("""
+        DELETE FROM copies WHERE id % 3 > 0;
+        INSERT INTO copies SELECT d.* FROM documents d, generate_series(1, 50) WHERE id = 599;
+        ANALYZE copies, documents""")
     db.build()
     db.set("tkhist.probe_pages", 0)
     join = """SELECT FROM documents d JOIN copies c
