@@ -18,6 +18,7 @@ mod planner;
 mod reason;
 mod settings;
 mod store;
+mod terms;
 
 pgrx::pg_module_magic!();
 

@@ -2,9 +2,9 @@
 
 use crate::joins::{Join, Key};
 use crate::pg::data::cells::KeyType;
-use crate::pg::executor::computation;
 use crate::pg::schema::catalog;
-use crate::pg::schema::term::Term;
+use crate::terms::computation;
+use crate::terms::term::Term;
 use hashbrown::HashMap;
 use pgrx::pg_sys::Oid;
 use std::collections::VecDeque;

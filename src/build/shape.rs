@@ -4,12 +4,12 @@ use super::entry::{Domain, Entry};
 use super::extent;
 use crate::joins::Discovery;
 use crate::pg::data::cells::{ColumnType, KeyType};
-use crate::pg::executor::computation::Computation;
-use crate::pg::schema::indexes::Index;
 use crate::pg::schema::relation::{self, Relation};
-use crate::pg::schema::term::Term;
 use crate::pg::schema::{catalog, inheritance};
 use crate::store::origin::{Attribute, Computed, FIRST_COMPUTED, Origin, PART_COLUMN, Part};
+use crate::terms::computation::Computation;
+use crate::terms::indexes::Index;
+use crate::terms::term::Term;
 use pgrx::pg_sys::{self, Oid};
 use tkhist_core::build::{ColumnSpec, Detail, KeySpec, TableSpec};
 

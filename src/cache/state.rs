@@ -1,10 +1,10 @@
 //! Finds a blob in shared memory, or loads it there.
 
-use super::{damage, shared};
+use super::{arena, damage, shared};
 use crate::pg::entry::error::Report;
-use crate::pg::process::arena::{self, Pin};
+use crate::pg::process::arena::Pin;
 use crate::pg::schema::catalog;
-use crate::pg::xact::{subtransaction, transaction};
+use crate::pg::xact::{reading, transaction};
 use crate::reason::Reason;
 use crate::store::origin::{Described, Origin};
 use crate::store::{Address, Kind, read, tables};
@@ -177,7 +177,7 @@ enum Failure {
 
 fn load(wanted: Address) -> Result<Held, Failure> {
     // Reading a wide value needs a snapshot.
-    if subtransaction::is_impossible() || !transaction::has_snapshot() {
+    if !transaction::has_snapshot() {
         // Its stamp is not wide, and finds a blob that is in memory already.
         let stamp = read::stored(wanted, |stored| stored.stamp()).ok().flatten();
         return stamp.and_then(|stamp| find(Address { stamp, ..wanted })).ok_or(Failure::Busy);
@@ -211,10 +211,10 @@ fn load(wanted: Address) -> Result<Held, Failure> {
             Ok(keep_private(address, blob))
         }
     };
-    match subtransaction::attempt(|| read::stored(wanted, take)) {
+    match reading::attempt(|_| read::stored(wanted, take)) {
         Ok(Ok(Some(outcome))) => outcome,
         Ok(Ok(None) | Err(read::Busy)) => Err(Failure::Busy),
-        Err(message) => Err(Failure::Unreadable(message)),
+        Err(error) => Err(Failure::Unreadable(error.message())),
     }
 }
 

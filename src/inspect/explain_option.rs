@@ -122,7 +122,7 @@ fn mark_nodes(tree: &Tree, id: TraceId) -> Stage {
             Some(reason) if is_served => format!("estimated in part ({reason})"),
             Some(reason) => format!("stood aside ({reason})"),
         };
-        (tree.nodes[own.node].state, allocated(text::to_c(&mark).as_bytes_with_nul()).cast_const().cast())
+        (tree.nodes[own.node].address(), allocated(text::to_c(&mark).as_bytes_with_nul()).cast_const().cast())
     };
     let mut marks: Vec<(*mut PlanState, *const c_char)> =
         matching::match_nodes(tree, &trace).iter().map(mark).collect();

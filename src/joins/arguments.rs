@@ -3,14 +3,14 @@
 use super::{Key, MAX_KEY_COLUMNS};
 use crate::pg::data::value::Value;
 use crate::pg::entry::error::Report;
-use crate::pg::executor::computation::Computation;
-use crate::pg::nodes::formula;
 use crate::pg::schema::catalog::{self, Schema};
 use crate::pg::schema::inheritance;
 use crate::pg::schema::role;
-use crate::pg::schema::term::Term;
 use crate::pg::xact::subtransaction::{self, Failed};
 use crate::store::tables::query;
+use crate::terms::computation::Computation;
+use crate::terms::formula;
+use crate::terms::term::Term;
 use pgrx::PgSqlErrorCode::*;
 use pgrx::pg_sys::{self, Oid};
 

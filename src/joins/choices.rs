@@ -14,10 +14,10 @@ use crate::pg::executor::spi::Row;
 use crate::pg::process::server;
 use crate::pg::schema::catalog;
 use crate::pg::schema::inheritance;
-use crate::pg::schema::term::{Formula, Term};
 use crate::pg::schema::types;
 use crate::store::exclusions::{OF_COLUMN, OF_NAME};
 use crate::store::tables::{self as store, CHOICES, query};
+use crate::terms::term::{Formula, Term};
 use pgrx::pg_sys::Oid;
 
 #[derive(Clone, Copy, PartialEq, Eq, Hash)]

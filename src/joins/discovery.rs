@@ -4,11 +4,11 @@ use super::choices::{self, Choice, Kind, Meaning, Stored};
 use super::tables::{self, Roots};
 use super::{Discovery, Join, Key, MAX_KEY_COLUMNS, Origin, Request, arguments, exclusions, inference, workload};
 use crate::pg::entry::error::Report;
-use crate::pg::executor::computation::Computation;
 use crate::pg::schema::catalog::{self, Schema};
 use crate::pg::schema::inheritance;
-use crate::pg::schema::term::Term;
 use crate::pg::schema::types;
+use crate::terms::computation::Computation;
+use crate::terms::term::Term;
 use hashbrown::{HashMap, HashSet};
 use pgrx::pg_sys::Oid;
 

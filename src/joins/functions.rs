@@ -6,10 +6,10 @@ use crate::pg::data::cells::KeyType;
 use crate::pg::data::value::Value;
 use crate::pg::entry::call::{Call, sql_function};
 use crate::pg::entry::error::Report;
-use crate::pg::executor::computation;
 use crate::pg::schema::catalog::{self, Schema};
 use crate::pg::schema::{role, types};
 use crate::store::restored;
+use crate::terms::computation;
 use pgrx::PgSqlErrorCode;
 use pgrx::pg_sys::{Datum, Oid};
 

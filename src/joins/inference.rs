@@ -8,12 +8,12 @@ use super::tables::{self, Roots};
 use super::{Join, Key, Origin};
 use crate::pg::data::value::Value;
 use crate::pg::entry::error::Report;
-use crate::pg::executor::computation;
 use crate::pg::executor::spi::{self, Row};
 use crate::pg::schema::relation::Relation;
-use crate::pg::schema::term::Term;
 use crate::pg::schema::{catalog, inheritance, role, types};
 use crate::pg::xact::subtransaction;
+use crate::terms::computation;
+use crate::terms::term::Term;
 use hashbrown::HashSet;
 use pgrx::pg_sys::{self, Oid};
 use tkhist_core::expressions;
@@ -23,6 +23,8 @@ use tkhist_core::inference::{self, Column, Reference, Table, Unique};
 const SAMPLE_PAGES: [f64; 2] = [32.0, 2048.0];
 const ENOUGH_VALUES: usize = 20;
 const MAX_VALUES: usize = 200;
+/// Of all sampled values together, so that wide keys give a smaller sample.
+const MAX_BYTES: usize = 4 << 20;
 /// Bounds the reading of foreign partitions, which ignore TABLESAMPLE.
 const MAX_ROWS: usize = 50_000;
 /// A query locks every partition of its table. Beyond this many, only the largest is sampled, and
@@ -141,13 +143,16 @@ fn inclusion(join: &Join) -> Option<f64> {
 fn sample(key: &Key, percent: f64) -> Option<Vec<Row>> {
     let aliases: Vec<_> = (0..key.terms.len()).map(|i| format!("v{i}")).collect();
     let as_text = aliases.iter().map(|alias| format!("{alias}::text")).collect::<Vec<_>>().join(", ");
+    let bytes = aliases.iter().map(|alias| format!("octet_length({alias}::text)")).collect::<Vec<_>>().join(" + ");
     let (columns, aliases, table) = (key.sql("").join(", "), aliases.join(", "), catalog::qualified_name(key.table));
     let sql = format!(
         "SELECT * FROM (
              SELECT ARRAY[{as_text}] COLLATE \"C\" AS parts FROM (
-                 SELECT DISTINCT * FROM (
-                     SELECT {columns} FROM {table} TABLESAMPLE SYSTEM ($1) REPEATABLE (0)
-                     WHERE ROW({columns}) IS NOT NULL LIMIT {MAX_ROWS}) sampled ({aliases})) keys) texts
+                 SELECT DISTINCT {aliases} FROM (
+                     SELECT *, sum({bytes}) OVER (ROWS UNBOUNDED PRECEDING) AS bytes FROM (
+                         SELECT {columns} FROM {table} TABLESAMPLE SYSTEM ($1) REPEATABLE (0)
+                         WHERE ROW({columns}) IS NOT NULL LIMIT {MAX_ROWS}) sampled ({aliases})) measured
+                 WHERE bytes <= {MAX_BYTES}) keys) texts
          ORDER BY hash_array(parts), parts LIMIT {MAX_VALUES}"
     );
     let rows = as_owner(key.table, &sql, &[percent.into()])?;

@@ -16,8 +16,8 @@ pub use discovery::{discover, preview};
 pub use tables::{may_quote, roots};
 
 use crate::pg::schema::catalog;
-use crate::pg::schema::term::Term;
 use crate::store::dumped;
+use crate::terms::term::Term;
 use pgrx::pg_sys::Oid;
 use std::fmt;
 

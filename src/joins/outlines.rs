@@ -3,9 +3,9 @@
 
 use super::tables::{self, Roots};
 use super::{Join, Key, Origin, inference};
-use crate::pg::nodes::formula;
-use crate::pg::nodes::usage::Side;
-use crate::pg::schema::term::Term;
+use crate::terms::formula;
+use crate::terms::term::Side;
+use crate::terms::term::Term;
 use hashbrown::{HashMap, HashSet};
 use pgrx::pg_sys::Oid;
 

@@ -2,13 +2,13 @@
 
 use super::{Join, Key, MAX_KEY_COLUMNS, Origin};
 use crate::pg::data::value::Value;
-use crate::pg::executor::computation::{self, Computation};
 use crate::pg::schema::catalog::{self, Schema};
-use crate::pg::schema::indexes::{self, Index};
-use crate::pg::schema::term::Term;
 use crate::pg::schema::{inheritance, role, types};
 use crate::pg::version;
 use crate::store::tables::query;
+use crate::terms::computation::{self, Computation};
+use crate::terms::indexes::{self, Index};
+use crate::terms::term::Term;
 use hashbrown::{HashMap, HashSet};
 use pgrx::pg_sys::{self, Oid};
 use std::cell::RefCell;

@@ -378,3 +378,20 @@ pub unsafe fn abort_buffer_io() {
         pgaio_error_cleanup()
     };
 }
+
+/// What the cumulative statistics know an object by.
+#[cfg(not(feature = "pg18"))]
+pub type StatisticsId = u32;
+#[cfg(feature = "pg18")]
+pub type StatisticsId = u64;
+
+/// Tells this backend's transaction from its next.
+pub fn local_transaction_id() -> pg_sys::LocalTransactionId {
+    // SAFETY: a process in a transaction has its entry, and is the only one to write this field.
+    unsafe {
+        #[cfg(any(feature = "pg15", feature = "pg16"))]
+        return (*pg_sys::MyProc).lxid;
+        #[cfg(not(any(feature = "pg15", feature = "pg16")))]
+        return (*pg_sys::MyProc).vxid.lxid;
+    }
+}

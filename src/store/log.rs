@@ -5,8 +5,9 @@
 use super::tables;
 use crate::pg::data::value::Value;
 use crate::pg::process::{locks, server};
+use crate::pg::schema::activity;
 use crate::pg::schema::catalog;
-use crate::pg::schema::relation::{self, Relation};
+use crate::pg::schema::relation::Relation;
 use crate::pg::storage::heap::Writer;
 use crate::pg::xact::transaction;
 use pgrx::pg_sys::{self, Oid};
@@ -41,7 +42,7 @@ impl Appender {
 
     /// About how many rows wait in the log.
     pub fn backlog(&self) -> i64 {
-        let [inserted, _, _, deleted] = relation::change_counters(self.0);
+        let [inserted, _, _, deleted] = activity::change_counters(self.0);
         inserted - deleted
     }
 

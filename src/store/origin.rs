@@ -3,9 +3,10 @@
 use super::horizon::Horizon;
 use super::layout_id::LayoutId;
 use super::{Address, Kind};
-use crate::pg::executor::computation::Computation;
+use crate::pg::schema::activity;
 use crate::pg::schema::relation::{self, Relation};
-use crate::pg::schema::term::{Formula, Term};
+use crate::terms::computation::Computation;
+use crate::terms::term::{Formula, Term};
 use pgrx::pg_sys::{self, Oid};
 use serde::{Deserialize, Serialize};
 use tkhist_core::format::{Damage, codec};
@@ -150,7 +151,7 @@ pub struct Activity {
 impl Activity {
     pub fn current(table: Oid) -> Option<Self> {
         let class = crate::pg::schema::catalog::class(table)?;
-        let [inserted, updated, updated_in_place, deleted] = relation::change_counters(table);
+        let [inserted, updated, updated_in_place, deleted] = activity::change_counters(table);
         Some(Self {
             file: class.relfilenode.to_u32(),
             reltuples: class.reltuples,

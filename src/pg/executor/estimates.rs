@@ -1,8 +1,8 @@
 //! The rows that the planner assumed for each scan and join, whether or not its plan has them.
 
+use crate::pg::entry::guard::guard;
 use crate::pg::executor::plan;
 use crate::pg::nodes::list;
-use crate::pg::xact::subtransaction::guard;
 use parking_lot::Mutex;
 use pgrx::pg_sys::{self, PlannerInfo, RelOptInfo, RelOptKind};
 
@@ -67,7 +67,7 @@ unsafe fn of_level(root: &PlannerInfo) -> Vec<Estimate> {
         let estimate = |rel: &RelOptInfo| {
             let entries = list::members(rel.relids).map(|index| &**root.simple_rte_array.add(index));
             let scanned = entries.filter(|entry| entry.rtekind != pg_sys::RTEKind::RTE_JOIN);
-            Estimate { relations: scanned.map(plan::entry_name).collect(), rows: rel.rows }
+            Estimate { relations: scanned.map(|entry| plan::entry_name(entry)).collect(), rows: rel.rows }
         };
         scans
             .chain(list::refs::<RelOptInfo>(root.join_rel_list))

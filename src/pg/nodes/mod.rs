@@ -1,10 +1,9 @@
 //! Lists, expression trees and parse trees.
 
-pub mod formula;
+pub mod expr;
 pub mod list;
-mod literals;
 pub mod node;
-pub mod parser;
+pub mod query;
 pub mod query_id;
+pub mod raw;
 mod signature;
-pub mod usage;

@@ -1,6 +1,6 @@
 //! A value that knows its type.
 
-use crate::pg::data::cells::{ColumnType, KeyType, Typed};
+use crate::pg::data::cells::{ColumnType, KeyType};
 use crate::pg::data::value;
 use crate::pg::process::memory::Context;
 use pgrx::pg_sys::{self, Datum, Oid};
@@ -80,7 +80,7 @@ impl<'v> Constant<'v> {
     /// `None` for NULL.
     pub fn print(self) -> Option<String> {
         // SAFETY: a value of that type.
-        self.datum.map(|datum| unsafe { Typed::new(datum, self.type_id) }.print())
+        self.datum.map(|datum| unsafe { value::output(datum, self.type_id) })
     }
 
     pub fn is_true(self) -> bool {

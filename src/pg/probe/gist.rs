@@ -34,7 +34,7 @@ unsafe extern "C-unwind" {
 /// # Safety
 /// `scan` is a scan of a GiST index that was started.
 pub unsafe fn read(scan: pg_sys::IndexScanDesc, limits: Limits, tids: &mut Vec<Tid>, needs_recheck: &mut bool) -> bool {
-    let (mut pending, mut tested, memory) = (vec![ROOT_BLOCK], 0, Scratch::new());
+    let (mut pending, mut tested, mut memory) = (vec![ROOT_BLOCK], 0, Scratch::new());
     while let Some(block) = pending.pop() {
         if pages_read() >= limits.last_page
             || tids.len() >= limits.entries
@@ -61,7 +61,7 @@ pub unsafe fn read(scan: pg_sys::IndexScanDesc, limits: Limits, tids: &mut Vec<T
                     }
                 }
             }
-            memory.reset();
+            memory.clear();
         }
     }
     true

@@ -72,7 +72,7 @@ impl<'r> IndexScan<'r> {
             assert!(has_flag(pg_sys::SK_ISNULL) || operand.takes(type_id), "the value has the operand's type");
             key.sk_argument = datum;
         }
-        let _uncounted = Uncounted::new(self.index.as_ptr());
+        let _uncounted = Uncounted::new(&self.index);
         // SAFETY: the keys are copied, and each has a value of its operand's type until the search ends.
         self.memory.run(|| unsafe {
             pg_sys::index_rescan(self.scan, self.keys.as_mut_ptr(), self.keys.len() as i32, std::ptr::null_mut(), 0);
@@ -119,7 +119,8 @@ impl Drop for IndexScan<'_> {
 struct Uncounted(pg_sys::Relation, (bool, *mut pg_sys::PgStat_TableStatus));
 
 impl Uncounted {
-    fn new(index: pg_sys::Relation) -> Self {
+    fn new(index: &PgRelation) -> Self {
+        let index = index.as_ptr();
         // SAFETY: the index stays open, and is as it would be with `track_counts` off.
         unsafe {
             let counting = ((*index).pgstat_enabled, (*index).pgstat_info);

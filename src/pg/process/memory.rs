@@ -56,6 +56,18 @@ impl Scratch {
         unsafe { in_context(self.0, body) }
     }
 
+    /// What it has taken from the system, without the contexts beneath it.
+    #[inline]
+    pub fn bytes(&self) -> usize {
+        // SAFETY: the context lives as long as `self`.
+        unsafe { (*self.0).mem_allocated }
+    }
+
+    pub fn clear(&mut self) {
+        // SAFETY: whatever points into it borrows it.
+        unsafe { self.reset() }
+    }
+
     /// # Safety
     /// Nothing allocated in the context is used afterwards.
     pub unsafe fn reset(&self) {

@@ -6,9 +6,6 @@
 use crate::pg::entry::guard::{Error, catch};
 use pgrx::{PgSqlErrorCode, pg_sys};
 
-// MOVED
-pub use crate::pg::entry::guard::guard;
-
 /// What becomes of the work, and of its locks, if it succeeds.
 #[derive(Clone, Copy, PartialEq, Eq)]
 pub enum Ending {
