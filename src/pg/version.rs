@@ -100,6 +100,36 @@ pub unsafe fn implied_equalities(
     }
 }
 
+/// Sets the costs of a path that hashes its input on so many columns, for the rows that it has.
+///
+/// # Safety
+/// The level and both paths are valid.
+pub unsafe fn cost_hashed_groups(
+    root: *mut pg_sys::PlannerInfo,
+    path: *mut pg_sys::Path,
+    input: *const pg_sys::Path,
+    columns: i32,
+) {
+    // SAFETY: the caller's promise. Hashing needs neither the costs of aggregates nor conditions.
+    unsafe {
+        pg_sys::cost_agg(
+            path,
+            root,
+            pg_sys::AggStrategy::AGG_HASHED,
+            std::ptr::null(),
+            columns,
+            (*path).rows,
+            std::ptr::null_mut(),
+            #[cfg(feature = "pg18")]
+            (*input).disabled_nodes,
+            (*input).startup_cost,
+            (*input).total_cost,
+            (*input).rows,
+            f64::from((*(*input).pathtarget).width),
+        );
+    }
+}
+
 /// All that a level joins.
 pub fn all_relations(root: &pg_sys::PlannerInfo) -> pg_sys::Relids {
     #[cfg(feature = "pg15")]

@@ -3,6 +3,7 @@
 use crate::pg::nodes::list;
 use crate::pg::optimizer::expression::Expression;
 use crate::pg::optimizer::query::{Rel, Root};
+use crate::pg::version;
 use pgrx::pg_sys::{self, Path};
 
 /// A whole number of rows, at least one, as the planner needs it.
@@ -89,7 +90,7 @@ pub fn resize_result(result: Rel, resized: impl Fn(f64) -> f64) {
 }
 
 /// If the relation is the inner side of a semi join, makes the path that removes its duplicates, with the
-/// rows that `count` finds for what it is made unique by. The planner keeps that path for all joins.
+/// rows that `count` finds for what it is made unique by, and their cost. The planner keeps that path for all joins.
 pub fn resize_unique<'p>(root: Root<'p>, rel: Rel, count: impl FnOnce(&[Expression<'p>]) -> Option<f64>) -> Option<()> {
     if !rel.info().cheapest_unique_path.is_null() || rel.info().cheapest_total_path.is_null() || rel.is_empty() {
         return None;
@@ -104,7 +105,13 @@ pub fn resize_unique<'p>(root: Root<'p>, rel: Rel, count: impl FnOnce(&[Expressi
             return None;
         }
         let by = list::pointers::<pg_sys::Node>((*join).semi_rhs_exprs).map(|node| Expression::new(node));
-        (*path).path.rows = clamp(count(&by.collect::<Vec<_>>())?.min(rel.rows()));
+        let by: Vec<_> = by.collect();
+        let (unique, input) = (&raw mut (*path).path, (*path).subpath);
+        (*unique).rows = clamp(count(&by)?.min(rel.rows()));
+        // A sort costs the same whatever it leaves.
+        if (*path).umethod == pg_sys::UniquePathMethod::UNIQUE_PATH_HASH {
+            version::cost_hashed_groups(root.pointer(), unique, input, by.len() as i32);
+        }
     }
     Some(())
 }

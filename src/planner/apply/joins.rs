@@ -18,6 +18,7 @@ use crate::planner::estimate::measured::Measured;
 use crate::planner::estimate::model::Model;
 use crate::planner::read::steps::Kind;
 use crate::planner::read::{Set, covered};
+use pgrx::pg_sys::JoinType;
 use tkhist_core::bits::ones;
 
 pub struct Costs<'p> {
@@ -80,7 +81,9 @@ impl<'p> Costs<'p> {
             }
             let per_loop = self.per_loop(model, measured, [outer, inner], on_keys);
             let reads = reads(model, measured, outer, on_keys.is_some());
-            paths.for_loops(inner).map(|path| loops::recost(path, outer, per_loop.as_ref(), &reads)).collect()
+            let stops_at_match = is_searched_for_one_match(model, inner);
+            let recost = |path| loops::recost(path, outer, per_loop.as_ref(), &reads, stops_at_match);
+            paths.for_loops(inner).map(recost).collect()
         })
     }
 
@@ -187,6 +190,15 @@ impl<'p> Costs<'p> {
         }
         Some(())
     }
+}
+
+/// Whether the relation is the inner side of a semi or an anti join.
+fn is_searched_for_one_match(model: &Model, rel: Rel<'_>) -> bool {
+    let query = &model.query;
+    model.root.special_joins().any(|join| {
+        matches!(join.kind(), JoinType::JOIN_SEMI | JoinType::JOIN_ANTI)
+            && query.set_of_indexes(join.inner_indexes()) == query.set_of(rel)
+    })
 }
 
 /// What index look-ups from `outer` pay for their pages.

@@ -18,14 +18,29 @@ pub struct PerLoop {
 }
 
 /// `None` if the path's figures stay for loops from `outer`.
-pub fn recost(path: Path, outer: Rel, per_loop: Option<&PerLoop>, reads: &Reads) -> Option<LoopCost> {
+pub fn recost(
+    path: Path,
+    outer: Rel,
+    per_loop: Option<&PerLoop>,
+    reads: &Reads,
+    stops_at_match: bool,
+) -> Option<LoopCost> {
     if !path.is_driven_by(outer) {
         return None;
     }
     let spared = reads.spared(path, outer.rows());
     let total_cost = path.total_cost() - spared;
     let figures = per_loop.and_then(|per_loop| per_loop.apply(path, total_cost));
+    let figures = figures.map(|figures| if stops_at_match { no_dearer_per_row(path, figures) } else { figures });
     figures.or((spared > 0.0).then_some(LoopCost { rows: path.rows(), total_cost }))
+}
+
+/// The cost model charges a loop that stops at its first match the path's run cost divided by its rows.
+/// Fewer rows must not make that loop dearer, so they fall only as far as the run cost does.
+fn no_dearer_per_row(path: Path, figures: LoopCost) -> LoopCost {
+    let run_cost = |total_cost: f64| total_cost - path.startup_cost();
+    let kept = (run_cost(figures.total_cost) / run_cost(path.total_cost())).min(1.0);
+    LoopCost { rows: figures.rows.max(rows::clamp(path.rows() * kept)), ..figures }
 }
 
 impl PerLoop {
