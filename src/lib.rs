@@ -1,8 +1,8 @@
 //! The PostgreSQL side of tkhist. The algorithms are in the `tkhist-core` crate.
 //!
 //! Data flows one way: `joins` -> `build` -> `store` -> `cache` -> `planner`. Beside that,
-//! `maintenance` keeps the state current and `inspect` shows it. `terms` are what the build and
-//! the planner both read, and `pg` wraps PostgreSQL's C.
+//! `maintenance` keeps the state current and `inspect` shows it. `terms` has the parts of
+//! join keys, and `pg` wraps PostgreSQL's C.
 
 #![deny(unsafe_code)]
 #![feature(alloc_error_hook)]

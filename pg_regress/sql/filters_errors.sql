@@ -34,7 +34,11 @@ SELECT variant, true_rows(statement), estimate(statement) > 0 AS is_planned FROM
 $$);
 
 -- Functions that look at the server are not run, and those that send notices are not heard.
-SELECT reason FROM tkhist_explain('SELECT FROM entries WHERE pg_get_viewdef(size::oid) IS NULL');
+SELECT reason FROM variants('SELECT FROM entries WHERE %s', $$
+    pg_get_viewdef(size::oid) IS NULL
+    table_to_xml(size::regclass, true, true, '') IS NULL
+    size + txid_current() < 0
+$$), tkhist_explain(statement);
 SELECT reason FROM tkhist_explain($$SELECT FROM entries WHERE numnode(plainto_tsquery('english', left(value, 2))) = 0$$);
 
 \set ECHO none

@@ -53,7 +53,7 @@ def test_planning_and_building(new_cluster, monkeypatch, has_backtraces):
                     try:
                         session.execute(statement)
                     except OutOfMemory as error:
-                        assert error.diag.severity == "ERROR"  # noqa: PT017
+                        assert error.diag.severity == "ERROR"
                         failures += 1
                 limit_address_space(session, None)
                 assert session.estimate(STAR) == pytest.approx(expected, rel=0.5)

@@ -32,9 +32,10 @@ pub fn is_native(expression: Expression) -> bool {
     parts.all(|part| functions::is_native_type(part.type_id()) && part.functions().into_iter().all(is_native))
 }
 
-/// Such functions take locks, run SQL or start the transaction's snapshot of the statistics.
+/// Such functions take locks, run SQL, assign a transaction ID or start the snapshot of the statistics.
 fn looks_at_server(function: Oid) -> bool {
-    !functions::is_immutable(function) && functions::name(function).starts_with("pg_")
+    let is_named_so = |name: String| name.starts_with("pg_") || name.starts_with("txid_") || name.contains("_to_xml");
+    !functions::is_immutable(function) && is_named_so(functions::name(function))
 }
 
 /// The clock is checked only between calls, and a regular expression with a back reference can take
