@@ -5,26 +5,17 @@ use pgrx::pg_sys::{self, NodeTag};
 /// Defines the C symbol `<name>_wrapper` for an event trigger whose body runs only for such commands.
 macro_rules! rename_trigger_function {
     (fn $name:ident() $body:block) => {
-        #[allow(unsafe_code, reason = "an entry point from C")]
-        const _: () = {
-            #[unsafe(export_name = concat!("pg_finfo_", stringify!($name), "_wrapper"))]
-            extern "C" fn info() -> &'static pgrx::pg_sys::Pg_finfo_record {
-                &pgrx::pg_sys::Pg_finfo_record { api_version: 1 }
-            }
-
-            #[unsafe(export_name = concat!(stringify!($name), "_wrapper"))]
-            unsafe extern "C-unwind" fn wrapper(info: pgrx::pg_sys::FunctionCallInfo) -> pgrx::pg_sys::Datum {
-                fn run() $body
-                // SAFETY: the function manager passes valid call information, and the guard turns
-                // a panic into an ERROR.
-                unsafe {
-                    if $crate::pg::ddl::renames::is_renaming(info) {
-                        $crate::pg::entry::guard::guard(run);
-                    }
+        $crate::pg::entry::symbol::wrapper!($name, |info| {
+            fn run() $body
+            // SAFETY: the function manager passes valid call information, and the guard turns
+            // a panic into an ERROR.
+            unsafe {
+                if $crate::pg::ddl::renames::is_renaming(info) {
+                    $crate::pg::entry::guard::guard(run);
                 }
-                pgrx::pg_sys::Datum::null()
             }
-        };
+            pgrx::pg_sys::Datum::null()
+        });
     };
 }
 pub(crate) use rename_trigger_function;

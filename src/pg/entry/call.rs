@@ -9,21 +9,12 @@ use pgrx::pg_sys::{self, Datum, Oid};
 /// Defines the C symbol `<name>_wrapper` for a function from a [`Call`] to its result.
 macro_rules! sql_function {
     (fn $name:ident($call:ident) $body:block) => {
-        #[allow(unsafe_code, reason = "an entry point from C")]
-        const _: () = {
-            #[unsafe(export_name = concat!("pg_finfo_", stringify!($name), "_wrapper"))]
-            extern "C" fn info() -> &'static pgrx::pg_sys::Pg_finfo_record {
-                &pgrx::pg_sys::Pg_finfo_record { api_version: 1 }
-            }
-
-            #[unsafe(export_name = concat!(stringify!($name), "_wrapper"))]
-            unsafe extern "C-unwind" fn wrapper(info: pgrx::pg_sys::FunctionCallInfo) -> pgrx::pg_sys::Datum {
-                let run = |$call: $crate::pg::entry::call::Call| $body;
-                // SAFETY: the function manager passes valid call information, and the guard turns
-                // a panic into an ERROR. This frame has nothing to drop.
-                unsafe { $crate::pg::entry::guard::guard(|| run($crate::pg::entry::call::Call::new(info))) }
-            }
-        };
+        $crate::pg::entry::symbol::wrapper!($name, |info| {
+            let run = |$call: $crate::pg::entry::call::Call| $body;
+            // SAFETY: the function manager passes valid call information, and the guard turns
+            // a panic into an ERROR. This frame has nothing to drop.
+            unsafe { $crate::pg::entry::guard::guard(|| run($crate::pg::entry::call::Call::new(info))) }
+        });
     };
 }
 pub(crate) use sql_function;

@@ -3,4 +3,5 @@
 pub mod call;
 pub mod error;
 pub mod guard;
+pub mod symbol;
 pub mod trigger;

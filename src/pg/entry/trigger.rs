@@ -9,24 +9,13 @@ use std::ffi::CStr;
 /// Defines the C symbol `<name>_wrapper` for a function that takes a [`Firing`].
 macro_rules! trigger_function {
     (fn $name:ident($firing:ident) $body:block) => {
-        #[allow(unsafe_code, reason = "an entry point from C")]
-        const _: () = {
-            #[unsafe(export_name = concat!("pg_finfo_", stringify!($name), "_wrapper"))]
-            extern "C" fn info() -> &'static pgrx::pg_sys::Pg_finfo_record {
-                &pgrx::pg_sys::Pg_finfo_record { api_version: 1 }
-            }
-
-            #[unsafe(export_name = concat!(stringify!($name), "_wrapper"))]
-            unsafe extern "C-unwind" fn wrapper(info: pgrx::pg_sys::FunctionCallInfo) -> pgrx::pg_sys::Datum {
-                fn run($firing: $crate::pg::entry::trigger::Firing<'_>) $body
-                // SAFETY: the function manager passes valid call information, and the guard turns
-                // a panic into an ERROR.
-                unsafe {
-                    $crate::pg::entry::guard::guard(|| $crate::pg::entry::trigger::Firing::visit(info, run))
-                };
-                pgrx::pg_sys::Datum::null()
-            }
-        };
+        $crate::pg::entry::symbol::wrapper!($name, |info| {
+            fn run($firing: $crate::pg::entry::trigger::Firing<'_>) $body
+            // SAFETY: the function manager passes valid call information, and the guard turns
+            // a panic into an ERROR.
+            unsafe { $crate::pg::entry::guard::guard(|| $crate::pg::entry::trigger::Firing::visit(info, run)) };
+            pgrx::pg_sys::Datum::null()
+        });
     };
 }
 pub(crate) use trigger_function;
