@@ -17,6 +17,13 @@ def publisher(new_cluster):
     return new_cluster({**EAGER, "wal_level": "logical"})
 
 
+def wait_for_new_orders(session, tracks):
+    """A refresh during the insert takes its pages for empty, which on a real server autovacuum's ANALYZE corrects."""
+    if not tracks:
+        session.execute("ANALYZE orders")
+    wait_for_rows(session, 8000)
+
+
 def store_of_every_kind(session, tracks):
     """Writes to each of tkhist's relations, as users and the worker do, and leaves 8,000 orders."""
     session.execute("SELECT tkhist_exclude_column('orders', 'amount'), tkhist_disable_query(7)")
@@ -24,7 +31,7 @@ def store_of_every_kind(session, tracks):
     if tracks:
         session.execute("SELECT tkhist_track('public')")
     session.execute(f"INSERT INTO orders {ORDERS}")
-    wait_for_rows(session, 8000)
+    wait_for_new_orders(session, tracks)
     session.execute("SELECT tkhist_include_column('orders', 'amount'), tkhist_enable_query(7)")
     session.build()
 
@@ -59,7 +66,7 @@ def test_a_subscriber_keeps_up(publisher, new_cluster, order, has_tkhist, tracks
     assert sorted(source.column("SELECT tablename FROM pg_publication_tables")) == ["customers", "orders"]
     assert "ERROR" not in subscriber.log()
     if has_tkhist:
-        wait_for_rows(target, 8000)
+        wait_for_new_orders(target, tracks)
         target.execute("ANALYZE customers, orders")
         assert_served(target)
         assert target.column("SELECT bins FROM tkhist_internal.stored_builds") == [11]
