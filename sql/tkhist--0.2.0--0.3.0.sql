@@ -109,3 +109,38 @@ LEFT JOIN (SELECT root, pg_catalog.max(row_count) AS row_count
                  FROM tkhist_internal.changes GROUP BY root, build) by_build
            GROUP BY root) p ON p.root = t.tgrelid
 WHERE NOT EXISTS (SELECT FROM pg_catalog.pg_inherits WHERE inhrelid = t.tgrelid);
+
+-- tkhist_explain gains columns, and a function's result cannot be altered. The old function stays
+-- for users' views on it, and the new one gets its grants.
+ALTER FUNCTION tkhist_explain(text, boolean) RENAME TO explain_0_2_0;
+ALTER FUNCTION explain_0_2_0(text, boolean) SET SCHEMA tkhist_internal;
+CREATE FUNCTION tkhist_explain(query text, "analyze" boolean DEFAULT false)
+RETURNS TABLE (node text, relations text, postgres_rows double precision, tkhist_rows double precision,
+               true_rows double precision, postgres_q_error double precision, tkhist_q_error double precision,
+               reason text, note text, evidence text, probes bigint, probe_pages bigint,
+               low_rows double precision, high_rows double precision)
+LANGUAGE c AS 'MODULE_PATHNAME', 'tkhist_explain_wrapper';
+COMMENT ON FUNCTION tkhist_explain IS
+    'each scan and join of a query''s plan, with PostgreSQL''s estimate, tkhist''s, and optionally the true rows';
+
+DO $$
+DECLARE
+    earlier constant regprocedure := 'tkhist_internal.explain_0_2_0(text, boolean)';
+    grants constant aclitem[] := (SELECT proacl FROM pg_catalog.pg_proc WHERE oid = earlier);
+    granted record;
+BEGIN
+    IF grants IS NOT NULL THEN
+        REVOKE ALL ON FUNCTION tkhist_explain FROM PUBLIC;
+        FOR granted IN SELECT * FROM pg_catalog.aclexplode(grants) LOOP
+            EXECUTE pg_catalog.format('GRANT EXECUTE ON FUNCTION tkhist_explain TO %s %s',
+                CASE granted.grantee WHEN 0 THEN 'PUBLIC' ELSE granted.grantee::regrole::text END,
+                CASE WHEN granted.is_grantable THEN 'WITH GRANT OPTION' END);
+        END LOOP;
+    END IF;
+END
+$$;
+
+CREATE FUNCTION tkhist_record(query text, "analyze" boolean DEFAULT false)
+RETURNS TABLE (file_name text, content bytea)
+LANGUAGE c AS 'MODULE_PATHNAME', 'tkhist_record_wrapper';
+COMMENT ON FUNCTION tkhist_record IS 'files from which a query''s estimates can be made again without a server';

@@ -1,4 +1,4 @@
-//! The PostgreSQL side of tkhist. The algorithms are in the `tkhist-core` crate.
+//! The PostgreSQL side of tkhist. The algorithms are in the crates `tkhist-core` and `tkhist-estimate`.
 //!
 //! Data flows one way: `joins` -> `build` -> `store` -> `cache` -> `planner`. Beside that,
 //! `maintenance` keeps the state current and `inspect` shows it. `terms` has the parts of
@@ -16,7 +16,6 @@ mod maintenance;
 #[expect(unsafe_code, reason = "the wrappers over PostgreSQL's C")]
 mod pg;
 mod planner;
-mod reason;
 mod settings;
 mod store;
 mod terms;

@@ -8,7 +8,7 @@ use pgrx::pg_sys::Oid;
 
 pub struct Binding {
     /// For each column of the synopsis, its number in this table, unless it was dropped or changed.
-    columns: Vec<Option<i16>>,
+    pub columns: Vec<Option<i16>>,
     /// For each key of the synopsis, its columns in this table, unless one was dropped or changed.
     pub keys: Vec<Option<Vec<i16>>>,
     /// For each column that is still described, its number in this table and in the root.

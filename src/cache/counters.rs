@@ -2,8 +2,8 @@
 
 use crate::pg::process::server;
 use crate::pg::process::shared::Integers;
-use crate::reason::Reason;
 use std::sync::atomic::{AtomicI64, Ordering::Relaxed};
+use tkhist_estimate::Reason;
 
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
 pub enum Counter {

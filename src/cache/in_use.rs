@@ -2,10 +2,9 @@
 
 use super::state::{DomainState, TableState};
 use crate::pg::optimizer::query::Root;
-use crate::reason::Reason;
 use crate::store::Address;
 use std::cell::RefCell;
-use tkhist_core::synopsis::Domain;
+use tkhist_estimate::Reason;
 
 type Opened<'p, T> = RefCell<Vec<(Address, &'p T)>>;
 
@@ -24,10 +23,10 @@ impl<'p> StateInUse<'p> {
         self.open_once(&self.tables, address, || TableState::open(address))
     }
 
-    pub fn domain(&self, table: &TableState, key: usize) -> Result<Domain<'p>, Reason> {
-        let domain = self.open_once(&self.domains, table.domain_address(key), || table.open_domain(key))?.domain();
+    pub fn domain(&self, table: &TableState, key: usize) -> Result<&'p DomainState, Reason> {
+        let domain = self.open_once(&self.domains, table.domain_address(key), || table.open_domain(key))?;
         // Opening checked this only for the first table that asked.
-        if table.table().lines_up(key, domain) { Ok(domain) } else { Err(Reason::Unreadable) }
+        if table.table().lines_up(key, domain.domain()) { Ok(domain) } else { Err(Reason::Unreadable) }
     }
 
     fn open_once<T: 'static>(

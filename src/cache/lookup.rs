@@ -7,7 +7,6 @@ use super::state::{self, TableState};
 use super::turnover::Turnover;
 use crate::pg::process::events;
 use crate::pg::xact::reading;
-use crate::reason::Reason;
 use crate::store::exclusions::Exclusions;
 use crate::store::horizon::Horizon;
 use crate::store::origin::{Activity, Described, Part};
@@ -17,6 +16,7 @@ use parking_lot::Mutex;
 use pgrx::pg_sys::Oid;
 use std::cmp::Reverse;
 use std::sync::{Arc, LazyLock};
+use tkhist_estimate::Reason;
 
 const MOST_TABLES: usize = 4096;
 

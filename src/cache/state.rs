@@ -5,7 +5,6 @@ use crate::pg::entry::error::Report;
 use crate::pg::process::arena::Pin;
 use crate::pg::schema::catalog;
 use crate::pg::xact::{reading, transaction};
-use crate::reason::Reason;
 use crate::store::origin::{Described, Origin};
 use crate::store::{Address, Kind, read, tables};
 use hashbrown::HashMap;
@@ -16,6 +15,7 @@ use std::sync::{Arc, LazyLock};
 use std::time::{Duration, Instant};
 use tkhist_core::format::{self, Blob, Damage};
 use tkhist_core::synopsis::{Domain, DomainDescription, Table};
+use tkhist_estimate::Reason;
 
 /// A backend keeps the small descriptions of this many tables.
 const MOST_DESCRIPTIONS: usize = 256;
@@ -89,6 +89,10 @@ impl TableState {
         Table::new(&self.described.table, self.held.bytes())
     }
 
+    pub fn bytes(&self) -> &[u8] {
+        self.held.bytes()
+    }
+
     pub fn origin(&self) -> &Origin {
         &self.described.origin
     }
@@ -110,6 +114,10 @@ pub struct DomainState {
 }
 
 impl DomainState {
+    pub fn bytes(&self) -> &[u8] {
+        self.held.bytes()
+    }
+
     pub fn domain(&self) -> Domain<'_> {
         Domain::new(&self.description, self.held.bytes())
     }

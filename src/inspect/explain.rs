@@ -8,7 +8,7 @@ use crate::pg::executor::plan::{Node, Tree};
 use crate::pg::executor::statement::{self, Plan, Statement};
 use crate::planner::trace::{self, Detail, Trace};
 use crate::settings;
-use tkhist_core::estimate::Source;
+use tkhist_estimate::Source;
 
 sql_function! {
     fn tkhist_explain(call) {
@@ -44,12 +44,9 @@ fn rows(tree: &Tree, stock: &Trace, ours: &Trace) -> Vec<Vec<Value>> {
             (false, reason) => reason.map(str::to_owned),
         };
         let verdict = own.relation.and_then(|relation| ours.relations[relation].verdict);
-        let evidence = match verdict.and_then(|verdict| verdict.source) {
-            None | Some(Source::Statistics) => "statistics",
-            Some(Source::Synopsis) => "synopsis",
-            Some(Source::Probe) => "probe",
-        };
+        let evidence = verdict.and_then(|verdict| verdict.source).unwrap_or(Source::Statistics).name();
         let usage = verdict.map(|verdict| verdict.usage).unwrap_or_default();
+        let range = verdict.and_then(|verdict| verdict.estimate).map(|estimate| estimate.range());
         vec![
             label.into(),
             names.join(", ").into(),
@@ -63,13 +60,15 @@ fn rows(tree: &Tree, stock: &Trace, ours: &Trace) -> Vec<Vec<Value>> {
             evidence.to_owned().into(),
             usage.probes.into(),
             usage.pages.into(),
+            range.map(|[low, _]| low).into(),
+            range.map(|[_, high]| high).into(),
         ]
     };
     matched.iter().zip(labels(tree, &matched)).map(row).collect()
 }
 
 /// The name of each node, indented under the nodes above it that are shown too.
-fn labels(tree: &Tree, matched: &[Matched<'_>]) -> Vec<String> {
+pub(super) fn labels(tree: &Tree, matched: &[Matched<'_>]) -> Vec<String> {
     // For each node, the depth of those beneath it, and whether they begin a subplan.
     let mut beneath: Vec<(usize, bool)> = Vec::new();
     let mut labels = Vec::new();
@@ -92,7 +91,7 @@ fn labels(tree: &Tree, matched: &[Matched<'_>]) -> Vec<String> {
 }
 
 /// The rows of the node's whole relation if the run showed them, and what the user should know.
-fn true_rows(tree: &Tree, node: &Node) -> (Option<f64>, Option<String>) {
+pub(super) fn true_rows(tree: &Tree, node: &Node) -> (Option<f64>, Option<String>) {
     let is_probed = nodes::is_probed(tree, node);
     let Some(runs) = node.runs() else {
         return (None, is_probed.then(|| "probed for each outer row".to_owned()));

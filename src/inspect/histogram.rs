@@ -12,13 +12,13 @@ use crate::pg::entry::error::Report;
 use crate::pg::schema::relation::Relation;
 use crate::pg::schema::{catalog, role};
 use crate::planner::trace::dominant::key_text;
-use crate::reason::Reason;
 use crate::terms::term::Term;
 use pgrx::PgSqlErrorCode;
 use pgrx::pg_sys::{self, Oid};
 use std::ops::Range;
 use tkhist_core::key::{self, Bins};
 use tkhist_core::synopsis::{Cell, NULL_CODE, NULL_SLOT};
+use tkhist_estimate::Reason;
 
 const BAR_WIDTH: f64 = 30.0;
 /// A filter column with more values than this is shown in ranges of about equal rows.

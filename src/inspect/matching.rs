@@ -6,10 +6,10 @@
 
 use crate::pg::executor::plan::{Role, Tree};
 use crate::planner::trace::{Member, Trace, Verdict};
-use crate::reason::Reason;
 use crate::settings;
 use hashbrown::{HashMap, HashSet};
 use pgrx::pg_sys;
+use tkhist_estimate::Reason;
 
 /// A scan, join or append of the plan.
 pub struct Matched<'t> {

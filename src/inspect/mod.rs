@@ -12,6 +12,7 @@ mod histogram;
 mod keys;
 mod matching;
 mod nodes;
+mod record;
 mod status;
 
 pub fn install() {

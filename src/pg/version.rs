@@ -23,21 +23,6 @@ pub fn owns_database(role: Oid) -> bool {
     }
 }
 
-/// What the buffer mapping knows a page of the table by.
-pub fn buffer_tag(table: &pg_sys::RelationData, block: u32) -> pg_sys::BufferTag {
-    let fork = pg_sys::ForkNumber::MAIN_FORKNUM;
-    #[cfg(feature = "pg15")]
-    return pg_sys::BufferTag { rnode: table.rd_node, forkNum: fork, blockNum: block };
-    #[cfg(not(feature = "pg15"))]
-    return pg_sys::BufferTag {
-        spcOid: table.rd_locator.spcOid,
-        dbOid: table.rd_locator.dbOid,
-        relNumber: table.rd_locator.relNumber,
-        forkNum: fork,
-        blockNum: block,
-    };
-}
-
 pub fn holds_lock(tag: &pg_sys::LOCKTAG, mode: u32) -> bool {
     // SAFETY: a lookup in the backend's own table of locks.
     unsafe {

@@ -1,7 +1,6 @@
 //! Whether tkhist takes part in planning a statement.
 
-use super::estimate::verdict::Verdict;
-use super::trace;
+use super::trace::{self, Verdict};
 use crate::adoption::disabled;
 use crate::cache::lookup;
 use crate::pg::nodes::query_id;
@@ -10,8 +9,8 @@ use crate::pg::optimizer::functions;
 use crate::pg::optimizer::query::{Rel, Root};
 use crate::pg::optimizer::subquery::Input;
 use crate::pg::process::{out_of_memory, server};
-use crate::reason::Reason;
 use crate::settings;
+use tkhist_estimate::Reason;
 
 /// With fewer rows than this, how many groups they form changes no plan.
 const LEAST_GROUPED_ROWS: f64 = 10_000.0;
@@ -26,14 +25,13 @@ pub fn is_worth_starting<'p>(root: Root<'p>, rel: Rel<'p>) -> bool {
     let (base, is_alone) = (root.named_table(rel), root.base_rels().nth(1).is_none());
     let Some(table) = root.table(base) else {
         let is_subquery = || matches!(root.input(base), Input::Level(_));
-        return !is_alone && root.has_state() && is_subquery();
+        return (!is_alone || base.is_restricted()) && root.has_state() && is_subquery();
     };
     let shape = root.shape();
-    let has_groups = root.parent().is_some_and(Root::is_distinct_union)
-        || shape.has_group_by
-        || shape.has_distinct
-        || shape.has_windows;
-    let is_plain = !(base.is_restricted() || has_groups && base.rows() >= LEAST_GROUPED_ROWS);
+    let has_groups = shape.has_group_by || shape.has_distinct || shape.has_windows;
+    // The level around a subquery may ask about even a plain table's rows.
+    let is_plain =
+        !(base.is_restricted() || has_groups && base.rows() >= LEAST_GROUPED_ROWS || root.parent().is_some());
     let is_whole_plan = || !has_groups && root.parent().is_none() && !shape.has_limit;
     if is_alone && (is_plain || root.is_unique_lookup(base) || is_whole_plan() && is_broad_range(root, base)) {
         trace::record(root, rel, Verdict::declined(Reason::NothingToAdd));

@@ -3,8 +3,8 @@
 
 pub mod dominant;
 
-use super::estimate::model::Model;
-pub use super::estimate::verdict::Verdict;
+use super::host::probes::Usage;
+use super::levels::Estimator;
 use crate::cache::counters::Counter;
 use crate::pg::optimizer::callbacks;
 use crate::pg::optimizer::query::{LevelId, QueryMark, Rel, Root, StatementId};
@@ -12,6 +12,39 @@ use hashbrown::HashMap;
 use pgrx::pg_sys::Alias;
 use std::cell::{Cell, RefCell};
 use std::mem::ManuallyDrop;
+use std::rc::Rc;
+use tkhist_estimate::query::{self as plain, Set};
+use tkhist_estimate::recording::Recording;
+use tkhist_estimate::{Reason, Source};
+
+/// What became of one estimate.
+#[derive(Clone, Copy, Default)]
+pub struct Verdict {
+    /// The evidence that decided it. `None` if tkhist stood aside.
+    pub source: Option<Source>,
+    /// Why the estimate, or a part of it if it was served, is PostgreSQL's.
+    pub reason: Option<Reason>,
+    pub estimate: Option<tkhist_estimate::Estimate>,
+    /// What the estimator knows it by.
+    pub place: Option<(plain::LevelId, [Set; 2])>,
+    pub usage: Usage,
+}
+
+impl Verdict {
+    /// `sets` are the relations, and those of a join's inner side.
+    pub fn new(estimator: &Estimator, sets: [Set; 2], estimate: tkhist_estimate::Estimate) -> Self {
+        let (place, usage) = (Some((estimator.id, sets)), estimator.server.usage(sets[0]));
+        Self { source: estimate.source, reason: estimate.reason, estimate: Some(estimate), place, usage }
+    }
+
+    pub fn served(source: Source) -> Self {
+        Self { source: Some(source), ..Self::default() }
+    }
+
+    pub fn declined(reason: Reason) -> Self {
+        Self { reason: Some(reason), ..Self::default() }
+    }
+}
 
 /// How much a trace notes. Each includes those before it.
 #[derive(Clone, Copy, PartialEq, PartialOrd)]
@@ -19,6 +52,7 @@ pub enum Detail {
     WhetherServed,
     Relations,
     DominantKeys,
+    Answers,
 }
 
 /// A base relation or a part of one. Query levels are numbered as they are met, which does not
@@ -59,6 +93,9 @@ pub struct Trace {
     /// By the alias of the range table entry, which the finished plan's copy of the entry shares.
     pub members: HashMap<*mut Alias, Member>,
     pub dominant: Vec<dominant::Outcome>,
+    pub recording: Rc<RefCell<Recording>>,
+    /// The outermost level, if tkhist took part in it.
+    pub top: Option<plain::LevelId>,
 }
 
 #[derive(Clone, Copy, PartialEq, Eq)]
@@ -86,6 +123,8 @@ pub fn start(query: QueryMark, detail: Detail) -> TraceId {
         relations: HashMap::new(),
         members: HashMap::new(),
         dominant: Vec::new(),
+        recording: Rc::default(),
+        top: None,
     };
     TRACES.with(|traces| traces.borrow_mut().push(trace));
     id
@@ -121,12 +160,23 @@ pub fn observe(root: Root, rel: Rel) {
 }
 
 /// Called when a query level has been planned.
-pub fn finish(model: &mut Model) {
-    let root = model.root;
-    if let Some(rows) = with(root, Detail::DominantKeys, |trace| trace.rows_of_level(root)).flatten() {
-        let outcome = dominant::find(model, rows);
+pub fn finish(estimator: &Estimator, level: &mut tkhist_estimate::Level) {
+    let root = estimator.server.root;
+    if recording(root).is_some() {
+        if root.parent().is_none() {
+            // Nothing else asks for the statement's result, and a replay will.
+            level.result();
+            with(root, Detail::Answers, |trace| trace.top = Some(estimator.id));
+        }
+    } else if let Some(rows) = with(root, Detail::DominantKeys, |trace| trace.rows_of_level(root)).flatten() {
+        let outcome = dominant::find(&estimator.server, level, rows);
         with(root, Detail::DominantKeys, |trace| trace.dominant.push(outcome));
     }
+}
+
+/// Where the host's answers are to be noted, if anywhere.
+pub fn recording(root: Root) -> Option<Rc<RefCell<Recording>>> {
+    with(root, Detail::Answers, |trace| trace.recording.clone())
 }
 
 /// Runs `note`, which must not call PostgreSQL, if the level is traced in that much detail.

@@ -1,5 +1,6 @@
 //! Sets of small numbers, as bits.
 
+use serde::{Deserialize, Serialize};
 use std::ops::Range;
 
 /// The positions of the set bits, in ascending order.
@@ -13,7 +14,7 @@ pub fn ones(mut word: u64) -> impl Iterator<Item = usize> + Clone {
 }
 
 /// A set of the numbers below a fixed length.
-#[derive(Clone, Debug, PartialEq, Eq)]
+#[derive(Clone, Debug, PartialEq, Eq, Serialize, Deserialize)]
 pub struct Bits {
     /// Bits past `len` are clear.
     words: Vec<u64>,

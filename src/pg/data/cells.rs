@@ -294,6 +294,12 @@ impl KeyType {
         Some(Self(KeyFacts { column, family }))
     }
 
+    /// `None` also for a type whose hash function could fail, since users define it or a part of it.
+    pub fn of_built_in(type_id: Oid, collation: Oid) -> Option<Self> {
+        let is_defined = |key: &Self| matches!(key.family, KeyFamily::Hashed(family, _) if family.to_u32() >= pg_sys::FirstGenbkiObjectId);
+        Self::new(type_id, collation).filter(|key| !is_defined(key) && !key.column.is_container())
+    }
+
     pub fn is_integer(&self) -> bool {
         self.family == KeyFamily::Number && self.column.by_value
     }

@@ -79,13 +79,6 @@ impl<'c> Clause<'c> {
         self.info().is_pushed_down
     }
 
-    /// Whether it filters the result of the outer join that forms `join`, rather than being a
-    /// part of its condition.
-    pub fn is_after_join(self, join: Rel) -> bool {
-        // SAFETY: both are valid sets.
-        self.info().is_pushed_down || !unsafe { pg_sys::bms_is_subset(self.info().required_relids, join.relids()) }
-    }
-
     /// Sets the selectivity that the cost model uses, and spares PostgreSQL computing its own.
     pub fn set_selectivity(self, selectivity: f64) {
         self.set_inner_selectivity(selectivity);

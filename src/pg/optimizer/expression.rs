@@ -1,5 +1,6 @@
 //! Expressions and clauses of a query that is being planned.
 
+use super::clause::Clause;
 pub use super::constant::Constant;
 pub(in crate::pg) use super::constant::Parameter;
 use crate::pg::nodes::{list, node};
@@ -57,6 +58,24 @@ impl<'e> Expression<'e> {
     pub(in crate::pg) fn bare(self) -> *mut pg_sys::Node {
         // SAFETY: a valid node.
         unsafe { list::cast::<pg_sys::RestrictInfo>(self.0) }.map_or(self.0, |info| info.clause.cast())
+    }
+
+    pub fn as_clause(self) -> Option<Clause<'e>> {
+        // SAFETY: the tag tells the type.
+        unsafe { list::cast::<pg_sys::RestrictInfo>(self.0).map(|_| Clause::new(self.0.cast())) }
+    }
+
+    /// Whether it is a parameter of the statement.
+    pub fn is_parameter(self) -> bool {
+        // SAFETY: a valid node.
+        unsafe { list::cast::<pg_sys::Param>(node::unwrapped(self.bare())) }
+            .is_some_and(|found| found.paramkind == pg_sys::ParamKind::PARAM_EXTERN)
+    }
+
+    /// The row that it takes a field of.
+    pub fn row_of_field(self) -> Option<Self> {
+        // SAFETY: a valid node, whose argument is an expression.
+        unsafe { list::cast::<pg_sys::FieldSelect>(self.bare()).map(|field| Self::new(field.arg)) }
     }
 
     pub fn form(self) -> Form<'e> {
@@ -172,11 +191,6 @@ impl<'e> Expression<'e> {
         let Form::Operation(Operation { operator, operands, .. }) = self.form() else { return None };
         // SAFETY: a catalog lookup.
         unsafe { pg_sys::op_hashjoinable(operator, operands[0].type_id()) }.then_some(operands)
-    }
-
-    pub fn equals(self, other: Self) -> bool {
-        // SAFETY: both are valid nodes.
-        unsafe { pg_sys::equal(self.bare().cast(), other.bare().cast()) }
     }
 
     pub fn is_volatile(self) -> bool {

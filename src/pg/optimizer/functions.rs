@@ -78,3 +78,9 @@ pub fn estimator_of(operator: Oid) -> Oid {
     // SAFETY: a catalog lookup.
     unsafe { pg_sys::get_oprrest(operator) }
 }
+
+/// Whether the operator gives NULL for a NULL operand.
+pub fn is_strict(operator: Oid) -> bool {
+    // SAFETY: a catalog lookup.
+    unsafe { pg_sys::op_strict(operator) }
+}

@@ -3,8 +3,8 @@
 //! Each hook calls the earlier one outside any guard, from a frame with nothing to drop, so that its
 //! errors need not pass through Rust.
 
+use super::expression::ColumnRef;
 use super::join_search;
-use super::pair::{self, Pair};
 use super::paths::Paths;
 use super::query::{Rel, Root};
 use super::statistics::{self, Description};
@@ -15,18 +15,10 @@ use std::ptr::replace;
 
 pub use super::join_search::{LoopCost, LoopCosts};
 
-/// A stage of a level after its joins.
-#[derive(Clone, Copy)]
-pub enum Stage<'p> {
-    GroupBy { input: Rel<'p> },
-    Distinct { input: Rel<'p> },
-    Final,
-}
-
 /// Apart from the first two, these are called only for a statement that has state.
 pub trait Hooks {
     fn after_scan_paths<'p>(root: Root<'p>, rel: Rel<'p>, paths: &mut Paths);
-    fn after_join_paths<'p>(root: Root<'p>, pair: &Pair<'p, '_>, paths: &mut Paths);
+    fn after_join_paths(root: Root<'_>, join: Rel<'_>, inner: Rel<'_>);
     /// Returns whether the next three are wanted for this level.
     fn before_search(root: Root<'_>) -> bool;
     /// Called only in the exhaustive search, just before the pair's paths are made.
@@ -34,7 +26,11 @@ pub trait Hooks {
     /// Called only in the exhaustive search, once the joins of a join's partitions have their paths.
     fn after_partitions(root: Root<'_>, join: Rel<'_>);
     fn after_search(root: Root<'_>, join: Rel<'_>, paths: &Paths);
-    fn after_stage<'p>(root: Root<'p>, stage: Stage<'p>, output: Rel<'p>);
+    /// The distinct values of a column, once the planner has begun to make groups.
+    fn group_column(root: Root<'_>, column: ColumnRef) -> Option<f64>;
+    /// Called for GROUP BY, and for DISTINCT.
+    fn after_groups<'p>(root: Root<'p>, output: Rel<'p>);
+    fn after_result<'p>(root: Root<'p>, output: Rel<'p>);
     /// For a column of a subquery or a CTE.
     fn describe<'p>(root: Root<'p>, rel: Rel<'p>, column: i16) -> Option<Description<'p>>;
 }
@@ -85,14 +81,10 @@ unsafe extern "C-unwind" fn after_join_paths<H: Hooks>(
 ) {
     // SAFETY: the planner passes valid nodes.
     unsafe {
-        if pair::is_retrying() {
-            return;
-        }
         if let Some(earlier) = EARLIER_JOIN_HOOK {
             earlier(root, join, outer, inner, kind, extra);
         }
-        let pair = Pair::new(Root::new(root), [join, outer, inner], kind, extra);
-        guard(|| H::after_join_paths(Root::new(root), &pair, &mut Paths::new()));
+        guard(|| H::after_join_paths(Root::new(root), Rel::new(join), Rel::new(inner)));
     }
 }
 
@@ -134,20 +126,21 @@ unsafe extern "C-unwind" fn after_upper_paths<H: Hooks>(
         if let Some(earlier) = EARLIER_UPPER_HOOK {
             earlier(root, kind, input, output, extra);
         }
-        let stage = match kind {
-            UpperRelationKind::UPPERREL_GROUP_AGG => Stage::GroupBy { input: Rel::new(input) },
-            UpperRelationKind::UPPERREL_DISTINCT => Stage::Distinct { input: Rel::new(input) },
-            UpperRelationKind::UPPERREL_FINAL => Stage::Final,
-            _ => return,
-        };
-        let root = Root::new(root);
-        if root.has_state() && (*output).reloptkind == pg_sys::RelOptKind::RELOPT_UPPER_REL {
-            guard(|| {
-                H::after_stage(root, stage, Rel::new(output));
-                if matches!(stage, Stage::Final) && root.parent().is_none() {
+        let (root, output) = (Root::new(root), Rel::new(output));
+        if !root.has_state() || output.info().reloptkind != pg_sys::RelOptKind::RELOPT_UPPER_REL {
+            return;
+        }
+        match kind {
+            UpperRelationKind::UPPERREL_GROUP_AGG | UpperRelationKind::UPPERREL_DISTINCT => {
+                guard(|| H::after_groups(root, output))
+            }
+            UpperRelationKind::UPPERREL_FINAL => guard(|| {
+                H::after_result(root, output);
+                if root.parent().is_none() {
                     planning::finish(root.statement());
                 }
-            });
+            }),
+            _ => {}
         }
     }
 }
@@ -164,8 +157,14 @@ unsafe extern "C-unwind" fn find_statistics<H: Hooks>(
             return true;
         }
         let root = Root::new(root);
-        if pair::is_retrying() && guard(|| pair::supply_count(root, entry, column, data)) {
-            return true;
+        let stages = [UpperRelationKind::UPPERREL_GROUP_AGG, UpperRelationKind::UPPERREL_DISTINCT];
+        let is_grouping =
+            stages.iter().any(|&stage| !root.info().upper_rels[stage as usize].is_null()) && root.has_state();
+        let in_groups = || H::group_column(root, ColumnRef { relation: root.rel_of(entry)?.index(), number: column });
+        if is_grouping && let Some(distinct) = guard(in_groups) {
+            // A unique index would overrule any statistics.
+            (*data).isunique = false;
+            return guard(|| statistics::supply(data, Description::Distinct(distinct)));
         }
         let describe = || H::describe(root, root.rel_of(entry)?, column);
         matches!((*entry).rtekind, pg_sys::RTEKind::RTE_SUBQUERY | pg_sys::RTEKind::RTE_CTE)

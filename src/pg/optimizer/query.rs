@@ -66,7 +66,6 @@ pub struct Equality<'p> {
     pub id: EqualityId,
     pub has_constant: bool,
     pub members: Vec<Expression<'p>>,
-    pub relations: Vec<usize>,
 }
 
 impl<'p> Root<'p> {
@@ -153,10 +152,6 @@ impl<'p> Root<'p> {
         unsafe { crate::pg::data::text::from_c((*self.entry(rel).alias).aliasname) }.unwrap_or_default()
     }
 
-    pub fn column_name(self, table: Rel, number: i16) -> Option<String> {
-        crate::pg::schema::catalog::column_name(self.entry(table).table, number)
-    }
-
     /// The table that the relation scans, if it is one of the users'.
     pub fn table(self, rel: Rel) -> Option<Oid> {
         let entry = self.entry_info(rel);
@@ -179,7 +174,6 @@ impl<'p> Root<'p> {
                 (members.len() > 1 && !class.ec_has_volatile && !class.ec_broken).then(|| Equality {
                     id: EqualityId(pointer.addr()),
                     has_constant: class.ec_has_const,
-                    relations: list::members(class.ec_relids).collect(),
                     members: members.filter(|m| !m.em_is_child).map(|m| Expression::new(m.em_expr)).collect(),
                 })
             };
@@ -303,12 +297,6 @@ impl<'r> Rel<'r> {
         Some(LevelId(self.info().subroot.addr())).filter(|level| level.0 != 0)
     }
 
-    /// What it reads of other relations through LATERAL.
-    pub fn lateral_values(self) -> impl Iterator<Item = Expression<'r>> {
-        // SAFETY: a list of expressions, which does not change.
-        unsafe { list::pointers::<pg_sys::Node>(self.info().lateral_vars).map(|value| Expression::new(value)) }
-    }
-
     pub(in crate::pg) fn relids(self) -> pg_sys::Relids {
         self.info().relids
     }
@@ -398,10 +386,6 @@ impl Expression<'_> {
 }
 
 impl SpecialJoin<'_> {
-    pub(super) fn pointer(self) -> *mut pg_sys::SpecialJoinInfo {
-        self.0
-    }
-
     fn info(&self) -> &pg_sys::SpecialJoinInfo {
         // SAFETY: a valid node.
         unsafe { &*self.0 }
@@ -423,15 +407,9 @@ impl SpecialJoin<'_> {
         unsafe { list::members(self.info().syn_lefthand) }
     }
 
-    /// The range table indexes that its outer side must have.
-    pub fn needed_indexes(self) -> impl Iterator<Item = usize> {
-        // SAFETY: a valid set, which does not change.
-        unsafe { list::members(self.info().min_lefthand) }
-    }
-
-    /// Whether the relation is this join's inner side.
-    pub fn has_inner(self, rel: Rel) -> bool {
-        // SAFETY: both are valid sets.
-        unsafe { pg_sys::bms_is_subset(self.info().min_righthand, rel.relids()) }
+    /// The range table indexes that its outer and its inner side must have.
+    pub fn needed_indexes(self) -> [impl Iterator<Item = usize>; 2] {
+        // SAFETY: valid sets, which do not change.
+        [self.info().min_lefthand, self.info().min_righthand].map(|side| unsafe { list::members(side) })
     }
 }

@@ -117,11 +117,6 @@ impl<'p> Root<'p> {
         self.shape().has_limit.then(|| unsafe { Expression::new(self.query().limitCount) })
     }
 
-    pub fn windows(self) -> usize {
-        // SAFETY: a valid list.
-        unsafe { list::cells(self.query().windowClause) }.len()
-    }
-
     pub fn window_call(self, expression: Expression<'p>) -> Option<WindowCall<'p>> {
         // SAFETY: a valid node, and a list of window clauses.
         unsafe {
@@ -141,42 +136,6 @@ impl<'p> Root<'p> {
     pub fn set_operands(self) -> Vec<Self> {
         let rels = (1..self.range_table_size()).filter(|_| self.shape().has_set_operation).filter_map(|i| self.rel(i));
         rels.filter_map(|rel| if let Input::Level(level) = self.input(rel) { Some(level) } else { None }).collect()
-    }
-
-    /// Whether its last step is a UNION that removes duplicates.
-    pub fn ends_in_distinct_union(self) -> bool {
-        // SAFETY: a node, or null.
-        let last = unsafe { list::cast::<pg_sys::SetOperationStmt>(self.query().setOperations) };
-        last.is_some_and(|last| last.op == pg_sys::SetOperation::SETOP_UNION && !last.all)
-    }
-
-    /// The rows of the join of all its relations, once it is planned.
-    pub fn joined_rows(self) -> Option<f64> {
-        // The last that was formed is the largest.
-        self.joins().last().map(|join| join.rows).or_else(|| Some(self.base_rels().next()?.rows()))
-    }
-
-    /// The rows of the smallest join that was formed of all that the expressions read.
-    pub fn least_rows_with(self, expressions: &[Expression]) -> Option<f64> {
-        // SAFETY: expressions of this query, and valid sets.
-        unsafe {
-            let read = expressions.iter().fold(std::ptr::null_mut(), |all, expression| {
-                pg_sys::bms_join(all, pg_sys::pull_varnos(self.pointer(), expression.bare()))
-            });
-            let wanted = list::words(read);
-            let has_all = |join: &&pg_sys::RelOptInfo| {
-                let members = list::words(join.relids);
-                members.len() >= wanted.len() && wanted.iter().zip(members).all(|(wanted, has)| wanted & !has == 0)
-            };
-            self.joins().filter(has_all).map(|join| join.rows).reduce(f64::min)
-        }
-    }
-
-    /// Without those of single partitions.
-    fn joins(&self) -> impl Iterator<Item = &pg_sys::RelOptInfo> {
-        // SAFETY: a list of joins.
-        unsafe { list::refs::<pg_sys::RelOptInfo>(self.info().join_rel_list) }
-            .filter(|join| join.reloptkind == pg_sys::RelOptKind::RELOPT_JOINREL)
     }
 
     /// The rows that the level returns, once it is planned.

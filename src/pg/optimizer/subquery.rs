@@ -115,6 +115,22 @@ impl<'p> Root<'p> {
         }
     }
 
+    /// For `IN` with a sub-select of one column that is the same for all rows: what is tested, and the sub-select.
+    pub fn membership(self, condition: Expression<'p>) -> Option<(Expression<'p>, Self)> {
+        // SAFETY: valid nodes. Of the two plans of an EXISTS, the last is an IN.
+        unsafe {
+            let plans = list::cast::<pg_sys::AlternativeSubPlan>(condition.bare()).map(|both| both.subplans);
+            let plan = plans.map_or(Some(condition.bare()), |plans| list::pointers(plans).last())?;
+            let plan = list::cast::<pg_sys::SubPlan>(plan)?;
+            if plan.subLinkType != pg_sys::SubLinkType::ANY_SUBLINK || !plan.parParam.is_null() {
+                return None;
+            }
+            let [tested, listed] = Expression::new(plan.testexpr).equated()?;
+            list::cast::<pg_sys::Param>(node::unwrapped(listed.bare()))?;
+            Some((tested, self.subplan_level(plan.plan_id)?))
+        }
+    }
+
     /// Whether it has neither FROM nor WHERE.
     pub fn reads_nothing(self) -> bool {
         let query = self.query();

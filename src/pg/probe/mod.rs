@@ -8,7 +8,6 @@ mod gist;
 pub mod heap;
 mod index_page;
 pub mod index_scan;
-pub mod page_cache;
 pub mod row;
 
 /// Where a search of an index stops.

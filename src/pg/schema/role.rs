@@ -84,3 +84,8 @@ fn set(name: &CStr, value: &CStr, context: pg_sys::GucContext::Type) {
     // SAFETY: both strings are copied.
     unsafe { pg_sys::set_config_option(name.as_ptr(), value.as_ptr(), context, source, action, true, 0, false) };
 }
+
+pub fn is_superuser() -> bool {
+    // SAFETY: a catalog lookup.
+    unsafe { pg_sys::superuser() }
+}

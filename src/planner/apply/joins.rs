@@ -1,227 +1,179 @@
-//! Lets the cost model see the estimates of joins.
+//! Gives joins their rows, and lets the cost model see them.
 //!
 //! It does not read a join's rows. Hash and merge joins cost their output from the selectivity and
 //! bucket sizes that each clause remembers, and nested loops from the rows of the inner path, which
 //! are those of an average key.
 
-use super::key_clauses::{KeyClause, clauses_for};
 use super::look_ups::Reads;
-use super::loops::{self, PerLoop};
-use crate::pg::optimizer::clause::{Clause, EqualityId};
-use crate::pg::optimizer::costs;
+use super::{Applying, loops};
+use crate::pg::data::cells::{KeyFamily, KeyType};
+use crate::pg::optimizer::clause::Clause;
 use crate::pg::optimizer::hooks::LoopCosts;
 use crate::pg::optimizer::paths::Paths;
 use crate::pg::optimizer::query::{Rel, Root};
-use crate::pg::optimizer::rows;
-use crate::planner::estimate::links::Link;
-use crate::planner::estimate::measured::Measured;
-use crate::planner::estimate::model::Model;
-use crate::planner::read::steps::Kind;
-use crate::planner::read::{Set, covered};
-use pgrx::pg_sys::JoinType;
-use tkhist_core::bits::ones;
+use crate::pg::optimizer::{costs, rows};
+use crate::planner::host::Server;
+use crate::planner::trace::{self, Verdict};
+use tkhist_estimate::query::{JoinKind, Set};
+use tkhist_estimate::{Level, Reason, Source};
 
-pub struct Costs<'p> {
-    /// For each class, the clauses of each pair of members, by the pair's higher and then lower number.
-    clauses: Vec<Vec<KeyClause<'p>>>,
-    /// The keys of outer, semi and anti joins, each with its selectivity as an inner join.
-    links: Vec<(Link<'p>, f64)>,
+/// With fewer rows, counting their keys would take longer than repeating the work for them.
+const LEAST_UNIQUE_ROWS: f64 = 200.0;
+/// A level counts this many times at most. The smallest joins come first, and have most to gain.
+const MOST_COUNTS: usize = 4;
+
+/// A clause between two members of a class.
+pub struct KeyClause<'p> {
+    clause: Clause<'p>,
+    /// The relations of its left and right operand.
+    sides: [Set; 2],
+    /// The share of each one's rows that its most frequent key has.
+    most_frequent: [f64; 2],
 }
 
-impl<'p> Costs<'p> {
-    /// Gives every clause between two known keys its two-table selectivity, which is all that a
-    /// search other than our own gets.
-    pub fn new(model: &mut Model<'p>, measured: &Measured<'p>) -> Self {
-        let mut costs = Self { clauses: vec![Vec::new(); model.keys.classes.len()], links: Vec::new() };
-        for (a, b) in (0..model.tables.len()).flat_map(|a| (0..a).map(move |b| (a, b))) {
-            if model.keys.between(1 << a, 1 << b).next().is_some() {
-                let (first, second) = (model.tables[a].rel, model.tables[b].rel);
-                // PostgreSQL 15 keeps a clause for each direction.
-                for clause in
-                    [model.root.implied_clauses(first, second), model.root.implied_clauses(second, first)].concat()
-                {
-                    costs.collect(model, clause);
-                }
-                costs.set_selectivity(model, measured, [first, second]);
+impl<'p> Applying<'p> {
+    /// Gives every clause between two known keys its two-table selectivity, which is all that a search
+    /// other than our own gets. Returns whether any join has something to be told.
+    pub fn before_search(&mut self) -> bool {
+        let Some(estimator) = self.estimator.clone().filter(|_| self.key_clauses.is_none()) else {
+            return self.key_clauses.is_some();
+        };
+        let (server, level) = (&*estimator.server, &mut *estimator.level.borrow_mut());
+        if !level.knows_joins() && !self.has_moved_scans() {
+            return false;
+        }
+        let mut all: Vec<Vec<KeyClause>> = server.equalities.iter().map(|_| Vec::new()).collect();
+        for pair in level.keyed_pairs() {
+            let [a, b] = pair.map(|number| server.rels[number]);
+            // PostgreSQL 15 keeps a clause for each direction.
+            for clause in [self.root.implied_clauses(a, b), self.root.implied_clauses(b, a)].concat() {
+                collect(server, level, clause).into_iter().for_each(|(equality, clause)| all[equality].push(clause));
+            }
+            set_selectivity(&all, level, pair.map(|number| 1 << number), [a.rows(), b.rows()]);
+        }
+        for (conditions, selectivity) in level.links() {
+            for clause in conditions.iter().filter_map(|&id| server.expression(id).as_clause()) {
+                let rels: Vec<Rel> = clause.required().filter_map(|index| self.root.rel(index)).collect();
+                let versions =
+                    rels.iter().flat_map(|rel| rel.join_clause_versions()).filter(|other| other.is_version_of(clause));
+                let reversed = rels
+                    .iter()
+                    .flat_map(|&a| rels.iter().filter(move |&&b| a != b && clause.is_filter()).map(move |&b| (a, b)));
+                let reversed = reversed
+                    .flat_map(|(a, b)| self.root.implied_clauses(a, b))
+                    .filter(|other| other.equality() == clause.equality());
+                versions
+                    .chain(reversed)
+                    .chain([clause])
+                    .for_each(|one| one.set_inner_selectivity(selectivity.powf(1.0 / conditions.len() as f64)));
             }
         }
-        for (_, link) in Link::of_special_joins(model) {
-            let Some(domain) = model.domain(link.outer) else { continue };
-            let selectivity = model.estimator.pair_selectivity(domain, [link.outer, link.inner]);
-            let [outer, inner] = [link.outer, link.inner].map(|join_key| model.tables[join_key.relation].rel);
-            let versions = inner
-                .join_clause_versions()
-                .into_iter()
-                .filter(|version| link.clauses.iter().any(|own| own.is_version_of(*version)));
-            let reversed = model.root.implied_clauses(inner, outer).into_iter().filter(|other| {
-                link.clauses.iter().any(|own| own.equality().is_some() && own.equality() == other.equality())
-            });
-            let each = selectivity.powf(1.0 / link.clauses.len() as f64);
-            versions
-                .chain(reversed)
-                .chain(link.clauses.iter().copied())
-                .for_each(|clause| clause.set_inner_selectivity(each));
-            costs.links.push((link, selectivity));
-        }
-        costs
+        self.key_clauses = Some(all);
+        true
     }
 
     /// Called just before the pair's paths are made.
-    pub fn before_pair(
-        &self,
-        model: &mut Model<'p>,
-        measured: &Measured<'p>,
-        paths: &Paths,
-        [left, right]: [Rel<'_>; 2],
-    ) -> LoopCosts {
-        let on_keys = self.set_selectivity(model, measured, [left, right]);
-        [[right, left], [left, right]].map(|[outer, inner]| {
+    pub fn before_pair(&mut self, rels @ [left, right]: [Rel<'_>; 2], paths: &Paths) -> Option<LoopCosts> {
+        let (root, estimator) = (self.root, self.estimator.as_ref()?);
+        let (server, level) = (&*estimator.server, &mut *estimator.level.borrow_mut());
+        for rel in rels {
+            rows::resize_unique(root, rel, |by| {
+                let &[only] = by else { return None };
+                self.counted += usize::from(rel.rows() >= LEAST_UNIQUE_ROWS);
+                (rel.rows() >= LEAST_UNIQUE_ROWS && self.counted <= MOST_COUNTS)
+                    .then(|| level.distinct_in(server.set_of(rel), &server.operand(only)))?
+            });
+        }
+        let sets = rels.map(|rel| server.set_of(rel));
+        let is_on_keys = set_selectivity(self.key_clauses.as_ref()?, level, sets, rels.map(Rel::rows));
+        Some([([right, left], [sets[1], sets[0]]), (rels, sets)].map(|([outer, inner], sets)| {
             if !paths.for_loops(inner).any(|path| path.is_driven_by(outer)) {
                 return Vec::new();
             }
-            let per_loop = self.per_loop(model, measured, [outer, inner], on_keys);
-            let reads = reads(model, measured, outer, on_keys.is_some());
-            let stops_at_match = is_searched_for_one_match(model, inner);
-            let recost = |path| loops::recost(path, outer, per_loop.as_ref(), &reads, stops_at_match);
-            paths.for_loops(inner).map(recost).collect()
-        })
+            let per_loop = level.per_loop(sets);
+            let reads = Reads::new(level.lowering(sets[0]), is_on_keys && level.is_sure(sets[0]));
+            let stops_at_match = level
+                .query()
+                .special_joins
+                .iter()
+                .any(|join| matches!(join.kind, JoinKind::Semi | JoinKind::Anti) && join.inner == sets[1]);
+            paths
+                .for_loops(inner)
+                .map(|path| loops::recost(path, outer, per_loop.as_ref(), &reads, stops_at_match))
+                .collect()
+        }))
     }
 
-    fn per_loop(
-        &self,
-        model: &mut Model<'p>,
-        measured: &Measured<'p>,
-        rels: [Rel<'_>; 2],
-        on_keys: Option<(f64, usize)>,
-    ) -> Option<PerLoop> {
-        let [outer, inner] = rels.map(|rel| model.query.set_of(rel));
-        let known = measured.between(outer, inner).filter(|known| known.kind == Kind::Inner);
-        let correction = known.map_or(1.0, |_| measured.factor_between(model, outer, inner));
-        let (selectivity, clauses) = match (on_keys, known) {
-            (_, Some(known)) => (model.selectivity(outer, inner) * correction * known.host_selectivity, known.clauses),
-            (Some(on_keys), None) => on_keys,
-            (None, None) => {
-                let joins = |from: Set, to: Set, link: &Link| {
-                    from & 1 << link.outer.relation != 0 && to & 1 << link.inner.relation != 0
-                };
-                let (link, selectivity) =
-                    self.links.iter().find(|(link, _)| joins(outer, inner, link) || joins(inner, outer, link))?;
-                // Other joins of the outer side may leave keys with more rows than its table's have.
-                let may_lower = outer.is_power_of_two();
-                return Some(PerLoop {
-                    rows: rels[1].rows() * selectivity,
-                    fetches: None,
-                    clauses: link.clauses.len(),
-                    may_lower,
-                });
-            }
+    /// Called once the paths of a join's pair exist.
+    pub fn on_join(&mut self, join: Rel<'_>, inner: Rel<'_>) {
+        if join.is_empty() || join.is_child_join() {
+            return;
+        }
+        let Some(estimator) = &self.estimator else {
+            return trace::record(self.root, join, Verdict::declined(Reason::TooManyTables));
         };
-        let fetches = (on_keys.is_some() && inner.is_power_of_two()).then(|| {
-            let relation = inner.trailing_zeros() as usize;
-            let average = model.estimator.average_matches(covered(outer), relation)?;
-            // Without a filter, the rows are those fetched, and what was measured is due to the keys that arrive.
-            if model.tables[relation].conditions.is_empty() && known.is_none_or(|known| known.host_selectivity == 1.0) {
-                return Some([rels[1].rows() * selectivity, average]);
-            }
-            Some([model.estimator.unfiltered_matches(covered(outer), relation)? / model.rows(outer), average])
-        });
-        let fetches = fetches.flatten();
-        Some(PerLoop { rows: rels[1].rows() * selectivity, fetches, clauses, may_lower: true })
+        let (server, level) = (&estimator.server, &mut *estimator.level.borrow_mut());
+        let sets @ [set, inner] = [join, inner].map(|rel| server.set_of(rel));
+        if self.formed.insert(set) {
+            trace::record(self.root, join, Verdict::new(estimator, sets, level.join(set, inner)));
+        }
+        // GEQO forms the same join again and again, each time with PostgreSQL's size.
+        if let Some(rows) = level.rows_to_give(set).filter(|&rows| rows.is_finite() && rows::clamp(rows) != join.rows())
+        {
+            rows::resize(self.root, join, rows);
+        }
     }
 
-    /// Returns the selectivity of the known keys between the two, and their number of clauses.
-    fn set_selectivity(
-        &self,
-        model: &mut Model<'p>,
-        measured: &Measured<'p>,
-        rels: [Rel<'_>; 2],
-    ) -> Option<(f64, usize)> {
-        let [left, right] = rels.map(|rel| model.query.set_of(rel));
-        let mut equalities = Vec::new();
-        for &id in model.keys.between(left, right).flat_map(|class| &class.equalities) {
-            equalities.extend((!equalities.contains(&id)).then_some(id));
-        }
-        equalities.first()?;
-        let is_about_keys = measured.between(left, right).is_none_or(|known| known.host_selectivity == 1.0);
-        let selectivity = model.selectivity(left, right)
-            * if is_about_keys { measured.factor_between(model, left, right) } else { 1.0 };
-        let each = if equalities.len() == 1 { selectivity } else { selectivity.powf(1.0 / equalities.len() as f64) };
-        let [in_left, in_right] = rels.map(|rel| bucket_share(rel.rows(), selectivity));
-        let matches = model.referenced(left, right).map(|key| selectivity * model.tables[key.relation].rel.rows());
-        let matched = matches.reduce(f64::min).map(|share| share.powf(1.0 / equalities.len() as f64));
-        let classes = model.keys.classes.iter().zip(&self.clauses).filter(|(class, _)| class.joins(left, right));
-        let clauses =
-            classes.flat_map(|(class, all)| clauses_for(class, all, [left, right]).iter().map(move |own| (class, own)));
-        let spans = |own: &KeyClause, [first, second]: [Set; 2]| {
-            first & 1 << own.sides[0] != 0 && second & 1 << own.sides[1] != 0
-        };
-        let clauses = clauses.filter(|(_, own)| spans(own, [left, right]) || spans(own, [right, left]));
-        // A merge join may use one of several keys alone, so each keeps its own part of the product.
-        let has_several =
-            equalities.len() > 1 && model.keys.between(left, right).all(|class| class.equalities.len() == 1);
-        let of_equality =
-            |id: &EqualityId| clauses.clone().find(|(class, _)| has_several && class.equalities[0] == *id);
-        let logs = equalities.iter().map(|id| of_equality(id).map(|(class, own)| own.selectivity(model, class).ln()));
-        let mean = logs.sum::<Option<f64>>().map(|sum| (sum / equalities.len() as f64).exp());
-        for (class, own) in clauses.clone() {
-            let first = || mean.zip(of_equality(&class.equalities[0]));
-            own.clause.set_selectivity(
-                each * first().map_or(1.0, |(mean, (class, first))| first.selectivity(model, class) / mean),
-            );
-            matched.inspect(|&share| own.clause.set_matched_share(share));
-            let (inputs, buckets) = if spans(own, [left, right]) {
-                ([left, right], [in_left, in_right])
-            } else {
-                ([right, left], [in_right, in_left])
-            };
-            own.clause.set_hash_buckets(buckets, own.most_frequent);
-            own.set_merge_range(class, inputs);
-        }
-        Some((selectivity, equalities.len()))
-    }
-
-    fn collect(&mut self, model: &Model<'p>, clause: Clause<'p>) -> Option<()> {
-        let [left, right] = model.query.equated_columns(clause)?.map(|column| model.query.number_of(column.relation));
-        let (sides, equality) = ([left?, right?], clause.equality()?);
-        for (class, clauses) in model.keys.classes.iter().zip(&mut self.clauses) {
-            if class.equalities.contains(&equality) && sides.iter().all(|side| class.members & 1 << side != 0) {
-                clauses.push(KeyClause::new(model, class, clause, sides));
-            }
-        }
+    /// Called once the joins of a partitioned join's partitions have their paths.
+    pub fn on_child_joins(&mut self, join: Rel<'_>) -> Option<()> {
+        let estimator = self.estimator.as_ref()?;
+        share_among_children(
+            self.root,
+            join,
+            estimator.level.borrow_mut().rows_to_give(estimator.server.set_of(join))?,
+        );
         Some(())
     }
 }
 
-/// Whether the relation is the inner side of a semi or an anti join.
-fn is_searched_for_one_match(model: &Model, rel: Rel<'_>) -> bool {
-    let query = &model.query;
-    model.root.special_joins().any(|join| {
-        matches!(join.kind(), JoinType::JOIN_SEMI | JoinType::JOIN_ANTI)
-            && query.set_of_indexes(join.inner_indexes()) == query.set_of(rel)
-    })
+/// Also tells the clause what a merge join on it reads.
+fn collect<'p>(server: &Server<'p>, level: &Level<'p>, clause: Clause<'p>) -> Option<(usize, KeyClause<'p>)> {
+    let equality = server.equalities.iter().position(|equality| Some(equality.id) == clause.equality())?;
+    let operands = clause.equated()?;
+    let [left, right] = operands.map(|operand| server.operand(operand).relation());
+    let pair = [left?, right?];
+    let has_order = || {
+        KeyType::new(operands[0].type_id(), operands[0].collation())
+            .is_some_and(|key| !matches!(key.family, KeyFamily::Text | KeyFamily::Hashed(..)))
+    };
+    let figures = level.key_clause(equality, pair, has_order)?;
+    figures.merged.inspect(|shares| clause.set_merge_range(server.root, shares));
+    Some((equality, KeyClause { clause, sides: pair.map(|number| 1 << number), most_frequent: figures.most_frequent }))
 }
 
-/// What index look-ups from `outer` pay for their pages.
-///
-/// PostgreSQL alone is spared the mistake of scanning a cached table whenever it expects too few
-/// look-ups, so those that it did not expect are charged less. The cache itself is trusted only
-/// where their number is well known, and not by a generic plan, which outlives what is cached.
-fn reads<'p>(model: &mut Model<'p>, measured: &Measured<'p>, outer: Rel<'_>, is_on_keys: bool) -> Reads<'p> {
-    const LEAST: f64 = 0.1;
-    const NOTABLE: f64 = 0.5;
-    let set = model.query.set_of(outer);
-    let expected = model.lowering(set) / measured.corrections.of(set);
-    let is_known = || Set::from(covered(set)) == set && !ones(covered(set)).any(|own| model.tables[own].is_doubtful);
-    Reads {
-        root: model.root,
-        charged: if expected < NOTABLE { (expected / NOTABLE).max(LEAST) } else { 1.0 },
-        trusts_cache: is_on_keys && is_known() && model.sources.prober.may_look(),
+/// For the clauses between two sets that have so many rows. Returns whether a known key joins them.
+fn set_selectivity(all: &[Vec<KeyClause>], level: &mut Level, [left, right]: [Set; 2], rows: [f64; 2]) -> bool {
+    let Some(join) = level.key_join([left, right]) else { return false };
+    let each =
+        |share: f64| if join.equalities.len() == 1 { share } else { share.powf(1.0 / join.equalities.len() as f64) };
+    let (selectivity, matched_share) = (each(join.selectivity), join.matched_share.map(each));
+    let [in_left, in_right] = rows.map(|rows| bucket_share(rows, join.selectivity));
+    for key in join.equalities.iter().flat_map(|&equality| &all[equality]) {
+        let buckets = match key.sides.map(|side| (side & left != 0, side & right != 0)) {
+            [(true, _), (_, true)] => [in_left, in_right],
+            [(_, true), (true, _)] => [in_right, in_left],
+            _ => continue,
+        };
+        key.clause.set_selectivity(selectivity);
+        matched_share.inspect(|&share| key.clause.set_matched_share(share));
+        key.clause.set_hash_buckets(buckets, key.most_frequent);
     }
+    true
 }
 
-/// Scales the joins of partitions so that they add up to their parent, and tells `on_child` of each.
-/// PostgreSQL's own figures, from each partition's statistics, say how the rows are spread.
-pub fn share_among_children(root: Root<'_>, join: Rel<'_>, rows: f64, on_child: &impl Fn(Rel<'_>)) {
+/// Scales the joins of partitions so that they add up to their parent. PostgreSQL's own figures, from each
+/// partition's statistics, say how the rows are spread.
+fn share_among_children(root: Root<'_>, join: Rel<'_>, rows: f64) {
     let children = join.child_joins();
     let unit = rows / children.iter().map(|child| child.rows()).sum::<f64>();
     for child in children {
@@ -229,8 +181,9 @@ pub fn share_among_children(root: Root<'_>, join: Rel<'_>, rows: f64, on_child: 
         let (added, costs) = ((rows::clamp(child.rows() * unit) - child.rows()).max(0.0), costs::settings());
         rows::charge(child, added * (costs.cpu_tuple_cost + costs.cpu_operator_cost));
         rows::resize(root, child, child.rows() * unit);
-        on_child(child);
-        share_among_children(root, child, child.rows(), on_child);
+        trace::record(root, child, Verdict::served(Source::Synopsis));
+        trace::observe(root, child);
+        share_among_children(root, child, child.rows());
     }
 }
 

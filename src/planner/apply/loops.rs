@@ -5,17 +5,7 @@ use crate::pg::optimizer::hooks::LoopCost;
 use crate::pg::optimizer::paths::{IndexScan, Kind, Path};
 use crate::pg::optimizer::query::Rel;
 use crate::pg::optimizer::{costs, rows};
-
-/// What one loop over the inner side really meets.
-pub struct PerLoop {
-    pub rows: f64,
-    /// The rows that are fetched before the inner side's filter, and those of an average key.
-    pub fetches: Option<[f64; 2]>,
-    /// The join clauses that a path must apply for these figures to hold.
-    pub clauses: usize,
-    /// Whether the figures are sure enough to make a loop look cheaper.
-    pub may_lower: bool,
-}
+use tkhist_estimate::costs::PerLoop;
 
 /// `None` if the path's figures stay for loops from `outer`.
 pub fn recost(
@@ -30,7 +20,7 @@ pub fn recost(
     }
     let spared = reads.spared(path, outer.rows());
     let total_cost = path.total_cost() - spared;
-    let figures = per_loop.and_then(|per_loop| per_loop.apply(path, total_cost));
+    let figures = per_loop.and_then(|per_loop| with_matches(per_loop, path, total_cost));
     let figures = figures.map(|figures| if stops_at_match { no_dearer_per_row(path, figures) } else { figures });
     figures.or((spared > 0.0).then_some(LoopCost { rows: path.rows(), total_cost }))
 }
@@ -43,36 +33,34 @@ fn no_dearer_per_row(path: Path, figures: LoopCost) -> LoopCost {
     LoopCost { rows: figures.rows.max(rows::clamp(path.rows() * kept)), ..figures }
 }
 
-impl PerLoop {
-    /// For a path that so far costs `cost`.
-    fn apply(&self, path: Path, cost: f64) -> Option<LoopCost> {
-        let (rows, [fetches, average], inner) = (rows::clamp(self.rows), self.fetches.unwrap_or_default(), path.rel());
-        let differs = rows > path.rows() || self.may_lower && (rows < path.rows() || fetches > average);
-        if !differs || path.parameter_clauses().len().max(1) != self.clauses {
-            return None;
-        }
-        let cost = cost + cost_per_fetch(inner) * (fetches - average).max(rows - path.rows()).max(0.0);
-        if rows >= path.rows() {
-            return Some(LoopCost { rows, total_cost: cost });
-        }
-        // At worst each row lies on a page of its own, in each table, and so does its index entry.
-        let is_unfiltered = inner.index() > 0 && !inner.is_restricted();
-        let fetched = self.fetches.map(|_| fetches.max(rows)).or(is_unfiltered.then_some(rows));
-        let ceiling =
-            fetched.map(|fetched| (fetched + 1.0) * (costs::settings().random_page_cost + cost_per_fetch(inner)));
-        let run = (cost - path.startup_cost()).max(0.0);
-        let least = run * rows / path.rows();
-        let lowered = match path.kind() {
-            Kind::IndexScan(scan) => ceiling.filter(|_| is_searched_by_all(path, scan)),
-            Kind::BitmapHeapScan(bitmap) => {
-                ceiling.filter(|_| bitmap.as_index_scan().is_some_and(|scan| is_searched_by_all(path, scan)))
-            }
-            // Fewer rows spare a join at most the work of its inner side.
-            Kind::Join { is_nested_loop: true, outer, .. } => Some(least + outer.total_cost()),
-            _ => None,
-        };
-        Some(LoopCost { rows, total_cost: cost - run + lowered.map_or(run, |cost| cost.max(least).min(run)) })
+/// For a path that so far costs `cost`.
+fn with_matches(per_loop: &PerLoop, path: Path, cost: f64) -> Option<LoopCost> {
+    let (rows, [fetches, average], inner) =
+        (rows::clamp(per_loop.rows), per_loop.fetches.unwrap_or_default(), path.rel());
+    let differs = rows > path.rows() || per_loop.may_lower && (rows < path.rows() || fetches > average);
+    if !differs || path.parameter_clauses().len().max(1) != per_loop.clauses {
+        return None;
     }
+    let cost = cost + cost_per_fetch(inner) * (fetches - average).max(rows - path.rows()).max(0.0);
+    if rows >= path.rows() {
+        return Some(LoopCost { rows, total_cost: cost });
+    }
+    // At worst each row lies on a page of its own, in each table, and so does its index entry.
+    let is_unfiltered = inner.index() > 0 && !inner.is_restricted();
+    let fetched = per_loop.fetches.map(|_| fetches.max(rows)).or(is_unfiltered.then_some(rows));
+    let ceiling = fetched.map(|fetched| (fetched + 1.0) * (costs::settings().random_page_cost + cost_per_fetch(inner)));
+    let run = (cost - path.startup_cost()).max(0.0);
+    let least = run * rows / path.rows();
+    let lowered = match path.kind() {
+        Kind::IndexScan(scan) => ceiling.filter(|_| is_searched_by_all(path, scan)),
+        Kind::BitmapHeapScan(bitmap) => {
+            ceiling.filter(|_| bitmap.as_index_scan().is_some_and(|scan| is_searched_by_all(path, scan)))
+        }
+        // Fewer rows spare a join at most the work of its inner side.
+        Kind::Join { is_nested_loop: true, outer, .. } => Some(least + outer.total_cost()),
+        _ => None,
+    };
+    Some(LoopCost { rows, total_cost: cost - run + lowered.map_or(run, |cost| cost.max(least).min(run)) })
 }
 
 /// Whether each of the path's join clauses narrows the search of its index, so that no more rows are

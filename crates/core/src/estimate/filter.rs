@@ -3,9 +3,10 @@
 
 use crate::bits::Bits;
 use crate::synopsis::Table;
+use serde::{Deserialize, Serialize};
 use std::ops::Range;
 
-#[derive(Clone, Debug)]
+#[derive(Clone, Debug, Serialize, Deserialize)]
 pub enum Filter {
     /// The column has one of these codes.
     Codes {

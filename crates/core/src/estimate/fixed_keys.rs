@@ -20,7 +20,7 @@ pub enum FixedBy {
 
 /// The keys of each slot that pass the filter, going by one member's rows.
 pub fn kept_keys(table: Table<'_>, key: usize, domain: Domain<'_>, filter: &Filter) -> Buffer {
-    let passing = Selection::new(table, filter, 1.0, 1.0).by_slot(key, domain, true);
+    let passing = Selection::new(table, filter, 1.0).by_slot(key, domain, true);
     let (counts, keys) = (table.counts(key), domain.distinct());
     let share = |slot: usize| if counts[slot] > 0.0 { passing.amount(slot) as f32 / counts[slot] } else { 1.0 };
     Buffer::from_fn(keys.len(), |slot| keys[slot] * share(slot))
@@ -29,12 +29,12 @@ pub fn kept_keys(table: Table<'_>, key: usize, domain: Domain<'_>, filter: &Filt
 /// Moves a referring table's rows to the kept keys, where its own sample is too thin to tell.
 pub fn on_kept_keys<'a>(
     rows: &Vector<'a>,
-    table: Table<'_>,
+    selection: &Selection<'_>,
     key: usize,
     domain: Domain<'_>,
     kept: &[f32],
 ) -> Vector<'a> {
-    let (counts, keys, referenced) = (table.counts(key), domain.distinct(), |slot: usize| kept[slot].min(1.0));
+    let (counts, keys, referenced) = (selection.keys[key].counts, domain.distinct(), |slot: usize| kept[slot].min(1.0));
     let is_mixed = |slot: usize| keys[slot] > 1.0 && kept[slot] < keys[slot];
     let mixed = |amount: &dyn Fn(usize) -> f32| {
         Buffer::from_fn(rows.len(), |slot| if is_mixed(slot) { amount(slot) } else { 0.0 })
@@ -46,7 +46,7 @@ pub fn on_kept_keys<'a>(
         amounts
     };
     let suggested = to_total(mixed(&|slot| counts[slot] * kept[slot] / keys[slot]));
-    let sampled_share = table.sample().map_or(0.0, |sample| (sample.rows() as f64 / table.rows) as f32);
+    let sampled_share = selection.sample().map_or(0.0, |sample| sample.weight().recip() as f32);
     let blended = to_total(mixed(&|slot| {
         let evidence = suggested[slot] * rows.scale as f32 * sampled_share;
         let doubt = (1.0 - sampled_share).sqrt() * PRIOR_ROWS / (PRIOR_ROWS + evidence);

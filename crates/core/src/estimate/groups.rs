@@ -1,7 +1,8 @@
 //! How many distinct values, or combinations of values, a result has.
 
 use super::position::Contributions;
-use super::{Range, draw, kernels};
+use super::{Belief, draw, kernels};
+use crate::key::Key;
 use crate::synopsis::{Codes, NULL_SLOT, Table};
 use hashbrown::HashMap;
 
@@ -43,12 +44,10 @@ impl Label {
         key.map(Self::Key).into_iter().chain(column.map(Self::Column))
     }
 
-    /// Whether an expression's values on a dictionary are all that it has: the dictionary holds
-    /// every value, or so many entries agree that the values between them would too.
-    pub fn is_telling(&self, table: Table<'_>) -> bool {
-        let Self::Computed(column, labels) = self else { return true };
-        let distinct = labels.iter().collect::<hashbrown::HashSet<_>>().len();
-        2 * distinct <= labels.len() || Self::exact(table, Some(*column), None).is_some()
+    /// Whether an expression makes the same of so many of a dictionary's entries that it would of the
+    /// values between them too.
+    pub fn merges_entries(keys: &[Option<Key>]) -> bool {
+        2 * keys.iter().collect::<hashbrown::HashSet<_>>().len() <= keys.len()
     }
 
     /// Stirs each row's label into its hash.
@@ -81,12 +80,14 @@ fn combined(table: Table<'_>, labels: &[Label], rows: &[u32]) -> Vec<u64> {
 }
 
 /// The groups among a result's `rows`, to which a table's sampled rows contribute.
-pub fn of_sample(table: Table<'_>, labels: &[Label], drawn: &Drawn, rows: f64) -> Option<Range> {
+pub fn of_sample(table: Table<'_>, labels: &[Label], drawn: &Drawn, rows: f64) -> Option<Belief> {
     let sample = table.sample()?;
     let weight = drawn.stride * table.rows / sample.rows() as f64;
     let (drawn, amounts): (Vec<u32>, Vec<f32>) = drawn.rows.iter().copied().unzip();
     let unit = rows / amounts.iter().map(|&amount| f64::from(amount)).sum::<f64>();
-    unit.is_finite().then_some(())?;
+    if !unit.is_finite() {
+        return None;
+    }
     let mut groups: HashMap<u64, (f32, u32)> = HashMap::with_capacity(drawn.len());
     for (hash, amount) in combined(table, labels, &drawn).into_iter().zip(amounts) {
         let group = groups.entry(hash).or_default();
@@ -102,7 +103,7 @@ pub fn of_sample(table: Table<'_>, labels: &[Label], drawn: &Drawn, rows: f64) -
     let divisor = 2.0 * (seen(2) + met_again) + seen(1) / (weight - 1.0);
     let unseen = seen(1) * (seen(1) - met_again) / divisor.max(f64::MIN_POSITIVE);
     let best = present + unseen.min(most_unseen);
-    Some(Range { low: (present + best) / 2.0, best, high: present + most_unseen })
+    Some(Belief::between((present + best) / 2.0, best, present + most_unseen))
 }
 
 /// How many of a table's rows are among a result's `rows` at least once, of those that have a run
@@ -124,14 +125,14 @@ pub fn taking_part(table: Table<'_>, drawn: &Drawn, rows: f64, growth: f64, colu
 }
 
 /// One of two tables that are joined on a key.
-pub struct Side<'s> {
+pub struct Labelled<'s> {
     pub table: Table<'s>,
     pub key: usize,
     pub labels: Vec<Label>,
     pub contributions: Contributions,
 }
 
-impl<'s> Side<'s> {
+impl<'s> Labelled<'s> {
     fn slots(&self) -> Option<&'s [u16]> {
         Some(self.table.arrays.get(self.table.sample()?.keys[self.key].slots))
     }
@@ -140,7 +141,7 @@ impl<'s> Side<'s> {
 /// The groups that the labels of a table and of the one it refers to form together, for each group
 /// of the latter. It follows the keys that have a slot of their own, and is `None` unless their
 /// sampled rows meet nearly every group twice.
-pub fn per_referenced_group(referring: Side<'_>, referenced: &Side<'_>, keys: &[f32]) -> Option<f64> {
+pub fn per_referenced_group(referring: Labelled<'_>, referenced: &Labelled<'_>, keys: &[f32]) -> Option<f64> {
     const LEAST_ROWS: usize = 200;
     const MOST_ROWS: usize = 4 * ENOUGH_ROWS;
     const MOST_SEEN_ONCE: f64 = 0.05;

@@ -117,6 +117,17 @@ vectorized! {
         }
     }
 
+    /// The variance of each slot's passing rows, over their square. A fraction of a row is there or not,
+    /// and each of the `sampled` rows stands for many that may differ from it.
+    pub fn luck(out: &mut [f32], rows: &[f32], scale: f32, counts: &[f32], sampled: Option<&[u16]>) {
+        out.iter_mut().zip(rows).for_each(|(out, rows)| *out = (1.0 - rows * scale).max(0.0));
+        for (((out, rows), count), &sampled) in out.iter_mut().zip(rows).zip(counts).zip(sampled.unwrap_or_default()) {
+            let (sampled, failing) = (f32::from(sampled), (count - rows * scale).max(0.0));
+            *out += (count - sampled).max(0.0) * failing / ((sampled + 1.0) * count.max(1.0));
+        }
+        out.iter_mut().zip(rows).for_each(|(out, rows)| *out /= (rows * scale).max(1e-12));
+    }
+
     pub fn multiply(amounts: &mut [f32], factors: &[f32]) {
         amounts.iter_mut().zip(factors).for_each(|(amount, factor)| *amount *= factor);
     }

@@ -1,67 +1,102 @@
-//! Decides how far a dictionary can be believed about a condition, and where the host knows better.
+//! Decides how far a dictionary can be believed about a condition, and where PostgreSQL's statistics know better.
 
-use super::{Filter, Fresher, Range, Tally};
+use super::{Belief, Filter, Tally};
 use crate::bits::Bits;
 use crate::synopsis::Table;
+use serde::{Deserialize, Serialize};
 
 /// Rows that must be scaled up by more than this no longer show which keys pass.
 const MOST_STRETCH: f64 = 4.0;
+/// A value that is not frequent has within this factor of the average one's rows.
+const RARE_VALUES_DIFFER: f64 = 4.0;
+/// The rows that ANALYZE samples by default.
+const ANALYZED_ROWS: f64 = 30_000.0;
 
 /// The result of testing a condition on a column's dictionary.
+#[derive(Serialize, Deserialize)]
 pub struct Match {
     pub column: usize,
     pub passing: Bits,
     /// Runs among these codes may hold values that pass, even if their median does not. Empty if
     /// comparisons contradict each other.
     pub near: std::ops::Range<usize>,
-    /// Whether the condition only compares with constants, which the host has statistics for.
-    /// For any other, the host's figure may be a mere default.
+    /// Whether the condition only compares with constants, which PostgreSQL has statistics for.
+    /// For any other, its figure may be a mere default.
     pub is_comparison: bool,
 }
 
-/// A filter, and how far its share of the rows can be trusted.
+/// A filter, and the share of the table's rows that it stands for.
 pub struct Judged {
     pub filter: Filter,
-    /// What the share may have to be multiplied by, at least and at most.
-    pub room: [f64; 2],
-    /// Whether the share is the host's.
-    pub is_hosts: bool,
+    pub share: Belief,
+    /// Whether the share is PostgreSQL's.
+    pub is_stock: bool,
+    /// The share over that at the build.
+    pub growth: f64,
+}
+
+/// What ANALYZE says of a condition, if it ran after the build.
+#[derive(Clone, Copy, Debug)]
+pub struct Fresher {
+    pub share: f64,
+    /// A value that it does not list as common may have up to this share, whatever it says.
+    pub unlisted: f64,
+    /// The share of the table's rows that changed since the build.
+    pub changed: f64,
+}
+
+impl Fresher {
+    /// A difference that is more than the luck of ANALYZE's sample is a change, of at most the rows that changed.
+    pub fn correct(self, built: f64) -> f64 {
+        let seen = Belief::sampled(self.share * ANALYZED_ROWS, 1.0 / ANALYZED_ROWS);
+        let seen = seen.or_more(self.unlisted - seen.high());
+        seen.combine(Belief::exactly(built)).best.clamp(built - self.changed, built + self.changed)
+    }
 }
 
 impl Judged {
-    pub fn certain(filter: Filter) -> Self {
-        Self { filter, room: [1.0; 2], is_hosts: false }
+    pub fn new(filter: Filter, share: Belief) -> Self {
+        Self { filter, share, is_stock: false, growth: 1.0 }
     }
 
-    /// A condition of which only the host's selectivity is known.
-    pub fn opaque(share: f64) -> Self {
-        Self { filter: Filter::opaque(share), room: [0.0, 1.0 / share.max(1e-12)], is_hosts: true }
+    /// A condition of which only PostgreSQL's selectivity is known.
+    pub fn opaque(share: Belief) -> Self {
+        Self { is_stock: true, ..Self::new(Filter::opaque(share.best), share) }
     }
 
     pub fn all(conditions: Vec<Self>) -> Self {
-        let room = [0, 1].map(|end| conditions.iter().map(|one| one.room[end]).product());
-        let is_hosts = !conditions.is_empty() && conditions.iter().all(|one| one.is_hosts);
-        Self { filter: Filter::All(conditions.into_iter().map(|one| one.filter).collect()), room, is_hosts }
+        Self {
+            share: conditions.iter().map(|one| one.share).product(),
+            is_stock: !conditions.is_empty() && conditions.iter().all(|one| one.is_stock),
+            growth: conditions.iter().map(|one| one.growth).product(),
+            filter: Filter::All(conditions.into_iter().map(|one| one.filter).collect()),
+        }
     }
 
-    /// The branch that is known best may be the one that passes most, so its room stands for all.
     pub fn any(branches: Vec<Self>) -> Self {
-        let room =
-            branches.iter().map(|one| one.room).reduce(|a, b| [a[0].max(b[0]), a[1].min(b[1])]).unwrap_or([1.0; 2]);
-        let is_hosts = branches.iter().all(|one| one.is_hosts);
-        Self { filter: Filter::Any(branches.into_iter().map(|one| one.filter).collect()), room, is_hosts }
+        let share: Belief = branches.iter().map(|one| one.share).sum();
+        let built: f64 = branches.iter().map(|one| one.share.best / one.growth).sum();
+        Self {
+            share: share.at_most(1.0),
+            is_stock: branches.iter().all(|one| one.is_stock),
+            growth: if built > 0.0 { share.best / built } else { 1.0 },
+            filter: Filter::Any(branches.into_iter().map(|one| one.filter).collect()),
+        }
     }
 
     /// A filter that passes `built` of the rows that the build saw, after fresher statistics.
-    pub fn since_build(filter: Filter, built: f64, fresher: Option<Fresher>) -> Self {
-        let now = fresher.map_or(built, |fresher| fresher.correct(built));
-        Self { filter: stretched(filter, built, now), room: [1.0; 2], is_hosts: now != built }
+    pub fn since_build(filter: Filter, built: Belief, fresher: Option<Fresher>) -> Self {
+        let Some(fresher) = fresher.filter(|_| built.best > 0.0) else { return Self::new(filter, built) };
+        let now = fresher.correct(built.best);
+        let (share, growth) = (built.doubt() * now, now / built.best);
+        let is_stock = share.has_followed(fresher.share, built);
+        Self { filter: stretched(filter, built.best, now), share, is_stock, growth }
     }
 }
 
 impl Match {
-    /// `host_share` gives the host's selectivity, and is called only when needed.
-    pub fn judge(self, table: Table<'_>, fresher: Option<Fresher>, host_share: impl FnOnce() -> f64) -> Judged {
+    /// `stock_share` gives PostgreSQL's selectivity, and is called only when needed.
+    pub fn judge(self, table: Table<'_>, fresher: Option<Fresher>, stock_share: impl FnOnce() -> f64) -> Judged {
         let column = &table.columns[self.column];
         let share = |codes: &Bits| column.share(table.arrays, codes);
         let codes = |codes: Bits| Filter::Codes { column: self.column, codes };
@@ -73,43 +108,47 @@ impl Match {
 
         let (passing, in_doubt) = (share(&self.passing), share(&doubtful));
         let certain = (passing - share(&passing_runs)).max(0.0);
+        let (stretches, each_run) = (self.passing.ranges().len(), in_doubt / doubtful.count().max(1) as f64);
         // Runs that pass side by side pass nearly whole. One that passes alone is a mere sample.
-        let is_scattered = 2 * self.passing.ranges().len() > passing_runs.count() && in_doubt > certain / 4.0;
+        let is_scattered = 2 * stretches > passing_runs.count() && in_doubt > certain / 4.0;
         let is_contradiction = self.near.is_empty() && passing == 0.0;
         if passing > 0.0 && !is_scattered || is_contradiction {
-            return Judged::since_build(codes(self.passing), passing, fresher.filter(|_| self.is_comparison));
+            let at_ends = (each_run * (stretches as f64).sqrt() / 2.0).min(passing / 2.0);
+            let built = Belief::between(passing - at_ends, passing, passing + at_ends);
+            return Judged::since_build(codes(self.passing), built, fresher.filter(|_| self.is_comparison));
         }
 
         let sampled = table.sample().map_or(table.rows, |sample| sample.rows() as f64);
-        let unsampled = if sampled < table.rows { Range::sampled(0.0, 1.0 / sampled).high } else { 0.0 };
-        let unsampled = unsampled + table.unread_rows() / table.rows.max(1.0);
+        let unsampled = if sampled < table.rows { Belief::sampled(0.0, 1.0 / sampled).high() } else { 0.0 };
+        let unseen = unsampled + table.unread_rows() / table.rows.max(1.0) + fresher.map_or(0.0, |f| f.changed);
         let hits: Tally = passing_runs.iter().map(|code| column.share_of_range(table.arrays, code..code + 1)).collect();
+        let stock = stock_share();
         let in_runs = match doubtful.count() {
-            0 => Range::exactly(hits.sum),
+            0 => Belief::exactly(hits.sum),
             // A constant that is a run's median says nothing of how much of the run it is.
-            _ if self.is_comparison => Range { low: 0.0, best: 0.0, high: in_doubt },
-            runs => hits.range(in_doubt / runs as f64),
+            _ if self.is_comparison => {
+                let average = (stock - certain).clamp(in_doubt.min(1.0 / table.rows), in_doubt);
+                Belief::between(average / RARE_VALUES_DIFFER, average, in_doubt.min(average * RARE_VALUES_DIFFER))
+            }
+            _ => hits.belief(each_run),
         };
-        let range = (Range::exactly(certain) + in_runs).or_more(unsampled + fresher.map_or(0.0, |f| f.changed));
-        let host = host_share();
-        let (target, is_hosts) = match range.weigh(host) {
-            // The runs hold the value's rows somewhere, and the host's average is all that is known.
-            (_, false) if self.is_comparison && in_doubt > 0.0 => (host.clamp(range.low, range.high), false),
-            weighed => weighed,
-        };
+        let seen = (Belief::exactly(certain) + in_runs).or_more(unseen).at_most(1.0);
+        let believed = seen.toward(stock);
+        let is_stock = believed.has_followed(stock, seen) || self.is_comparison && certain == 0.0 && in_doubt > 0.0;
 
         let mut shape = self.passing;
-        if certain < target / 2.0 && (is_hosts || self.is_comparison || hits.sum == 0.0) {
+        if certain < believed.best / 2.0 && (is_stock || self.is_comparison || hits.sum == 0.0) {
             shape.unite(&doubtful);
         } else if self.is_comparison {
             shape.intersect(&runs.complement());
         }
         let shape_share = share(&shape);
-        // So few rows would be missing from the sample, as the filter that finds none says.
-        let is_unseen = shape_share == 0.0 && target <= 1.0 / sampled;
-        let filter = if is_unseen { codes(shape) } else { stretched(codes(shape), shape_share, target) };
-        let room = if is_unseen { [1.0; 2] } else { [range.low / target, range.high.min(1.0) / target] };
-        Judged { filter, room: room.map(|factor| if factor.is_finite() { factor } else { 1.0 }), is_hosts }
+        if shape_share == 0.0 && believed.best <= 1.0 / sampled {
+            // So few rows would be missing from the sample, as the filter that finds none says.
+            return Judged::new(codes(shape), Belief::exactly(believed.best));
+        }
+        let growth = if fresher.is_some() { (believed.best / (certain + in_doubt + unsampled)).max(1.0) } else { 1.0 };
+        Judged { filter: stretched(codes(shape), shape_share, believed.best), share: believed, is_stock, growth }
     }
 }
 

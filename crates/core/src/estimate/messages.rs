@@ -175,7 +175,7 @@ impl<'a> Walk<'_, 'a> {
         let (rows, own) = (self.rows(relation, class), &self.classes[class]);
         let keys = match own.domain.method {
             Method::Default => &own.keys,
-            Method::Paper => self.relations[relation].table.distinct(self.graph.key_in(relation, class)),
+            Method::Paper => self.relations[relation].keys[self.graph.key_in(relation, class)].distinct,
         };
         let mut product = Buffer::dirty(rows.len());
         kernels::per_key(&mut product, &rows, keys, others.map(|others| &others[..]));
@@ -186,7 +186,7 @@ impl<'a> Walk<'_, 'a> {
     /// Keeps of a fan-out the receiver's keys that join under the paper's method. A dominant key
     /// does if any member's container has it; of the background, the fewest keys that a member has.
     fn selinger(&self, fan_out: &Vector<'a>, class: usize, receiver: usize) -> Vector<'a> {
-        let held = |relation: usize| self.relations[relation].table.distinct(self.graph.key_in(relation, class));
+        let held = |relation: usize| self.relations[relation].keys[self.graph.key_in(relation, class)].distinct;
         let (own, background) = (held(receiver), self.classes[class].domain.dominant_slots().end);
         let mut joining = Buffer::dirty(own.len());
         joining.copy_from_slice(own);
@@ -211,8 +211,8 @@ impl<'a> Walk<'_, 'a> {
         let matches = self.rows_by_slot(attachment.inner).scaled(cycles / growth);
         // The member with the fewest keys limits which keys can match.
         let column = |relation: usize| {
-            let (table, key) = (self.relations[relation].table, self.graph.key_in(relation, attachment.inner));
-            (table.counts(key), table.distinct(key))
+            let top_k = self.relations[relation].keys[self.graph.key_in(relation, attachment.inner)];
+            (top_k.counts, top_k.distinct)
         };
         let (counts, held) = ones(self.forest.kept[attachment.inner])
             .map(column)
@@ -230,14 +230,14 @@ impl<'a> Walk<'_, 'a> {
         attachment.optional.factors(&matches, &remaining(counts), &remaining(held), &inner.keys)
     }
 
-    fn base_rows(&mut self, relation: usize, class: usize) -> Vector<'a> {
+    pub fn base_rows(&mut self, relation: usize, class: usize) -> Vector<'a> {
         self.remember(Kind::Rows, class, 1 << relation, |walk| {
             let (key, selection, own) =
                 (walk.graph.key_in(relation, class), &walk.relations[relation], &walk.classes[class]);
             let rows = selection.by_slot(key, own.domain, walk.messages.djpcd);
             match own.fixed_by {
                 Some(FixedBy::Referenced(source)) if source != relation => {
-                    fixed_keys::on_kept_keys(&rows, selection.table, key, own.domain, &own.keys)
+                    fixed_keys::on_kept_keys(&rows, selection, key, own.domain, &own.keys)
                 }
                 _ => rows,
             }
@@ -261,7 +261,8 @@ impl<'a> Walk<'_, 'a> {
         let (graph, forest, selection) = (self.graph, self.forest, &self.relations[relation]);
         let key = graph.key_in(relation, class);
         let sample = match &selection.evidence {
-            Evidence::Sample(sample) => sample,
+            Evidence::Sample(sample) => Some(sample),
+            Evidence::Keys => None,
             Evidence::Histograms(histograms) => {
                 return forest.exits(graph, relation, class).fold(
                     self.base_rows(relation, class),
@@ -273,22 +274,23 @@ impl<'a> Walk<'_, 'a> {
                 );
             }
         };
-        let may_pass =
-            sample.matches() > 0 && self.messages.allowance > 0 && (self.messages.djpcd || !sample.is_filtered());
+        let sample = sample.filter(|sample| {
+            sample.matches() > 0 && self.messages.allowance > 0 && (self.messages.djpcd || !sample.is_filtered())
+        });
         let (mut joint, mut factor) = (Vec::new(), 1.0);
         for (from, exit) in forest.exits(graph, relation, class) {
             match self.mean_fan_out(exit, relation) {
-                Some(Mean { is_flat: false, .. }) if may_pass && joint.len() < MOST_JOINT_INPUTS => {
-                    joint.extend(self.fan_out(exit, relation).map(|input| (from, input)));
+                Some(Mean { is_flat: false, .. }) if sample.is_some() && joint.len() < MOST_JOINT_INPUTS => {
+                    joint.extend(self.fan_out(exit, relation).map(|input| (selection.keys[from], input)));
                 }
                 mean => factor *= mean.map_or(1.0, |mean| mean.rows),
             }
         }
-        if joint.is_empty() {
+        let Some(sample) = sample.filter(|_| !joint.is_empty()) else {
             return self.base_rows(relation, class).scaled(factor);
-        }
+        };
         self.messages.allowance -= (sample.matches() * joint.len()) as isize;
-        sample.by_slot_through(key, &joint).scaled(factor * selection.scale)
+        sample.by_slot_through(selection.keys[key], &joint).scaled(factor * selection.scale)
     }
 
     /// What the class makes of the relation's average row. `None` if nothing lies beyond it.

@@ -1,19 +1,18 @@
-//! From synopses and a query's shape to row counts.
+//! From synopses to row counts.
 //!
-//! The host turns each table's conditions into a [`Filter`], applies it to get a [`Selection`],
-//! tells an [`Estimator`] which keys are joined, and asks for the rows of any set of tables.
+//! A [`Filter`] on a table gives a [`Selection`]. [`Jtkh`] is told which keys of some selections are
+//! joined, and gives the rows of any set of them.
 
-mod corrections;
+mod belief;
+mod distribution;
 pub mod draw;
-mod estimator;
-mod evidence;
 mod filter;
 mod fixed_keys;
 mod graph;
 pub mod groups;
 mod histogram_selection;
+mod jtkh;
 mod kernels;
-pub mod key_groups;
 mod matching;
 mod messages;
 mod optional;
@@ -23,13 +22,15 @@ mod row_flags;
 mod sample_selection;
 mod selection;
 pub mod stake;
+mod top_k;
 mod vector;
 
-pub use corrections::Corrections;
-pub use estimator::Estimator;
-pub use evidence::{Fresher, Range, Source, Tally};
+pub use belief::{Belief, Tally};
+pub use distribution::Distribution;
 pub use filter::Filter;
 pub use graph::{JoinKey, MAX_RELATIONS, RelationSet};
-pub use matching::{Judged, Match};
+pub use jtkh::Jtkh;
+pub use matching::{Fresher, Judged, Match};
 pub use optional::Optional;
 pub use selection::Selection;
+pub use top_k::TopK;

@@ -3,7 +3,10 @@
 //! The cost model takes matches to be spread evenly. Where they lie at the far end, a scan that
 //! LIMIT was to stop early reads everything.
 
-use super::{Range, Tally};
+use super::{Belief, Tally};
+
+/// A false delay costs a good plan, so one counts only this many times beyond what luck could explain.
+const BEYOND_LUCK: f64 = 1.5;
 
 /// The share of a scan that is read in vain, beyond what an even spread would need for `wanted` of
 /// the matches. Each match is its position from 0 to 1, and the rows that it stands for. A delay
@@ -20,7 +23,7 @@ pub fn delay(matches: &mut [(f64, f64)], wanted: f64, all: bool) -> f64 {
         found >= wanted * tally.sum
     };
     let position = matches.iter().find(is_enough).map_or(1.0, |&(position, _)| position);
-    let by_luck = Range::sampled(wanted * tally.hits(), 1.0 / tally.hits()).high;
+    let by_luck = BEYOND_LUCK * Belief::sampled(wanted * tally.hits(), 1.0 / tally.hits()).high();
     if all || position > by_luck { ((position - wanted) / (1.0 - wanted)).clamp(0.0, 1.0) } else { 0.0 }
 }
 

@@ -4,14 +4,12 @@ use super::groups::Drawn;
 use super::position::Contributions;
 use super::row_flags::Rows;
 use super::vector::{Buffer, Vector};
-use super::{Filter, Range, Tally, draw, kernels};
+use super::{Belief, Filter, Tally, TopK, draw, kernels};
 use crate::bits::Bits;
 use crate::synopsis::{Sample, Table};
 
-/// From this many matching rows on, the luck of the draw is too small to be worth working out.
+/// From this many matching rows on, the luck of the draw follows from their number alone.
 const CONVINCING_MATCHES: usize = 64;
-/// The variance of the log of the host's estimate, when its assumptions hold and when they do not.
-const HOST_VARIANCES: [f64; 2] = [0.04, 9.0];
 
 /// A slot's sampled rows are believed as if this many average rows had been drawn beside them,
 const PRIOR_ROWS: f32 = 0.3;
@@ -57,9 +55,12 @@ impl<'a> SampleSelection<'a> {
     }
 
     /// The rows that pass, as far as the sample can tell.
-    pub fn range(&self) -> Range {
-        let range = self.range_on_blocks_read();
-        let Some(passing) = self.passing.as_ref().filter(|_| self.table.block_rows > 0.0) else { return range };
+    pub fn belief(&self) -> Belief {
+        let Some(passing) = &self.passing else { return Belief::exactly(self.table.rows) };
+        let belief = self.on_blocks_read(passing);
+        if self.table.block_rows == 0.0 {
+            return belief;
+        }
         // Rows that pass may be stored together. Then it is the blocks that were the draws.
         let rows_per_block = (self.sample.rows() as f64 * self.table.block_rows / self.table.rows).ceil() as usize;
         let (mut blocks, mut next_block) = (0, 0);
@@ -68,35 +69,38 @@ impl<'a> SampleSelection<'a> {
                 (blocks, next_block) = (blocks + 1, row + rows_per_block);
             }
             if blocks == CONVINCING_MATCHES {
-                return range;
+                return belief;
             }
         }
-        let by_blocks = Range::sampled(blocks as f64, range.best / (blocks as f64).max(1.0));
+        let by_blocks = Belief::sampled(blocks as f64, belief.best / (blocks as f64).max(1.0));
         // A row that was fetched stands for itself, and is there for certain.
-        let low = range.low.min(by_blocks.low.max(self.matches as f64));
-        Range { low, ..range }.or_more(self.table.unread_rows())
+        let low = belief.low().min(by_blocks.low().max(self.matches as f64));
+        Belief::between(low, belief.best, belief.high() + self.table.unread_rows())
     }
 
-    fn range_on_blocks_read(&self) -> Range {
-        let rows_per_tick = self.table.rows / f64::from(self.sample.total_ticks);
-        let weight = self.table.rows / self.sample.rows() as f64;
-        match &self.passing {
-            Some(passing) if weight > 1.0 && self.matches < CONVINCING_MATCHES => {
-                let weights = passing.iter().map(|row| f64::from(self.weights()[row]) * rows_per_tick);
-                // A row that was sure to be drawn stands for itself alone.
-                let (sure, drawn): (Vec<f64>, Vec<f64>) = weights.partition(|&weight| weight < 1.5);
-                Range::exactly(sure.iter().sum()) + drawn.into_iter().collect::<Tally>().range(weight)
-            }
-            _ => Range::exactly(self.share * self.table.rows),
+    fn on_blocks_read(&self, passing: &Bits) -> Belief {
+        let (rows, matches) = (self.share * self.table.rows, self.matches as f64);
+        let weight = self.weight();
+        if weight <= 1.0 {
+            return Belief::exactly(rows);
+        } else if self.matches >= CONVINCING_MATCHES {
+            let variance = (1.0 - self.share) * (1.0 / matches - 1.0 / rows).max(0.0);
+            return Belief::of_variances(variance, variance) * rows;
         }
+        let rows_per_tick = self.table.rows / f64::from(self.sample.total_ticks);
+        let weights = passing.iter().map(|row| f64::from(self.weights()[row]) * rows_per_tick);
+        // A row that was sure to be drawn stands for itself alone.
+        let (sure, drawn): (Vec<f64>, Vec<f64>) = weights.partition(|&weight| weight < 1.5);
+        let drawn = drawn.into_iter().collect::<Tally>().belief(weight - 1.0);
+        let sure: f64 = sure.iter().sum();
+        Belief::between((sure + drawn.low()).max(matches), rows, sure + drawn.high())
     }
 
     /// Each passing row's weight, times what its keys' slots hold in `inputs`. Of far more than
     /// `enough` such rows, only some are drawn.
-    pub fn contributions(&self, inputs: &[(usize, Vector<'a>)], enough: usize) -> Drawn {
-        let share_matched = |(key, input): &(usize, Vector<'a>)| {
-            let sampled = self.table.arrays.get(self.sample.keys[*key].rows);
-            f64::from(kernels::count_matched(sampled, input)) / self.sample.rows() as f64
+    pub fn contributions(&self, inputs: &[(TopK<'a>, Vector<'a>)], enough: usize) -> Drawn {
+        let share_matched = |(key, input): &(TopK<'a>, Vector<'a>)| {
+            f64::from(kernels::count_matched(key.sampled, input)) / self.sample.rows() as f64
         };
         // The input that leaves fewest rows goes first, and spares the others most of their work.
         let mut shares: Vec<_> = inputs.iter().map(|input| (share_matched(input), input)).collect();
@@ -111,54 +115,29 @@ impl<'a> SampleSelection<'a> {
         }
     }
 
-    fn drawn(&self, inputs: &[&(usize, Vector<'a>)], halvings: u32) -> Contributions {
+    fn drawn(&self, inputs: &[&(TopK<'a>, Vector<'a>)], halvings: u32) -> Contributions {
         let mut rows = match &self.passing {
             Some(passing) => draw::thinned(passing, halvings),
             None if halvings > 0 => draw::thinned(&Bits::all(self.sample.rows()), halvings),
             None => (0..self.sample.rows() as u32).collect(),
         };
-        let slots = |key: usize| self.table.arrays.get(self.sample.keys[key].slots);
         for (key, input) in inputs {
-            kernels::keep_matched(&mut rows, slots(*key), input);
+            kernels::keep_matched(&mut rows, key.slots, input);
         }
         let weights = self.weights();
         let mut rows: Contributions = rows.into_iter().map(|row| (row, weights[row as usize].into())).collect();
         for (key, input) in inputs {
-            let (slots, factors, unit) = (slots(*key), &input[..], 1.0 / kernels::peak(input).max(f32::MIN_POSITIVE));
+            let (slots, factors, unit) = (key.slots, &input[..], 1.0 / kernels::peak(input).max(f32::MIN_POSITIVE));
             rows.iter_mut().for_each(|(row, amount)| *amount *= factors[usize::from(slots[*row as usize])] * unit);
         }
         rows.retain(|&(_, amount)| amount > 0.0);
         rows
     }
 
-    /// The best guess, given the sample's own figure and the host's.
-    pub fn believed_rows(&self, base_rows: f64, host_rows: f64) -> f64 {
-        let rows_per_tick = self.table.rows / f64::from(self.sample.total_ticks);
-        let Some(passing) = self.passing.as_ref().filter(|_| self.matches < CONVINCING_MATCHES) else {
-            return base_rows;
-        };
-        if self.matches == 0 {
-            // More rows than one sampled row stands for would likely have been seen.
-            return host_rows.min(self.table.rows / self.sample.rows() as f64);
-        }
-        let weights = passing.iter().map(|row| f64::from(self.weights()[row]) * rows_per_tick);
-        let (sum, variance) =
-            weights.fold((0.0, 0.0), |(sum, variance), w| (sum + w, variance + w * (w - 1.0).max(0.0)));
-        let (doubt, gap) = (variance / (sum * sum), (host_rows / base_rows).ln());
-        // The host is either about right or far off, and the gap tells which is likelier.
-        let [(if_right, right_pull), (if_wrong, wrong_pull)] = HOST_VARIANCES.map(|host| {
-            let spread = doubt + host;
-            ((-gap * gap / (2.0 * spread)).exp() / spread.sqrt(), doubt / spread)
-        });
-        let pull = (if_right * right_pull + if_wrong * wrong_pull) / (if_right + if_wrong).max(f64::MIN_POSITIVE);
-        // A single match is as likely a chance hit on something rare.
-        base_rows * if self.matches == 1 && gap < 0.0 { gap * doubt } else { gap * pull }.exp()
-    }
-
     /// The passing rows in each slot of the key. Without a match, the shape of the rows that the
     /// sample does not speak for, as one row in all.
-    pub fn by_slot(&self, key: usize) -> Vector<'a> {
-        let counts = self.table.counts(key);
+    pub fn by_slot(&self, key: TopK<'a>) -> Vector<'a> {
+        let counts = key.counts;
         let Some(passing) = &self.passing else { return Vector::stored(counts, 1.0) };
         if self.matches == 0 {
             let unseen = self.unseen_rows(key);
@@ -169,8 +148,7 @@ impl<'a> SampleSelection<'a> {
                 Vector::stored(counts, 1.0 / self.table.rows)
             };
         }
-        let sampled = &self.sample.keys[key];
-        let (slots, mut sums) = (self.table.arrays.get(sampled.slots), Buffer::zeroed(counts.len()));
+        let (slots, mut sums) = (key.slots, Buffer::zeroed(counts.len()));
         // Whichever is fewer is visited: the rows that pass, or those that fail.
         let failing = (2 * self.matches > self.sample.rows()).then(|| passing.complement());
         kernels::sum_ticks(
@@ -179,28 +157,32 @@ impl<'a> SampleSelection<'a> {
             slots,
             self.weights(),
         );
-        kernels::ticks_to_floats(&mut sums, failing.map(|_| self.table.arrays.get(sampled.ticks)));
+        kernels::ticks_to_floats(&mut sums, failing.map(|_| key.ticks));
         self.to_rows(key, sums, self.share, 1.0)
     }
 
     /// Like [`Self::by_slot`], with each row multiplied by what its other keys' slots hold.
-    pub fn by_slot_through(&self, key: usize, inputs: &[(usize, Vector<'a>)]) -> Vector<'a> {
-        let slots = |key: usize| self.table.arrays.get(self.sample.keys[key].slots);
+    pub fn by_slot_through(&self, key: TopK<'a>, inputs: &[(TopK<'a>, Vector<'a>)]) -> Vector<'a> {
         let inputs: Vec<_> =
-            inputs.iter().map(|(key, input)| (slots(*key), self.factors_per_tick(*key, input))).collect();
+            inputs.iter().map(|(key, input)| (key.slots, self.factors_per_tick(*key, input))).collect();
         let every_row = self.passing.is_none().then(|| Bits::all(self.sample.rows()));
         let rows = self.passing.as_ref().or(every_row.as_ref()).expect("one of the two is set");
-        let own = [slots(key), self.weights()];
-        let mut sums = Buffer::zeroed(self.table.counts(key).len());
+        let receiving = [key.slots, self.weights()];
+        let mut sums = Buffer::zeroed(key.counts.len());
         match inputs.iter().map(|(slots, factors)| (*slots, &factors[..])).collect::<Vec<_>>()[..] {
-            [a] => kernels::sum_through(&mut sums, rows, own, [a]),
-            [a, b] => kernels::sum_through(&mut sums, rows, own, [a, b]),
-            [a, b, c] => kernels::sum_through(&mut sums, rows, own, [a, b, c]),
-            [a, b, c, d] => kernels::sum_through(&mut sums, rows, own, [a, b, c, d]),
+            [a] => kernels::sum_through(&mut sums, rows, receiving, [a]),
+            [a, b] => kernels::sum_through(&mut sums, rows, receiving, [a, b]),
+            [a, b, c] => kernels::sum_through(&mut sums, rows, receiving, [a, b, c]),
+            [a, b, c, d] => kernels::sum_through(&mut sums, rows, receiving, [a, b, c, d]),
             _ => unreachable!("a pass has one to four inputs"),
         }
         let mean = kernels::sum(&sums) / f64::from(self.sample.total_ticks);
         self.to_rows(key, sums, mean, inputs.iter().map(|(_, factors)| factors.scale).product())
+    }
+
+    /// The table's rows for each sampled one.
+    pub fn weight(&self) -> f64 {
+        self.table.weight()
     }
 
     /// The passing share of the sample's weight, by the code of a column.
@@ -221,41 +203,36 @@ impl<'a> SampleSelection<'a> {
         self.table.arrays.get(self.sample.weights)
     }
 
-    fn unseen_rows(&self, key: usize) -> Buffer {
-        let counts = self.table.counts(key);
+    fn unseen_rows(&self, key: TopK<'a>) -> Buffer {
+        let counts = key.counts;
         let mut rows = Buffer::dirty(counts.len());
-        kernels::unseen_rows(&mut rows, counts, self.table.arrays.get(self.sample.keys[key].rows), INPUT_PRIOR_ROWS);
+        kernels::unseen_rows(&mut rows, counts, key.sampled, INPUT_PRIOR_ROWS);
         rows
     }
 
     /// Corrects an input so that its sum over the sample equals its exact sum over the table: each
     /// slot's sampled rows are scaled to the rows they speak for, and the rest is spread over all.
-    fn factors_per_tick(&self, key: usize, input: &Vector<'a>) -> Vector<'a> {
+    fn factors_per_tick(&self, key: TopK<'a>, input: &Vector<'a>) -> Vector<'a> {
         let mut factors = self.unseen_rows(key);
         let base = kernels::dot(&factors, input) / self.table.rows;
         let ticks_per_row = f64::from(self.sample.total_ticks) / self.table.rows;
-        let ticks = self.table.arrays.get(self.sample.keys[key].ticks);
-        kernels::factors_per_tick(
-            &mut factors,
-            input,
-            self.table.counts(key),
-            ticks,
-            ticks_per_row as f32,
-            base as f32,
-        );
+        kernels::factors_per_tick(&mut factors, input, key.counts, key.ticks, ticks_per_row as f32, base as f32);
         Vector::computed(factors, input.scale)
     }
 
-    fn to_rows(&self, key: usize, mut sums: Buffer, prior: f64, scale: f64) -> Vector<'a> {
-        let (sampled, arrays) = (&self.sample.keys[key], self.table.arrays);
+    fn to_rows(&self, key: TopK<'a>, mut sums: Buffer, prior: f64, scale: f64) -> Vector<'a> {
+        let pool_rate = sums[key.pool] / (key.ticks[key.pool] as f32).max(1.0);
         kernels::to_rows(
             &mut sums,
-            self.table.counts(key),
-            arrays.get(sampled.ticks),
-            arrays.get(sampled.rows),
+            key.counts,
+            key.ticks,
+            key.sampled,
             PRIOR_ROWS.max(PRIOR_MATCHES * self.sample.rows() as f32 / self.matches as f32),
             prior as f32,
         );
+        for (slot, _) in key.guessed.iter().enumerate().filter(|(_, guessed)| **guessed > 0.0) {
+            sums[slot] = key.counts[slot] * pool_rate;
+        }
         Vector::computed(sums, scale)
     }
 }

@@ -1,71 +1,85 @@
-//! The rows of one table that pass its filter, under either method.
+//! The rows of one relation that pass its filter.
 
 use super::groups::Drawn;
 use super::histogram_selection::HistogramSelection;
 use super::position::Contributions;
 use super::sample_selection::SampleSelection;
 use super::vector::Vector;
-use super::{Filter, Range};
-use crate::synopsis::{Body, Domain, Sample, Table};
+use super::{Belief, Filter, TopK};
+use crate::synopsis::{Body, Domain, Table};
+
+/// An empty relation has this many rows, which keeps the ratios of estimates finite.
+const NEXT_TO_NONE: f64 = 1e-6;
 
 pub(super) enum Evidence<'a> {
     Sample(SampleSelection<'a>),
+    /// The paper's method.
     Histograms(HistogramSelection<'a>),
+    /// Only the top-k histogram of each key, which says nothing of the others.
+    Keys,
 }
 
 pub struct Selection<'a> {
-    pub(super) table: Table<'a>,
+    pub(super) table: Option<Table<'a>>,
+    /// A table's stored keys come first.
+    pub(super) keys: Vec<TopK<'a>>,
     pub(super) evidence: Evidence<'a>,
     /// What the evidence's vectors are multiplied by.
     pub(super) scale: f64,
     /// How many times its size at the build the table has now.
     pub(super) growth: f64,
+    /// The share of its rows that the build did not see, and whose keys may be any.
+    pub new_share: f64,
     rows: f64,
-    range: Range,
+    belief: Belief,
 }
 
 impl<'a> Selection<'a> {
-    /// `host_rows` is the host's own estimate, which has a say where the synopsis knows little.
-    pub fn new(table: Table<'a>, filter: &Filter, growth: f64, host_rows: f64) -> Self {
+    pub fn new(table: Table<'a>, filter: &Filter, growth: f64) -> Self {
         let mut conditions = Vec::new();
         let factor = filter.flatten(&mut conditions) * growth;
-        let (evidence, share) = match &table.description.body {
+        let (evidence, share, belief) = match &table.description.body {
             Body::Sample(sample) => {
                 let selection = SampleSelection::new(table, sample, &conditions);
-                let share = selection.share;
-                (Evidence::Sample(selection), share)
+                let (share, belief) = (selection.share, selection.belief());
+                (Evidence::Sample(selection), share, belief)
             }
             Body::Histograms(histograms) => {
                 let selection = HistogramSelection::new(table, histograms, &conditions);
                 let share = selection.share;
-                (Evidence::Histograms(selection), share)
+                if share == 0.0 && table.rows > 0.0 {
+                    return Self::new(table, &Filter::opaque(1.0 / (table.rows * growth)), growth);
+                }
+                (Evidence::Histograms(selection), share, Belief::exactly(share * table.rows))
             }
         };
-        let base_rows = share * table.rows;
-        let counted = match conditions[..] {
+        let belief = match conditions[..] {
             [Filter::Codes { column, codes }] if table.columns[*column].is_counted => {
-                Some(table.columns[*column].share(table.arrays, codes))
+                let counted = table.columns[*column].share(table.arrays, codes) * table.rows;
+                // The count is only of the blocks that were read.
+                let doubt = if table.block_rows > 0.0 { belief.doubt() } else { Belief::ONE };
+                if counted > 0.0 { doubt * counted } else { belief }
             }
-            _ => None,
+            _ => belief,
         };
-        let rows = match &evidence {
-            _ if let Some(share) = counted.filter(|&share| share > 0.0) => share * table.rows * factor,
-            Evidence::Sample(sample) => sample.believed_rows((base_rows * factor).max(1.0), host_rows),
-            Evidence::Histograms(_) => base_rows * factor,
-        };
-        // Like the host, assume that someone who asks has a row in mind.
-        let rows = rows.min(table.rows * growth).max(1.0);
-        if base_rows == 0.0 && table.rows > 0.0 && matches!(evidence, Evidence::Histograms(_)) {
-            return Self::new(table, &Filter::opaque(rows / (table.rows * growth)), growth, host_rows);
+        let belief = (belief * factor).at_most(table.rows * growth);
+        let rows = belief.best.max(NEXT_TO_NONE);
+        Self {
+            table: Some(table),
+            keys: (0..table.keys.len()).map(|key| TopK::stored(table, key)).collect(),
+            evidence,
+            scale: if share > 0.0 { rows / (share * table.rows) } else { rows },
+            growth,
+            new_share: 0.0,
+            rows,
+            belief,
         }
-        let range = match &evidence {
-            Evidence::Sample(sample) if counted.is_none_or(|share| share == 0.0) || table.block_rows > 0.0 => {
-                sample.range().scaled(factor)
-            }
-            _ => Range::exactly(rows),
-        };
-        let range = Range { low: range.low.min(rows), best: rows, high: range.high.max(rows) };
-        Self { table, evidence, scale: if base_rows > 0.0 { rows / base_rows } else { rows }, growth, rows, range }
+    }
+
+    /// Of a relation that has no synopsis, and so far no key.
+    pub fn of_rows(rows: f64) -> Self {
+        let (rows, evidence, belief) = (rows.max(NEXT_TO_NONE), Evidence::Keys, Belief::exactly(rows));
+        Self { table: None, keys: Vec::new(), evidence, scale: 1.0, growth: 1.0, new_share: 0.0, rows, belief }
     }
 
     pub fn rows(&self) -> f64 {
@@ -73,72 +87,65 @@ impl<'a> Selection<'a> {
     }
 
     /// What the synopsis alone knows of the rows.
-    pub fn range(&self) -> Range {
-        self.range
+    pub fn belief(&self) -> Belief {
+        self.belief
     }
 
-    /// The sampled rows that pass. `None` if the method has none, or the filter leaves none out.
+    pub fn key(&self, key: usize) -> TopK<'a> {
+        self.keys[key]
+    }
+
+    /// The sampled rows that pass. `None` if it has no sample, or the filter leaves none out.
     pub fn passing_rows(&self) -> Option<Contributions> {
-        let Evidence::Sample(sample) = &self.evidence else { return None };
-        sample.is_filtered().then(|| sample.contributions(&[], usize::MAX).rows)
+        self.draw(usize::MAX).filter(|_| self.is_filtered()).map(|drawn| drawn.rows)
     }
 
-    /// About `enough` of the sampled rows that pass, or all. `None` if the method has none.
+    /// About `enough` of the sampled rows that pass, or all.
     pub fn draw(&self, enough: usize) -> Option<Drawn> {
-        let Evidence::Sample(sample) = &self.evidence else { return None };
-        Some(sample.contributions(&[], enough))
+        Some(self.sample()?.contributions(&[], enough))
     }
 
     /// Replaces the number of rows, and keeps how they are spread over keys.
     pub fn set_rows(&mut self, rows: f64) {
-        self.scale *= rows / self.rows;
-        self.rows = rows;
+        self.scale *= rows.max(NEXT_TO_NONE) / self.rows;
+        self.rows = rows.max(NEXT_TO_NONE);
     }
 
-    /// The passing rows by the code of a column, if the method can tell.
+    /// The passing rows by the code of a column, if a sample tells.
     pub fn rows_by_code(&self, column: usize) -> Option<Vec<f64>> {
-        let Evidence::Sample(sample) = &self.evidence else { return None };
-        Some(sample.by_code(column).iter().map(|share| share * self.table.rows * self.scale).collect())
-    }
-
-    /// The rows of a join to other rows, on a column of each. `equal` has, for each of this column's
-    /// codes from 1 on, the other's codes of the same value.
-    pub fn join_by_codes(&self, other: &Self, columns: [usize; 2], equal: &[std::ops::Range<usize>]) -> Option<Range> {
-        let [own, others] = [self.rows_by_code(columns[0])?, other.rows_by_code(columns[1])?];
-        let matches: Vec<f64> = equal.iter().map(|codes| others[codes.clone()].iter().sum()).collect();
-        let best: f64 = own[1..].iter().zip(&matches).map(|(own, matches)| own * matches).sum();
-        // Rows that a sample missed may have the other side's most frequent value.
-        let missed = |selection: &Self| {
-            let weight = selection.table.rows / selection.table.sample().map_or(1, Sample::rows) as f64;
-            Range::sampled(0.0, (weight - 1.0).max(0.0)).high + selection.table.unread_rows()
-        };
-        let most = |rows: &[f64]| rows[1..].iter().copied().fold(0.0, f64::max);
-        let doubt = missed(self) * most(&others) + missed(other) * most(&own);
-        Some(Range { low: (best - doubt).max(0.0), best, high: best + doubt })
-    }
-
-    /// The table's rows for each sampled one, or 1 if the filter leaves nothing to chance.
-    pub(super) fn coarseness(&self) -> f64 {
-        self.table.sample().filter(|_| self.is_filtered()).map_or(1.0, |sample| self.table.rows / sample.rows() as f64)
+        let unit = self.table?.rows * self.scale;
+        Some(self.sample()?.by_code(column).iter().map(|share| share * unit).collect())
     }
 
     /// Whether no sampled row passes.
     pub fn is_empty(&self) -> bool {
-        matches!(&self.evidence, Evidence::Sample(sample) if sample.matches() == 0)
+        self.sample().is_some_and(|sample| sample.matches() == 0)
     }
 
     pub fn is_filtered(&self) -> bool {
         match &self.evidence {
             Evidence::Sample(sample) => sample.is_filtered(),
             Evidence::Histograms(histograms) => histograms.is_filtered(),
+            Evidence::Keys => true,
         }
     }
 
+    /// The share of its table's rows that it has. `None` if that is all of them.
+    pub(super) fn share(&self) -> Option<f64> {
+        let share = self.table.map_or(1.0, |table| self.rows / (table.rows * self.growth));
+        (self.is_filtered() || share < 0.99).then_some(share.min(1.0))
+    }
+
+    pub(super) fn sample(&self) -> Option<&SampleSelection<'a>> {
+        if let Evidence::Sample(sample) = &self.evidence { Some(sample) } else { None }
+    }
+
     pub(super) fn by_slot(&self, key: usize, domain: Domain<'_>, djpcd: bool) -> Vector<'a> {
+        let top_k = self.keys[key];
         match &self.evidence {
-            Evidence::Sample(sample) if djpcd => sample.by_slot(key).scaled(self.scale),
-            Evidence::Sample(_) => Vector::stored(self.table.counts(key), self.rows / self.table.rows),
+            Evidence::Sample(sample) if djpcd => sample.by_slot(top_k).scaled(self.scale),
             Evidence::Histograms(histograms) => histograms.by_slot(key, domain, djpcd).scaled(self.scale),
+            _ => Vector::stored(top_k.counts, self.rows / top_k.rows),
         }
     }
 }

@@ -1,5 +1,6 @@
 //! The arrays of a blob, which are read where they lie.
 
+use bumpalo::Bump;
 use bytemuck::Pod;
 use serde::{Deserialize, Serialize};
 use std::marker::PhantomData;
@@ -72,6 +73,13 @@ impl<'a> Arrays<'a> {
 pub struct Writer(pub(super) Vec<u8>);
 
 impl Writer {
+    /// The arrays, for a synopsis that is never stored.
+    pub fn into_arena(self, arena: &Bump) -> Arrays<'_> {
+        let bytes = bytemuck::cast_slice_mut(arena.alloc_slice_fill_copy(self.0.len() / ALIGNMENT, 0u64));
+        bytes.copy_from_slice(&self.0);
+        Arrays(bytes)
+    }
+
     pub fn push<T: Pod>(&mut self, array: &[T]) -> Span<T> {
         let start = u32::try_from(self.0.len()).expect("the limits keep a blob far below 4 GB");
         self.0.extend_from_slice(bytemuck::cast_slice(array));

@@ -105,6 +105,10 @@ impl Blob {
 }
 
 impl Blob {
+    pub fn checksum(&self) -> u32 {
+        crc32fast::hash(&self[CHECKED_FROM..])
+    }
+
     /// The arrays of this blob, which passed [`verify`], under another description.
     pub fn redescribe(&self, description: &impl Description) -> Result<Self, Damage> {
         let end = self.len() - description_bytes(self)?;
@@ -135,7 +139,7 @@ pub fn describe<D: Description>(blob: &[u8]) -> Result<D, Damage> {
 /// Reads the description of a blob from storage, and checks all of the blob.
 pub fn verify<D: Description>(blob: &Blob) -> Result<D, Damage> {
     let [_, _, checksum, _] = header(blob)?;
-    if checksum != crc32fast::hash(&blob[CHECKED_FROM..]) {
+    if checksum != blob.checksum() {
         return Err(Damage::Checksum);
     }
     let description: D = describe(blob)?;

@@ -6,6 +6,7 @@
 use super::{holds, holds_amounts};
 use crate::format::{Arrays, Blob, Description, Span, Strings, Synopsis, Writer};
 use crate::key::{Bins, Key};
+use bumpalo::Bump;
 use serde::{Deserialize, Serialize};
 use std::ops::Range;
 
@@ -47,6 +48,66 @@ impl DomainDescription {
 }
 
 impl<'a> Domain<'a> {
+    /// One that lasts only for a query: these dominant keys, and one slot for so many others. It has no bins.
+    pub fn of_keys(arena: &'a Bump, mut dominant: Vec<Key>, background_keys: f64) -> Self {
+        dominant.sort_unstable();
+        dominant.dedup();
+        dominant.truncate(MAX_SLOTS - 2);
+        let mut distinct = vec![0.0; (dominant.len() + 2).next_multiple_of(LANES)];
+        distinct[1..=dominant.len()].fill(1.0);
+        distinct[dominant.len() + 1] = background_keys as f32;
+        let mut arrays = Writer::default();
+        let description = arena.alloc(DomainDescription {
+            method: Method::Default,
+            bins: Bins { low: 0, width: 1, count: 0 },
+            dominant: arrays.push(&dominant),
+            labels: Strings::default(),
+            distinct: arrays.push(&distinct),
+        });
+        Self { description, arrays: arrays.into_arena(arena) }
+    }
+
+    pub fn is_stored(self) -> bool {
+        self.bins.count > 0
+    }
+
+    /// Whether the two are one.
+    pub fn is(self, other: Self) -> bool {
+        std::ptr::eq(self.distinct(), other.distinct())
+    }
+
+    pub fn dominant_keys(self) -> &'a [Key] {
+        self.arrays.get(self.dominant)
+    }
+
+    pub fn background_keys(self) -> f64 {
+        self.distinct()[self.dominant_slots().end..].iter().sum::<f32>().into()
+    }
+
+    /// That of NULL, if every slot is dominant.
+    pub fn first_background_slot(self) -> usize {
+        self.dominant_slots().end % self.slots()
+    }
+
+    /// The first background slot stands for all keys that are not dominant.
+    pub fn slot_for(self, key: Key) -> usize {
+        self.slot_of_dominant(key).unwrap_or(self.first_background_slot())
+    }
+
+    /// [`Self::slot_for`] in another domain, for the key of each slot.
+    pub fn slots_in(self, other: Self) -> Vec<usize> {
+        let mut slots = vec![other.first_background_slot(); self.slots()];
+        slots[NULL_SLOT] = NULL_SLOT;
+        let (theirs, mut next) = (other.dominant_keys(), 0);
+        for (slot, key) in slots[1..].iter_mut().zip(self.dominant_keys()) {
+            next += theirs[next..].iter().take_while(|&other| other < key).count();
+            if theirs.get(next) == Some(key) {
+                *slot = next + 1;
+            }
+        }
+        slots
+    }
+
     pub fn distinct(self) -> &'a [f32] {
         self.arrays.get(self.distinct)
     }

@@ -3,7 +3,7 @@
 //! Every table keeps the pairs with the lowest hashes, so two tables keep the same pairs.
 
 use super::holds;
-use crate::estimate::Range;
+use crate::estimate::{Belief, Tally};
 use crate::format::{Arrays, Span};
 use serde::{Deserialize, Serialize};
 
@@ -18,13 +18,16 @@ pub struct PairSketch {
 
 impl PairSketch {
     /// The size of the join of two tables on both keys.
-    pub fn join_rows(&self, arrays: Arrays<'_>, other: &Self, other_arrays: Arrays<'_>) -> Range {
+    pub fn join_rows(&self, arrays: Arrays<'_>, other: &Self, other_arrays: Arrays<'_>) -> Belief {
         let others = other_arrays.get(other.pairs);
         let partner_rows = |hash| others.binary_search_by_key(&hash, |pair| pair[0]).map_or(0, |i| others[i][1]);
-        let matches: f64 =
-            arrays.get(self.pairs).iter().map(|&[hash, rows]| f64::from(rows) * f64::from(partner_rows(hash))).sum();
+        let matches: Tally = arrays
+            .get(self.pairs)
+            .iter()
+            .map(|&[hash, rows]| f64::from(rows) * f64::from(partner_rows(hash)))
+            .collect();
         let covered = (f64::from(self.limit.min(other.limit)) + 1.0) / 2f64.powi(32);
-        if matches > 0.0 { Range::exactly(matches / covered) } else { Range::sampled(0.0, 1.0 / covered - 1.0) }
+        if covered < 1.0 { matches.belief(1.0) * (1.0 / covered) } else { Belief::exactly(matches.sum) }
     }
 
     pub(super) fn fits(&self, arrays: Arrays<'_>) -> bool {

@@ -51,10 +51,16 @@ impl<'a> Table<'a> {
         self.arrays.get(self.keys[key].distinct)
     }
 
-    /// The chance that two rows have the same value of a key.
-    pub fn collisions(self, key: usize) -> f64 {
-        let slots = self.counts(key).iter().zip(self.distinct(key)).skip(1);
-        slots.map(|(&rows, &keys)| (f64::from(rows) / self.rows).powi(2) / f64::from(keys.max(1.0))).sum()
+    /// The share of the rows that an average background key has.
+    pub fn background_share(self, key: usize) -> f64 {
+        let sum = |span| self.arrays.get(span).iter().copied().map(f64::from).sum::<f64>();
+        let [rows, keys] = [self.keys[key].background_rows, self.keys[key].background_keys].map(sum);
+        (rows / keys.max(1.0)).max(1.0) / self.rows.max(1.0)
+    }
+
+    /// The table's rows for each sampled one.
+    pub fn weight(self) -> f64 {
+        self.sample().map_or(1.0, |sample| self.rows / sample.rows() as f64)
     }
 
     /// This many rows that are stored together may lie between the blocks that the build read.

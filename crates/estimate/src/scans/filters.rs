@@ -1,0 +1,213 @@
+//! Turns conditions on a table into a filter on its synopsis. The host tests each leaf of AND and OR on
+//! the stored values, and what it cannot test keeps PostgreSQL's selectivity.
+
+use super::table::Table;
+use crate::host::{ColumnTest, Test};
+use crate::query::{Expression, ExpressionId, Form, LevelId, ids};
+use crate::{Belief, Reason};
+use tkhist_core::bits::Bits;
+use tkhist_core::estimate::{Filter, Fresher, Judged};
+use tkhist_core::key;
+use tkhist_core::synopsis::NULL_SLOT;
+
+/// A parameter has a value that occurs, so its rows are within this factor of the average value's.
+const PARAMETER_FACTOR: f64 = 4.0;
+
+/// What a translation found out beside the filter.
+#[derive(Default)]
+pub struct Notes {
+    /// The filters that fix one column to a constant.
+    pub fixed: Vec<(i16, Filter)>,
+    /// Conditions, each with a form of it that PostgreSQL estimates better.
+    pub simplified: Vec<[ExpressionId; 2]>,
+    /// Why some condition was not understood.
+    pub reason: Option<Reason>,
+    /// Whether PostgreSQL's selectivity had a say.
+    pub has_asked: bool,
+    /// Whether ANALYZE has seen the table since it changed.
+    pub is_outdated: bool,
+}
+
+/// The conditions on one column, which are judged together, as the two ends of a range must be.
+struct Tests {
+    test: ColumnTest,
+    conditions: Vec<ExpressionId>,
+}
+
+pub struct Translation<'t, 'a> {
+    pub table: &'t Table<'a>,
+    /// The share of rows that changed without the state following.
+    pub changed: f64,
+    pub notes: Notes,
+}
+
+impl Translation<'_, '_> {
+    pub fn all(&mut self, conditions: &[Expression]) -> Judged {
+        let (mut judged, mut columns, mut unknown) = (Vec::new(), Vec::<Tests>::new(), Vec::new());
+        for condition in conditions {
+            if let Some(nested) = self.nested(condition) {
+                judged.push(nested);
+                continue;
+            }
+            match self.table.host.test(self.table.relation, condition.id) {
+                Ok(Test::Rows(filter, share)) => judged.push(self.judge_rows(filter, share, condition)),
+                Ok(Test::Column(test)) => {
+                    self.notes
+                        .simplified
+                        .extend((test.condition != condition.id).then_some([condition.id, test.condition]));
+                    add_test(&mut columns, test);
+                }
+                Err(reason) => {
+                    self.notes.reason = Some(reason);
+                    unknown.push(condition);
+                }
+            }
+        }
+        judged.extend(
+            self.table
+                .plain()
+                .keys()
+                .filter_map(|(key, stored)| self.take_dominant_keys(key, &stored.columns, &mut columns)),
+        );
+        judged.extend(columns.into_iter().map(|tests| self.judge_column(tests)));
+        if !unknown.is_empty() {
+            self.notes.has_asked = true;
+            let share = self.table.host.selectivity(&ids(unknown.iter().copied()));
+            let has_parameter = |condition: &&Expression| matches!(condition.equated(), Some([a, b]) if matches!((&a.form, &b.form), (Form::Column(_), Form::Constant) | (Form::Constant, Form::Column(_))));
+            let is_average = unknown.iter().all(has_parameter);
+            judged.push(Judged::opaque(if is_average {
+                Belief::within(share, PARAMETER_FACTOR)
+            } else {
+                Belief::guess(share)
+            }));
+        }
+        Judged::all(judged)
+    }
+
+    /// `None` for a leaf.
+    fn nested(&mut self, condition: &Expression) -> Option<Judged> {
+        let fixed = self.notes.fixed.len();
+        let judged = match &condition.form {
+            Form::And(operands) => self.all(operands),
+            Form::Or(operands) => Judged::any(operands.chunks(1).map(|branch| self.all(branch)).collect()),
+            Form::In { operand, level } => self.membership(operand, *level, true)?,
+            Form::Not(negated) if let Form::In { operand, level } = &negated.form => {
+                self.membership(operand, *level, false)?
+            }
+            _ => return None,
+        };
+        self.notes.fixed.truncate(fixed);
+        Some(judged)
+    }
+
+    /// `IN` or `NOT IN`, from the values that the column has and those that the sub-select returns.
+    fn membership(&mut self, operand: &Expression, level: LevelId, is_in: bool) -> Option<Judged> {
+        let (host, values) = (&self.table.host, self.table.values(operand)?);
+        let level = host.level(level)?;
+        let mut level = level.try_borrow_mut().ok()?;
+        let (listed, doubt) = (level.result_values(1)?, level.result()?.belief.doubt());
+        let is_never_true = !is_in && listed.share_of(NULL_SLOT) * listed.rows >= 1.0;
+        let listed = listed.onto(values.distribution.domain);
+        let chance = |slot: usize| match slot {
+            _ if slot == NULL_SLOT || is_never_true => 0.0,
+            _ if is_in => listed.presence(slot),
+            _ => 1.0 - listed.presence(slot),
+        };
+        let share = values.distribution.share(chance);
+        let share =
+            if is_in { share * doubt } else { share.or_more(1.0 - doubt.low()) }.or_more(self.changed).at_most(1.0);
+        let slots = Bits::from_fn(listed.domain.slots(), |slot| chance(slot) > 0.0);
+        let in_slots = values.distribution.share(|slot| f64::from(slots.contains(slot))).best;
+        let on_key = values.stored_key.and_then(|key| Filter::for_slots(self.table.synopsis, key, slots));
+        let filter =
+            on_key.map_or(Filter::opaque(share.best), |filter| Filter::Share(share.best / in_slots, Box::new(filter)));
+        Some(Judged::new(filter, share))
+    }
+
+    fn judge_rows(&self, filter: Filter, share: Belief, condition: &Expression) -> Judged {
+        if share.high() == share.best {
+            return Judged::new(filter, share);
+        }
+        let stock = self.table.host.selectivity(&[condition.id]);
+        let believed = share.toward(stock);
+        if believed.has_followed(stock, share) { Judged::opaque(believed) } else { Judged::new(filter, share) }
+    }
+
+    fn judge_column(&mut self, tests: Tests) -> Judged {
+        let fresher = self.fresher(&tests);
+        let Tests { test, conditions } = tests;
+        let mut has_asked = false;
+        let judged = test.found.judge(self.table.synopsis, fresher, || {
+            has_asked = true;
+            // PostgreSQL mostly has no statistics for a stored expression, and would take half a percent.
+            let rare_key = self.table.plain().key_on(test.number).filter(|_| test.number < 0 && test.equals > 0);
+            rare_key.map_or_else(
+                || self.table.host.selectivity(&conditions),
+                |key| (test.equals as f64 * self.table.synopsis.background_share(key)).min(1.0),
+            )
+        });
+        self.notes.has_asked |= has_asked;
+        self.notes.fixed.extend(test.keys.filter(|keys| keys.len() == 1).map(|_| (test.number, judged.filter.clone())));
+        judged
+    }
+
+    /// If the tests fix a key to values that are all dominant, replaces them by its exact slots.
+    fn take_dominant_keys(&mut self, key: usize, numbers: &[i16], columns: &mut Vec<Tests>) -> Option<Judged> {
+        let tests_of =
+            |number: &i16| columns.iter().find(|tests| tests.test.number == *number && tests.test.keys.is_some());
+        let keys_of = |number: &i16| tests_of(number)?.test.keys.as_deref();
+        let only_key = |number: &i16| if let &[key] = keys_of(number)? { Some(key) } else { None };
+        let keys = match numbers {
+            [only] => keys_of(only)?.to_vec(),
+            _ => numbers
+                .iter()
+                .map(only_key)
+                .reduce(|leading, part| Some(key::combine(leading?, part?)))?
+                .into_iter()
+                .collect(),
+        };
+        keys.first()?;
+        let (synopsis, domain) = (self.table.synopsis, self.table.host.domain(self.table.relation, key)?);
+        let mut slots = Bits::none(domain.slots());
+        for &key in &keys {
+            slots.insert(domain.slot_of_dominant(key)?);
+        }
+        let share = slots.iter().map(|slot| f64::from(synopsis.counts(key)[slot])).sum::<f64>() / synopsis.rows;
+        let filter = Filter::for_slots(synopsis, key, slots)?;
+        // Tracking keeps the counts of keys current, and PostgreSQL has none of a composite key.
+        let is_comparable = self.changed > 0.0 && numbers.len() == 1;
+        let fresher = tests_of(&numbers[0]).filter(|_| is_comparable).and_then(|tests| self.fresher(tests));
+        let fresher = fresher.map(|fresher| Fresher { changed: self.changed, ..fresher });
+        let judged = Judged::since_build(filter, Belief::exactly(share), fresher);
+        if let ([column], [_]) = (numbers, &keys[..]) {
+            self.notes.fixed.push((*column, judged.filter.clone()));
+        }
+        columns.retain(|tests| tests.test.keys.is_none() || !numbers.contains(&tests.test.number));
+        Some(judged)
+    }
+
+    /// What PostgreSQL says of some tests, if it has looked at the table since the build.
+    fn fresher(&mut self, Tests { test, conditions }: &Tests) -> Option<Fresher> {
+        let (host, changed) = (&self.table.host, (self.changed + self.table.plain().tracked_share).min(1.0));
+        if changed == 0.0 {
+            return None;
+        }
+        let unlisted = host.unlisted_share(self.table.relation, test.number)? * test.equals as f64;
+        self.notes.is_outdated = true;
+        Some(Fresher { share: host.selectivity(conditions), unlisted, changed })
+    }
+}
+
+fn add_test(columns: &mut Vec<Tests>, test: ColumnTest) {
+    let is_same = |tests: &&mut Tests| {
+        tests.test.number == test.number && tests.test.found.is_comparison && test.found.is_comparison
+    };
+    let Some(Tests { test: earlier, conditions }) = columns.iter_mut().find(is_same) else {
+        return columns.push(Tests { conditions: vec![test.condition], test });
+    };
+    let (near, other) = (&earlier.found.near, test.found.near);
+    earlier.found.near = near.start.max(other.start)..near.end.min(other.end);
+    earlier.found.passing.intersect(&test.found.passing);
+    (earlier.keys, earlier.equals) = (None, earlier.equals.max(test.equals));
+    conditions.push(test.condition);
+}
