@@ -58,8 +58,8 @@ impl Hooks for Planner {
         }
     }
 
-    fn group_column(root: Root<'_>, column: ColumnRef) -> Option<f64> {
-        levels::with(root, |level| level.group_column(column))?
+    fn distinct_values(root: Root<'_>, column: ColumnRef, is_grouping: bool) -> Option<f64> {
+        levels::with(root, |level| if is_grouping { level.group_column(column) } else { level.cache_key(column) })?
     }
 
     fn after_groups<'p>(root: Root<'p>, output: Rel<'p>) {

@@ -53,7 +53,8 @@ questions! {
     /// PostgreSQL's selectivity for conditions on one relation.
     fn selectivity(conditions: &[ExpressionId]) -> f64;
     /// PostgreSQL's selectivity for an inner join, or the share of the outer side that a semi join keeps.
-    fn join_selectivity(conditions: &[ExpressionId], sides: [Set; 2], is_semi: bool) -> f64;
+    /// With `is_unaided`, it is not told what tkhist knows of the columns of subqueries.
+    fn join_selectivity(conditions: &[ExpressionId], sides: [Set; 2], is_semi: bool, is_unaided: bool) -> f64;
     /// PostgreSQL's number of groups among so many rows.
     fn groups(expressions: &[ExpressionId], rows: f64) -> f64;
     /// PostgreSQL's distinct values in the whole relation. `None` if it would only guess.

@@ -26,8 +26,8 @@ pub trait Hooks {
     /// Called only in the exhaustive search, once the joins of a join's partitions have their paths.
     fn after_partitions(root: Root<'_>, join: Rel<'_>);
     fn after_search(root: Root<'_>, join: Rel<'_>, paths: &Paths);
-    /// The distinct values of a column, once the planner has begun to make groups.
-    fn group_column(root: Root<'_>, column: ColumnRef) -> Option<f64>;
+    /// The distinct values of a column. Called in a level with LATERAL, and once the planner has begun to make groups.
+    fn distinct_values(root: Root<'_>, column: ColumnRef, is_grouping: bool) -> Option<f64>;
     /// Called for GROUP BY, and for DISTINCT.
     fn after_groups<'p>(root: Root<'p>, output: Rel<'p>);
     fn after_result<'p>(root: Root<'p>, output: Rel<'p>);
@@ -158,10 +158,14 @@ unsafe extern "C-unwind" fn find_statistics<H: Hooks>(
         }
         let root = Root::new(root);
         let stages = [UpperRelationKind::UPPERREL_GROUP_AGG, UpperRelationKind::UPPERREL_DISTINCT];
-        let is_grouping =
-            stages.iter().any(|&stage| !root.info().upper_rels[stage as usize].is_null()) && root.has_state();
-        let in_groups = || H::group_column(root, ColumnRef { relation: root.rel_of(entry)?.index(), number: column });
-        if is_grouping && let Some(distinct) = guard(in_groups) {
+        let is_grouping = stages.iter().any(|&stage| !root.info().upper_rels[stage as usize].is_null());
+        let ask = || {
+            H::distinct_values(root, ColumnRef { relation: root.rel_of(entry)?.index(), number: column }, is_grouping)
+        };
+        if (is_grouping || root.info().hasLateralRTEs)
+            && root.has_state()
+            && let Some(distinct) = guard(ask)
+        {
             // A unique index would overrule any statistics.
             (*data).isunique = false;
             return guard(|| statistics::supply(data, Description::Distinct(distinct)));

@@ -297,6 +297,12 @@ impl<'r> Rel<'r> {
         Some(LevelId(self.info().subroot.addr())).filter(|level| level.0 != 0)
     }
 
+    /// What it reads of other relations through LATERAL.
+    pub fn lateral_values(self) -> impl Iterator<Item = Expression<'r>> {
+        // SAFETY: a list of expressions, which does not change.
+        unsafe { list::pointers::<pg_sys::Node>(self.info().lateral_vars).map(|value| Expression::new(value)) }
+    }
+
     pub(in crate::pg) fn relids(self) -> pg_sys::Relids {
         self.info().relids
     }

@@ -8,6 +8,7 @@ use super::look_ups::Reads;
 use super::{Applying, loops};
 use crate::pg::data::cells::{KeyFamily, KeyType};
 use crate::pg::optimizer::clause::Clause;
+use crate::pg::optimizer::expression::{ColumnRef, Expression};
 use crate::pg::optimizer::hooks::LoopCosts;
 use crate::pg::optimizer::paths::Paths;
 use crate::pg::optimizer::query::{Rel, Root};
@@ -76,13 +77,18 @@ impl<'p> Applying<'p> {
     pub fn before_pair(&mut self, rels @ [left, right]: [Rel<'_>; 2], paths: &Paths) -> Option<LoopCosts> {
         let (root, estimator) = (self.root, self.estimator.as_ref()?);
         let (server, level) = (&*estimator.server, &mut *estimator.level.borrow_mut());
-        for rel in rels {
-            rows::resize_unique(root, rel, |by| {
-                let &[only] = by else { return None };
-                self.counted += usize::from(rel.rows() >= LEAST_UNIQUE_ROWS);
-                (rel.rows() >= LEAST_UNIQUE_ROWS && self.counted <= MOST_COUNTS)
-                    .then(|| level.distinct_in(server.set_of(rel), &server.operand(only)))?
-            });
+        let mut count = |rel: Rel, by: Expression<'p>| {
+            self.counted += usize::from(rel.rows() >= LEAST_UNIQUE_ROWS);
+            (rel.rows() >= LEAST_UNIQUE_ROWS && self.counted <= MOST_COUNTS)
+                .then(|| level.distinct_in(server.set_of(rel), &server.operand(by)))?
+        };
+        self.cache_keys.clear();
+        for [outer, inner] in [rels, [right, left]] {
+            rows::resize_unique(root, inner, |by| if let &[only] = by { count(inner, only) } else { None });
+            let parameters = root.rel(inner.index()).into_iter().flat_map(Rel::lateral_values);
+            let is_in_outer = |column: &ColumnRef| outer.members().any(|index| index == column.relation);
+            self.cache_keys
+                .extend(parameters.filter_map(|key| Some((key.column().filter(is_in_outer)?, count(outer, key)?))));
         }
         let sets = rels.map(|rel| server.set_of(rel));
         let is_on_keys = set_selectivity(self.key_clauses.as_ref()?, level, sets, rels.map(Rel::rows));
@@ -102,6 +108,11 @@ impl<'p> Applying<'p> {
                 .map(|path| loops::recost(path, outer, per_loop.as_ref(), &reads, stops_at_match))
                 .collect()
         }))
+    }
+
+    /// PostgreSQL costs a Memoize from the distinct values of its key in the whole table.
+    pub fn cache_key(&self, column: ColumnRef) -> Option<f64> {
+        self.cache_keys.iter().find(|(known, _)| *known == column).map(|&(_, distinct)| distinct)
     }
 
     /// Called once the paths of a join's pair exist.

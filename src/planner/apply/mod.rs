@@ -28,8 +28,10 @@ pub struct Applying<'p> {
     key_clauses: Option<Vec<Vec<joins::KeyClause<'p>>>>,
     /// The joins that were formed.
     formed: HashSet<Set>,
-    /// The inner sides of semi joins whose distinct keys were counted.
+    /// How often the distinct keys of one side of a join were counted.
     counted: usize,
+    /// While the paths of a LATERAL join are made: the distinct values that its outer side has of each parameter.
+    cache_keys: Vec<(ColumnRef, f64)>,
     /// While the paths for groups are made: the distinct values to tell PostgreSQL for each of their columns.
     group_columns: Option<Vec<(ColumnRef, f64)>>,
     has_groups: bool,
@@ -49,6 +51,7 @@ impl<'p> Applying<'p> {
             key_clauses: None,
             formed: HashSet::new(),
             counted: 0,
+            cache_keys: Vec::new(),
             group_columns: None,
             has_groups: false,
         };

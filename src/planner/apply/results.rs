@@ -88,6 +88,9 @@ impl<'p> Applying<'p> {
 
 /// What to tell PostgreSQL of a column of a subquery, a CTE or a UNION ALL.
 pub fn describe<'p>(root: Root<'p>, rel: Rel<'p>, column: i16) -> Option<Description<'p>> {
+    if levels::sources(root).is_some_and(|sources| sources.limits.is_unaided.get()) {
+        return None;
+    }
     let scope = match root.input(rel) {
         Input::Level(level) => {
             let output = level.output(column).filter(|_| level.is_projection());

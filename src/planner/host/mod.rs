@@ -18,7 +18,7 @@ use crate::pg::optimizer::query::{Equality, Rel, Root};
 use clock::Clock;
 use probes::{Budget, Prober, Usage};
 use stake::Stake;
-use std::cell::{OnceCell, RefCell};
+use std::cell::{Cell, OnceCell, RefCell};
 use std::rc::Rc;
 use tkhist_core::bits::ones;
 use tkhist_core::synopsis::{self, Domain};
@@ -32,6 +32,8 @@ pub struct Limits {
     pub clock: Clock,
     pub budget: Budget,
     pub is_generic: OnceCell<bool>,
+    /// While PostgreSQL is asked what it would estimate without tkhist.
+    pub is_unaided: Cell<bool>,
 }
 
 /// Where the evidence about one `PlannerInfo`'s relations comes from.

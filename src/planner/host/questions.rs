@@ -54,9 +54,12 @@ impl Questions for Server<'_> {
         self.root.filter_selectivity(&self.expressions(conditions))
     }
 
-    fn join_selectivity(&self, conditions: &[ExpressionId], sides: [Set; 2], is_semi: bool) -> f64 {
+    fn join_selectivity(&self, conditions: &[ExpressionId], sides: [Set; 2], is_semi: bool, is_unaided: bool) -> f64 {
         let [outer, inner] = sides.map(|side| self.rels_of(side));
-        self.root.join_selectivity(&self.expressions(conditions), [&outer, &inner], is_semi)
+        let before = self.sources.limits.is_unaided.replace(is_unaided);
+        let selectivity = self.root.join_selectivity(&self.expressions(conditions), [&outer, &inner], is_semi);
+        self.sources.limits.is_unaided.set(before);
+        selectivity
     }
 
     fn groups(&self, expressions: &[ExpressionId], rows: f64) -> f64 {

@@ -1,6 +1,7 @@
 //! An estimate that knows how sure it is, and the one rule by which two of them become one.
 
 use serde::{Deserialize, Serialize};
+use std::array::from_fn;
 use std::ops::{Add, Div, Mul};
 
 /// The standard deviations to each end of a range that holds the truth nine times in ten.
@@ -18,8 +19,12 @@ const SHARPNESS: i32 = 6;
 #[derive(Clone, Copy, Debug, PartialEq, Serialize, Deserialize)]
 pub struct Belief {
     pub best: f64,
-    /// The variance of the logarithm, below and above `best`.
-    variances: [f64; 2],
+    /// The variance of the logarithm, below and above `best`. Then the same without what is [`Self::borrowed`].
+    variances: [f64; 4],
+}
+
+fn is_low(end: usize) -> bool {
+    end.is_multiple_of(2)
 }
 
 fn variance(factor: f64) -> f64 {
@@ -34,26 +39,41 @@ impl Belief {
     pub const ONE: Self = Self::exactly(1.0);
 
     pub const fn exactly(best: f64) -> Self {
-        Self { best, variances: [0.0; 2] }
+        Self { best, variances: [0.0; 4] }
     }
 
     pub fn within(best: f64, factor: f64) -> Self {
-        Self { best, variances: [variance(factor); 2] }
+        Self { best, variances: [variance(factor); 4] }
     }
 
     /// `best` is 0 if the source saw nothing.
     pub fn between(low: f64, best: f64, high: f64) -> Self {
+        Self::of_ends(best, [low, high, low, high])
+    }
+
+    fn of_ends(best: f64, ends: [f64; 4]) -> Self {
+        let high = ends[1];
         let best = match best {
             _ if high.is_infinite() => best.max(1.0 / MOST_FACTOR),
             0.0 => high * UNSEEN_SHARE,
             _ => best.max(high / MOST_FACTOR),
         };
-        Self { best, variances: [variance(best / low.max(0.0)), variance(high / best)] }
+        let factor = |end: usize| if is_low(end) { best / ends[end].max(0.0) } else { ends[end] / best };
+        Self { best, variances: from_fn(|end| variance(factor(end))) }
+    }
+
+    fn end(self, end: usize) -> f64 {
+        if is_low(end) { self.best / factor(self.variances[end]) } else { self.best * factor(self.variances[end]) }
+    }
+
+    /// Says that the figure is PostgreSQL's. Its estimates rest on it too, and so cannot correct it.
+    pub fn borrowed(self) -> Self {
+        Self { variances: [self.variances[0], self.variances[1], 0.0, 0.0], ..self }
     }
 
     /// A factor of 1, with these variances of its logarithm below and above.
     pub const fn of_variances(below: f64, above: f64) -> Self {
-        Self { best: 1.0, variances: [below, above] }
+        Self { best: 1.0, variances: [below, above, below, above] }
     }
 
     /// A selectivity of PostgreSQL's that nothing else confirms.
@@ -62,7 +82,7 @@ impl Belief {
         const MOST_TOO_HIGH: f64 = 1000.0;
         /// Its default for an equality is 1 in 200, where all rows may pass.
         const MOST_TOO_LOW: f64 = 200.0;
-        Self::between(share / MOST_TOO_HIGH, share, (share * MOST_TOO_LOW).min(1.0))
+        Self::between(share / MOST_TOO_HIGH, share, (share * MOST_TOO_LOW).min(1.0)).borrowed()
     }
 
     /// From `hits` sampled rows that each stand for `weight`. The count need not be whole: that of
@@ -74,11 +94,11 @@ impl Belief {
     }
 
     pub fn low(self) -> f64 {
-        self.best / factor(self.variances[0])
+        self.end(0)
     }
 
     pub fn high(self) -> f64 {
-        self.best * factor(self.variances[1])
+        self.end(1)
     }
 
     /// The same doubt about a factor of 1.
@@ -98,7 +118,7 @@ impl Belief {
 
     /// Passes the best figure and both ends through a function that does not descend.
     pub fn map(self, function: impl Fn(f64) -> f64) -> Self {
-        Self::between(function(self.low()), function(self.best), function(self.high()))
+        Self::of_ends(function(self.best), from_fn(|end| function(self.end(end))))
     }
 
     pub fn at_least(self, bound: f64) -> Self {
@@ -111,7 +131,8 @@ impl Belief {
 
     /// With room for this many more that the source cannot have seen.
     pub fn or_more(self, unseen: f64) -> Self {
-        if unseen > 0.0 { Self::between(self.low(), self.best, self.high() + unseen) } else { self }
+        let end = |end: usize| self.end(end) + if is_low(end) { 0.0 } else { unseen };
+        if unseen > 0.0 { Self::of_ends(self.best, from_fn(end)) } else { self }
     }
 
     /// The one rule for two sources. Each has a say by its precision, as long as their ranges overlap.
@@ -127,13 +148,15 @@ impl Belief {
         let say = |ours: f64, theirs: f64| if ours > 0.0 { trust * ours / (ours + theirs.max(0.0)) } else { 0.0 };
         Self {
             best: self.best * (gap * say(self.variances[facing], other.variances[1 - facing])).exp(),
-            variances: [0, 1].map(|end| self.variances[end] * (1.0 - say(self.variances[end], other.variances[end]))),
+            variances: from_fn(|end| self.variances[end] * (1.0 - say(self.variances[end], other.variances[end]))),
         }
     }
 
     /// Combines the best figure with PostgreSQL's. Its doubt is unknown, so the range stays as wide.
     pub fn toward(self, stock: f64) -> Self {
-        Self::between(self.low(), self.combine(Self::within(stock, WIDE)).best, self.high())
+        let [.., below, above] = self.variances;
+        let moved = (Self::of_variances(below, above) * self.best).combine(Self::within(stock, WIDE));
+        Self::of_ends(moved.best, from_fn(|end| self.end(end)))
     }
 
     /// Whether the best figure is closer to `other` than to `before`.
@@ -147,7 +170,7 @@ impl Mul for Belief {
     type Output = Self;
 
     fn mul(self, other: Self) -> Self {
-        Self { best: self.best * other.best, variances: [0, 1].map(|end| self.variances[end] + other.variances[end]) }
+        Self { best: self.best * other.best, variances: from_fn(|end| self.variances[end] + other.variances[end]) }
     }
 }
 
@@ -164,7 +187,7 @@ impl Div for Belief {
     type Output = Self;
 
     fn div(self, other: Self) -> Self {
-        Self { best: self.best / other.best, variances: [0, 1].map(|end| self.variances[end] - other.variances[end]) }
+        Self { best: self.best / other.best, variances: from_fn(|end| self.variances[end] - other.variances[end]) }
     }
 }
 
@@ -173,7 +196,7 @@ impl Add for Belief {
     type Output = Self;
 
     fn add(self, other: Self) -> Self {
-        Self::between(self.low() + other.low(), self.best + other.best, self.high() + other.high())
+        Self::of_ends(self.best + other.best, from_fn(|end| self.end(end) + other.end(end)))
     }
 }
 

@@ -163,6 +163,14 @@ impl<'a> Distribution<'a> {
         self.with(|_, keys, rows| (keys, keys + kept * (rows - keys)))
     }
 
+    /// At least so many rows. Those that are added join nothing.
+    pub fn padded(mut self, rows: f64) -> Self {
+        let kept = (self.rows / rows).min(1.0) as f32;
+        kernels::scale(&mut self.shares, kept);
+        self.shares[NULL_SLOT] += 1.0 - kept;
+        Self { rows: self.rows.max(rows), ..self }
+    }
+
     /// So many of its rows, drawn by chance.
     pub fn thinned(mut self, rows: f64) -> Self {
         if rows < 0.9 * self.rows {

@@ -235,6 +235,12 @@ impl<'a> Jtkh<'a> {
         self.selectivity_of(domain, &self.relations[join_keys[0].relation], join_keys)
     }
 
+    /// Like [`Self::pair_selectivity`], for all rows that the build saw.
+    pub fn built_selectivity(&self, domain: Domain<'a>, join_keys: [JoinKey; 2]) -> f64 {
+        let [a, b] = join_keys.map(|key| self.top_k(key));
+        join_rows(a.counts, b.counts, domain) / (a.rows * b.rows)
+    }
+
     /// Like [`Self::pair_selectivity`], for other rows of the first relation's table.
     pub fn selectivity_of(&self, domain: Domain<'a>, rows: &Selection<'a>, [own, other]: [JoinKey; 2]) -> f64 {
         let [a, b] = [(rows, own.key), (&self.relations[other.relation], other.key)]

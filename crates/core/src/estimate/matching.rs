@@ -95,14 +95,27 @@ impl Judged {
 }
 
 impl Match {
+    /// The runs that may hold both values that pass and values that fail.
+    fn doubtful(&self, table: Table<'_>) -> Bits {
+        let column = &table.columns[self.column];
+        let mut doubtful = Bits::from_range(column.codes(), self.near.clone());
+        doubtful.intersect(&column.runs(table.arrays));
+        doubtful
+    }
+
+    /// The codes of all rows that may pass.
+    pub fn possible(&self, table: Table<'_>) -> Bits {
+        let mut possible = self.doubtful(table);
+        possible.unite(&self.passing);
+        possible
+    }
+
     /// `stock_share` gives PostgreSQL's selectivity, and is called only when needed.
     pub fn judge(self, table: Table<'_>, fresher: Option<Fresher>, stock_share: impl FnOnce() -> f64) -> Judged {
         let column = &table.columns[self.column];
         let share = |codes: &Bits| column.share(table.arrays, codes);
         let codes = |codes: Bits| Filter::Codes { column: self.column, codes };
-        let runs = column.runs(table.arrays);
-        let mut doubtful = Bits::from_range(column.codes(), self.near.clone());
-        doubtful.intersect(&runs);
+        let (runs, doubtful) = (column.runs(table.arrays), self.doubtful(table));
         let mut passing_runs = self.passing.clone();
         passing_runs.intersect(&runs);
 

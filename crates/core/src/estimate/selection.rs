@@ -6,7 +6,8 @@ use super::position::Contributions;
 use super::sample_selection::SampleSelection;
 use super::vector::Vector;
 use super::{Belief, Filter, TopK};
-use crate::synopsis::{Body, Domain, Table};
+use crate::synopsis::{Body, Domain, NULL_SLOT, Table};
+use bumpalo::Bump;
 
 /// An empty relation has this many rows, which keeps the ratios of estimates finite.
 const NEXT_TO_NONE: f64 = 1e-6;
@@ -109,6 +110,14 @@ impl<'a> Selection<'a> {
     pub fn set_rows(&mut self, rows: f64) {
         self.scale *= rows.max(NEXT_TO_NONE) / self.rows;
         self.rows = rows.max(NEXT_TO_NONE);
+    }
+
+    /// Says that the key is NULL in every row that passes.
+    pub fn keep_nulls(&mut self, arena: &'a Bump, key: usize) {
+        let top_k = &mut self.keys[key];
+        let counts = arena.alloc_slice_fill_copy(top_k.counts.len(), 0.0);
+        counts[NULL_SLOT] = top_k.counts[NULL_SLOT].max(1.0);
+        top_k.counts = counts;
     }
 
     /// The passing rows by the code of a column, if a sample tells.

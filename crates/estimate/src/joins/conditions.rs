@@ -72,7 +72,7 @@ impl Level<'_> {
         }
         let not_null: Belief = unknown.iter().map(|condition| self.not_null_factor(condition)).product();
         *is_ours |= not_null != Belief::ONE;
-        (share * not_null * Belief::guess(self.stock_selectivity(&unknown, sides, false))).at_most(1.0)
+        (share * not_null * Belief::guess(self.stock_selectivity(&unknown, sides, false, false))).at_most(1.0)
     }
 
     fn share_of(&mut self, condition: &Expression, nulled: Set, sides: [Set; 2], is_ours: &mut bool) -> Option<Belief> {

@@ -1,12 +1,13 @@
 //! Measures the joins whose belief is wide, by a probe or by what the relations' distinct values allow.
 
-use super::keys::Link;
+use super::keys::{Keyed, Link};
 use crate::level::has_moved;
-use crate::query::{Expression, JoinKind, Set, ids, reads};
+use crate::query::{Column, Expression, JoinKind, Set, ids, reads};
 use crate::scans::table::LEAST_DOUBT;
 use crate::{Belief, Level};
 use tkhist_core::bits::ones;
 use tkhist_core::estimate::{Distribution, JoinKey, TopK};
+use tkhist_core::synopsis::Domain;
 
 /// A join is worth a probe if it adds so much doubt to that of its relations that the ends are this many times apart.
 const WORTH_A_PROBE: f64 = 6.0;
@@ -18,6 +19,10 @@ const MOST_MEMBERS: u32 = 8;
 const LONGEST_CYCLE: u32 = 4;
 /// How far off it may be to take two joined columns for one.
 const AS_ONE_FACTOR: f64 = 4.0;
+/// PostgreSQL's selectivity for a join of whole tables is within this factor of the truth.
+const NEW_SKEW: f64 = 2.0;
+/// Keeps the growth of a join that was empty finite.
+const MOST_GROWTH: f64 = 1e9;
 
 type Links<'a> = [(Vec<Expression>, Option<Link<'a>>)];
 
@@ -92,6 +97,7 @@ impl<'a> Level<'a> {
         let (set, scans) = (sides[0] | sides[1], scans[0].doubt() * scans[1].doubt());
         let unmeasured = self.size(set).belief;
         let by_rule = self.by_shared_constant(pair).or_else(|| self.by_containment(pair));
+        let by_rule = by_rule.or_else(|| self.by_fresher_statistics(pair));
         let by_rule = by_rule.filter(|rows| rows.best > unmeasured.best).map(|rows| rows * scans);
         let loose = self.conditions_between(sides, false);
         // Where other tables join the two, a sample of their product is not one of the rows that meet.
@@ -219,6 +225,37 @@ impl<'a> Level<'a> {
     fn correct(&mut self, set: Set, reach: Set, factor: Belief) {
         self.joins.corrections.add(set, reach, factor);
         self.joins.sizes.retain(|larger, _| set & !larger != 0);
+    }
+
+    fn by_fresher_statistics(&mut self, pair: [usize; 2]) -> Option<Belief> {
+        let sides = pair.map(|relation| 1 << relation);
+        let class = self.joins.keys.between(sides).next().filter(|_| self.changed_rows(sides[0] | sides[1]) > 0.0)?;
+        let (domain, keys) = (class.domain, pair.map(|relation| self.jtkh.key_in(class.number, relation)));
+        let clause = self.clause(*class.equalities.first()?, sides)?;
+        let growth = Some(self.growth_of_matches(domain, [keys[0]?, keys[1]?], &[clause])).filter(|&by| by > 1.0)?;
+        Some(Belief::within(self.size(sides[0] | sides[1]).belief.best * growth, NEW_SKEW))
+    }
+
+    /// Rows that changed may have made a key hot. If ANALYZE has seen that, PostgreSQL's selectivity for the whole
+    /// tables is well above that of the build, and the matches grow by the difference.
+    pub(crate) fn growth_of_matches(&mut self, domain: Domain<'a>, keys: [JoinKey; 2], on: &[Expression]) -> f64 {
+        let is_fresher = |operand: &Expression| {
+            let Some(Column { relation, number }) = operand.column() else { return false };
+            self.changed_rows(operand.reads) > 0.0 && self.host.unlisted_share(relation, number).is_some()
+        };
+        let sides = keys.map(|key| 1 << key.relation);
+        let is_it = |one: &&Expression| {
+            one.reads == sides[0] | sides[1] && one.equated().is_some_and(|both| both.iter().any(is_fresher))
+        };
+        let are_tables = keys.iter().all(|key| self.table(key.relation).is_some());
+        let Some(clause) = on.iter().filter(|_| are_tables).find(is_it) else { return 1.0 };
+        let now = self.stock_selectivity(std::slice::from_ref(clause), sides, false, false);
+        let built = self.jtkh.built_selectivity(domain, keys);
+        let is_one_column = |keyed: &Keyed| !keys.contains(&keyed.key) || keyed.operands.len() == 1;
+        if now < NEW_SKEW * built || !self.joins.keys.in_use.iter().all(is_one_column) {
+            return 1.0;
+        }
+        1.0 + (now - built) / self.jtkh.pair_selectivity(domain, keys).max(now / MOST_GROWTH)
     }
 
     /// Columns that are joined together are not independent, as PostgreSQL takes them to be. A side has no more

@@ -84,7 +84,8 @@ impl<'a> Level<'a> {
         }
         let size = self.size(set);
         size.decided.unwrap_or_else(|| {
-            let least = if size.belief.high() > LEAST_DOUBT { LEAST_DOUBTFUL_ROWS } else { 1.0 };
+            let is_joined_on = set != self.query.everything();
+            let least = if is_joined_on && size.belief.high() > LEAST_DOUBT { LEAST_DOUBTFUL_ROWS } else { 1.0 };
             let rows = decide(size.belief, || self.stock(set)).max(least);
             self.joins.sizes.insert(set, Size { decided: Some(rows), ..size });
             rows
@@ -168,7 +169,8 @@ impl<'a> Level<'a> {
                 Some(join) => {
                     let (kind, on) =
                         (self.query.special_joins[join].kind, self.joins.specials[join].conditions.clone());
-                    let share = self.stock_selectivity(&on, sides, matches!(kind, JoinKind::Semi | JoinKind::Anti));
+                    let share =
+                        self.stock_selectivity(&on, sides, matches!(kind, JoinKind::Semi | JoinKind::Anti), true);
                     match kind {
                         JoinKind::Semi => rows * share,
                         JoinKind::Anti => rows * (1.0 - share),
@@ -177,7 +179,7 @@ impl<'a> Level<'a> {
                     }
                 }
             };
-            rows = (joined * self.stock_selectivity(&step.conditions, sides, false)).max(1.0);
+            rows = (joined * self.stock_selectivity(&step.conditions, sides, false, true)).max(1.0);
         }
         *self.joins.stocks.entry(set).or_insert(rows)
     }

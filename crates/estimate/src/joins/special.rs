@@ -50,6 +50,7 @@ impl<'a> Level<'a> {
             tree = self.jtkh.connected(inner_size.keyed, link.inner.relation);
             optional.thinning *= inner_size.belief.best / self.jtkh.rows(tree);
             matches = matches * self.jtkh.doubt_of_pair(keys) * self.jtkh.pair_selectivity(link.domain, keys);
+            optional.per_match *= self.growth_of_matches(link.domain, keys, &conditions);
             let set = outer_size.keyed | tree;
             if join.kind == JoinKind::Full {
                 let thinning = outer_size.belief.best / outer_size.keyed_rows * beside.best;
@@ -73,7 +74,7 @@ impl<'a> Level<'a> {
             [Some(self.jtkh.rows(set)), unmatched].map(|rows| rows.unwrap_or(0.0) / outer_size.keyed_rows)
         } else {
             let is_counting = optional.per_match > 0.0 || !stays_whole;
-            let share = if is_counting { 1.0 } else { self.stock_selectivity(&conditions, sides, true) };
+            let share = if is_counting { 1.0 } else { self.stock_selectivity(&conditions, sides, true, false) };
             let none = 1.0 - matches.best.min(share).min(1.0);
             [
                 optional.per_match * matches.best + optional.if_any * (1.0 - none) + optional.if_none * none,
@@ -215,9 +216,6 @@ fn believe(rows: f64, matches: Belief, optional: &Optional, changed: f64) -> Bel
         if_any + (if_none - if_any) * none
     };
     let [a, b] = [matches.doubt().low(), matches.doubt().high()].map(with_matches);
-    Belief::between(a.min(b).min(rows), rows, a.max(b).max(rows)).or_more(if per_match > 0.0 {
-        0.0
-    } else {
-        changed * (1.0 - rows)
-    })
+    let changed = if per_match > 0.0 { 0.0 } else { changed };
+    Belief::between(a.min(b).min(rows) - changed, rows, a.max(b).max(rows) + changed * (1.0 - rows))
 }

@@ -17,7 +17,7 @@ pub struct Step {
 #[derive(Default)]
 pub struct Known {
     clauses: HashMap<(usize, [Set; 2]), Option<Expression>>,
-    selectivities: HashMap<(Vec<ExpressionId>, bool), f64>,
+    selectivities: HashMap<(Vec<ExpressionId>, [bool; 2]), f64>,
 }
 
 impl Level<'_> {
@@ -90,13 +90,19 @@ impl Level<'_> {
         self.joins.steps.clauses.entry((position, sides)).or_insert_with(|| self.host.clause(position, sides)).clone()
     }
 
-    pub(crate) fn stock_selectivity(&mut self, conditions: &[Expression], sides: [Set; 2], is_semi: bool) -> f64 {
+    pub(crate) fn stock_selectivity(
+        &mut self,
+        conditions: &[Expression],
+        sides: [Set; 2],
+        is_semi: bool,
+        is_unaided: bool,
+    ) -> f64 {
         if conditions.is_empty() {
             return 1.0;
         }
         // The other relations make no difference, and without them more sets share an answer.
         let sides = sides.map(|side| Some(side & reads(conditions)).filter(|&read| read != 0).unwrap_or(side));
-        let ask = |(ids, _): &(Vec<ExpressionId>, bool)| self.host.join_selectivity(ids, sides, is_semi);
-        *self.joins.steps.selectivities.entry((ids(conditions), is_semi)).or_insert_with_key(ask)
+        let ask = |(ids, _): &(Vec<ExpressionId>, _)| self.host.join_selectivity(ids, sides, is_semi, is_unaided);
+        *self.joins.steps.selectivities.entry((ids(conditions), [is_semi, is_unaided])).or_insert_with_key(ask)
     }
 }

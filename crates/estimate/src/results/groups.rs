@@ -76,7 +76,9 @@ impl Level<'_> {
     /// `None` if no table knows more than PostgreSQL.
     pub(crate) fn distinct(&mut self, expressions: &[Expression], rows: f64) -> Option<Belief> {
         self.prepare_joins();
-        if self.is_empty() || rows < LEAST_STAKE && self.host.stake() < LEAST_STAKE {
+        if expressions.iter().all(|expression| self.query.is_fixed(expression)) {
+            return Some(Belief::ONE);
+        } else if self.is_empty() || rows < LEAST_STAKE && self.host.stake() < LEAST_STAKE {
             return None;
         }
         let mut parts: Vec<Part> = Vec::new();

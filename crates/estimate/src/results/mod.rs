@@ -160,7 +160,10 @@ impl<'a> Level<'a> {
         if let Some(grouping) = &finish.grouping {
             let sizes = grouping.sizes.as_ref().filter(|_| grouping.by.len() == 1);
             all = sizes.into_iter().fold(all, |all, (sizes, _)| all.having(sizes));
-            all = all.grouped(if grouping.by.len() == 1 { 0.0 } else { self.groups()?.formed.unwrap_or(rows) });
+            all = match grouping.by[..] {
+                [_] => all.grouped(0.0).padded(rows),
+                _ => all.grouped(self.groups()?.formed.unwrap_or(rows)),
+            };
         }
         Some(all.thinned(rows))
     }

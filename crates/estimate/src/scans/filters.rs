@@ -18,6 +18,8 @@ const PARAMETER_FACTOR: f64 = 4.0;
 pub struct Notes {
     /// The filters that fix one column to a constant.
     pub fixed: Vec<(i16, Filter)>,
+    /// Columns of the synopsis, each with the only codes that may pass.
+    pub allowed: Vec<(usize, Bits)>,
     /// Conditions, each with a form of it that PostgreSQL estimates better.
     pub simplified: Vec<[ExpressionId; 2]>,
     /// Why some condition was not understood.
@@ -76,7 +78,7 @@ impl Translation<'_, '_> {
             let has_parameter = |condition: &&Expression| matches!(condition.equated(), Some([a, b]) if matches!((&a.form, &b.form), (Form::Column(_), Form::Constant) | (Form::Constant, Form::Column(_))));
             let is_average = unknown.iter().all(has_parameter);
             judged.push(Judged::opaque(if is_average {
-                Belief::within(share, PARAMETER_FACTOR)
+                Belief::within(share, PARAMETER_FACTOR).borrowed()
             } else {
                 Belief::guess(share)
             }));
@@ -86,7 +88,7 @@ impl Translation<'_, '_> {
 
     /// `None` for a leaf.
     fn nested(&mut self, condition: &Expression) -> Option<Judged> {
-        let fixed = self.notes.fixed.len();
+        let (fixed, allowed) = (self.notes.fixed.len(), self.notes.allowed.len());
         let judged = match &condition.form {
             Form::And(operands) => self.all(operands),
             Form::Or(operands) => Judged::any(operands.chunks(1).map(|branch| self.all(branch)).collect()),
@@ -97,6 +99,7 @@ impl Translation<'_, '_> {
             _ => return None,
         };
         self.notes.fixed.truncate(fixed);
+        self.notes.allowed.truncate(allowed);
         Some(judged)
     }
 
@@ -137,6 +140,7 @@ impl Translation<'_, '_> {
         let fresher = self.fresher(&tests);
         let Tests { test, conditions } = tests;
         let mut has_asked = false;
+        self.notes.allowed.push((test.found.column, test.found.possible(self.table.synopsis)));
         let judged = test.found.judge(self.table.synopsis, fresher, || {
             has_asked = true;
             // PostgreSQL mostly has no statistics for a stored expression, and would take half a percent.

@@ -70,7 +70,7 @@ impl<'a> Level<'a> {
             belief: if rows <= 1.0 && relation.filters.is_empty() {
                 Belief::exactly(rows)
             } else {
-                Belief::within(rows, STOCK_FACTOR)
+                Belief::within(rows, STOCK_FACTOR).borrowed()
             },
             source: None,
             reason: None,

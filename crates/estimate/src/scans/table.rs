@@ -9,9 +9,10 @@ use crate::query::{self, Expression, Query, ids};
 use crate::{Belief, Estimate, Level, Reason, Source};
 use bumpalo::Bump;
 use std::rc::Rc;
+use tkhist_core::bits::Bits;
 use tkhist_core::estimate::groups::Label;
 use tkhist_core::estimate::{Distribution, Filter, Judged, Selection};
-use tkhist_core::synopsis::{self, Codes, NULL_SLOT};
+use tkhist_core::synopsis::{self, Codes, NULL_CODE, NULL_SLOT};
 
 /// A difference of fewer rows than this changes no plan.
 pub const LEAST_DOUBT: f64 = 10.0;
@@ -35,6 +36,8 @@ pub struct Table<'a> {
     filter: Filter,
     /// The filters that fix one column to a constant.
     pub fixed: Vec<(i16, Filter)>,
+    /// Columns of the synopsis, each with the only codes that pass the filters.
+    allowed: Vec<(usize, Bits)>,
     /// Whether the sampled rows that pass are too few, or not those that the query will meet.
     pub is_blind: bool,
 }
@@ -55,8 +58,9 @@ impl<'a> Table<'a> {
         let (host, arena, query) = (level.host.clone(), level.arena, level.query.clone());
         let synopsis = host.table(relation);
         let parts = Parts::new(query.table(relation).ok_or(Reason::NoState)?, synopsis)?;
-        let (stock, filter, fixed) = (parts.stock_rows, Filter::EVERYTHING, Vec::new());
-        let table = Self { host, arena, query, relation, synopsis, parts, stock, filter, fixed, is_blind: false };
+        let (stock, filter, fixed, allowed) = (parts.stock_rows, Filter::EVERYTHING, Vec::new(), Vec::new());
+        let table =
+            Self { host, arena, query, relation, synopsis, parts, stock, filter, fixed, allowed, is_blind: false };
 
         let filters = if table.parts.now > 0.0 { &level.query.relations[relation].filters[..] } else { &[] };
         let Selected { mut selection, belief, filter, notes, stock, source, is_blind } =
@@ -65,8 +69,16 @@ impl<'a> Table<'a> {
         let rows = if table.parts.now > 0.0 { decide(belief, || stock) } else { 0.0 } + other_rows;
         let belief = if other_rows > 0.0 { belief + Belief::within(other_rows, super::STOCK_FACTOR) } else { belief };
         selection.set_rows(belief.best);
+        let are_null = notes.allowed.iter().filter(|(_, codes)| codes.iter().eq([NULL_CODE]));
+        for key in are_null.filter_map(|&(column, _)| table.plain().key_on(table.plain().columns[column]?)) {
+            selection.keep_nulls(arena, key);
+        }
         let estimate = Estimate { rows, belief, source: Some(source), reason: notes.reason };
-        Ok((Self { stock: stock + other_rows, filter, fixed: notes.fixed, is_blind, ..table }, selection, estimate))
+        Ok((
+            Self { stock: stock + other_rows, filter, fixed: notes.fixed, allowed: notes.allowed, is_blind, ..table },
+            selection,
+            estimate,
+        ))
     }
 
     pub fn plain(&self) -> &query::Table {
@@ -100,15 +112,14 @@ impl<'a> Table<'a> {
         let seen = (selection.belief() * drift).or_more(unseen);
         let guesses = judged.share.doubt();
         let is_unique = is_scan && plain.is_unique_lookup;
+        // PostgreSQL may know more of all conditions than of each: by CREATE STATISTICS, or by a parent's children.
+        let knows_more_of_all = plain.has_extended_statistics || plain.has_children;
         let belief = match () {
             _ if conditions.is_empty() => Belief::exactly(parts.now),
             _ if is_unique => (seen.toward(stock) * guesses).at_most(plain.parts.len() as f64),
-            // A parent may have no statistics, but its children have.
-            _ if !has_better_form && (plain.has_children && notes.has_asked || parts.is_thinly_sampled) => {
+            _ if !has_better_form && (knows_more_of_all && notes.has_asked || parts.is_thinly_sampled) => {
                 guesses * stock
             }
-            // Only CREATE STATISTICS lets PostgreSQL know more of guesses together than apart.
-            _ if plain.has_extended_statistics => (seen * guesses).toward(stock),
             _ => seen.toward(stock) * guesses,
         };
         let belief = if is_unique { belief } else { belief.at_most(parts.now) };
@@ -155,7 +166,10 @@ impl<'a> Table<'a> {
                 // New versions of rows may also lie in the old pages.
                 possible = (old + probed.rows).or_more(self.parts.rewritten);
             }
-            selected.belief = possible.combine(selected.belief);
+            // Rows that lie together are easily missed by some of the pages.
+            let is_telling = probed.has_rows || reading != Reading::Pages || !knows_old_rows;
+            selected.belief =
+                if is_telling { possible.combine(selected.belief) } else { selected.belief.combine(possible) };
             if probed.has_rows
                 && selected.belief.best > before.best
                 && selected.notes.reason.is_none()
@@ -223,7 +237,12 @@ impl<'a> Table<'a> {
         let are_all_known = expression.column().is_none() && Label::merges_entries(&labels.keys);
         let runs = column.runs(synopsis.arrays);
         let is_run = |code: usize| !are_all_known && runs.contains(code) && labels.keys[code].is_some();
-        let rows = |code: usize| synopsis.rows * column.share_of_range(synopsis.arrays, code..code + 1);
+        let allowed: Vec<_> =
+            self.allowed.iter().filter(|(column, codes)| *column == labels.column && codes.count() > 0).collect();
+        let rows = |code: usize| {
+            let is_allowed = allowed.iter().all(|(_, codes)| codes.contains(code));
+            f64::from(is_allowed) * synopsis.rows * column.share_of_range(synopsis.arrays, code..code + 1)
+        };
         let (in_runs, exact): (Vec<usize>, Vec<usize>) = (0..column.codes()).partition(|&code| is_run(code));
         let background: f64 = in_runs.iter().copied().map(rows).sum();
         let keys = labels
