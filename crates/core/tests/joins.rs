@@ -83,12 +83,7 @@ fn outer_semi_and_anti_joins_of_small_tables_are_exact() {
         ];
         for (optional, truth) in expected {
             let mut estimator = built.unjoined(&[(0, Filter::EVERYTHING), (1, built.filter(1, below(limit)))], true);
-            estimator.attach(
-                built.domain(0),
-                JoinKey { relation: 0, key: 0 },
-                JoinKey { relation: 1, key: 0 },
-                optional,
-            );
+            estimator.attach(built.domain(0), [0, 1].map(|relation| JoinKey { relation, key: 0 }), optional);
             assert!(q_error(estimator.rows(0b11), truth) < 1.001, "seed {seed}, {optional:?}");
         }
     }
@@ -121,7 +116,13 @@ fn a_filter_that_no_sampled_row_passes_still_gives_a_row() {
     for method in [Method::Default, Method::Paper] {
         let built = Built::new(&data, &Options { sample_rows: 500, ..Options::defaults(method) });
         let mut estimator = built.joined(&[(0, built.filter(0, |_| false)), (0, Filter::EVERYTHING)], true);
-        assert_eq!(estimator.rows(0b01), 1.0);
+        let belief = estimator.selection(0).belief();
+        assert_eq!(estimator.rows(0b01), belief.best);
+        match method {
+            // Fewer than the ten rows that a sampled one stands for, and perhaps only one.
+            Method::Default => assert!((1.0..10.0).contains(&belief.best) && belief.low() <= 1.0, "{belief:?}"),
+            Method::Paper => assert_eq!(belief.best, 1.0),
+        }
         assert!((1.0..5000.0).contains(&estimator.rows(0b11)));
     }
 }

@@ -80,7 +80,7 @@ fn ranges_widen_where_blocks_were_sampled() {
     let built = Built::new(&[Data::referenced(0, 20_000, |id| id / 100)], &Options::defaults(Method::Default));
     let range = |block_rows: f64, filter: &Filter| {
         let description = TableDescription { block_rows, ..built.tables[0].description.clone() };
-        Selection::new(Table::new(&description, &built.tables[0].blob), filter, 1.0, 1.0).range()
+        Selection::new(Table::new(&description, &built.tables[0].blob), filter, 1.0).belief()
     };
     // These rows lie together, and might be those of one block.
     let few = built.filter(0, |value| value == Some(7));

@@ -7,7 +7,7 @@ use std::collections::HashMap;
 use tkhist_core::build::{
     self, ColumnSpec, Detail, Field, KeySpec, Options, Part, Pass, Row, Schema, Source, TableSpec,
 };
-use tkhist_core::estimate::{Estimator, Filter, JoinKey, Selection};
+use tkhist_core::estimate::{Filter, JoinKey, Jtkh, Selection};
 use tkhist_core::format::{self, Blob};
 use tkhist_core::key::Key;
 use tkhist_core::synopsis::{Cell, Domain, DomainDescription, KeyMap, Method, Table, TableDescription};
@@ -237,9 +237,9 @@ impl Synopses {
 
     /// The rows of all four tables joined. Every key that is referred to exists.
     fn chain_rows(&self) -> f64 {
-        let mut estimator = Estimator::new(true);
+        let mut estimator = Jtkh::new(true);
         for table in (0..4).map(|i| self.table(i)) {
-            estimator.add_relation(Selection::new(table, &Filter::EVERYTHING, 1.0, table.rows));
+            estimator.add_relation(Selection::new(table, &Filter::EVERYTHING, 1.0));
         }
         let join_key = |(relation, key)| JoinKey { relation, key };
         estimator.add_class(self.domain(0), &[(0, 0), (1, 1), (3, 0)].map(join_key), 1);

@@ -42,14 +42,14 @@ fn a_sample_finds_the_groups_of_a_column_and_of_an_expression() {
         let values: Vec<i64> = (0..8000).map(|_| (distinct * random.f64().powi(skew)) as i64).collect();
         let built = table_of(values.iter().copied().map(Some), 1000);
         let (table, kept) = (built.table(0), values.iter().filter(|&&value| value % 3 > 0));
-        let selection = Selection::new(table, &built.filter(0, |value| value.is_some_and(|v| v % 3 > 0)), 1.0, 1.0);
+        let selection = Selection::new(table, &built.filter(0, |value| value.is_some_and(|v| v % 3 > 0)), 1.0);
         let count = |label| {
             let rows = selection.passing_rows().expect("the filter leaves rows out");
             of_sample(table, &[label], &Drawn { rows, stride: 1.0 }, selection.rows()).expect("there is a sample")
         };
 
         let range = count(Label::exact(table, Some(0), None).expect("the dictionary holds every value"));
-        assert!(range.low <= range.best && range.best <= range.high && range.high <= selection.rows());
+        assert!(range.low() <= range.best && range.best <= range.high() && range.high() <= selection.rows());
         assert!(q_error(range.best, kept.collect::<BTreeSet<_>>().len() as f64) < 1.15, "{range:?}");
         let parity = Label::Computed(0, (0..table.columns[0].codes() as u64).map(|code| code % 2).collect());
         assert_eq!(count(parity).best, 2.0);
@@ -60,10 +60,10 @@ fn a_sample_finds_the_groups_of_a_column_and_of_an_expression() {
 fn a_dictionary_of_runs_tells_only_of_coarse_expressions() {
     let built = table_of((0..20_000).map(Some), 5000);
     let table = built.table(0);
-    let by = |step: u64| Label::Computed(0, (0..table.columns[0].codes() as u64).map(|code| code / step).collect());
+    let by = |step: u64| Vec::from_iter((0..table.columns[0].codes() as u64).map(|code| Some(code / step)));
     assert!(Label::exact(table, Some(0), None).is_none());
-    assert!(!by(1).is_telling(table));
-    assert!(by(10).is_telling(table));
+    assert!(!Label::merges_entries(&by(1)));
+    assert!(Label::merges_entries(&by(10)));
 }
 
 #[test]

@@ -1,8 +1,8 @@
 //! What must hold of the parts of an estimate, on seeded random input.
 
-mod corrections;
+mod belief;
+mod distribution;
 mod draw;
-mod evidence;
 mod groups;
 mod matching;
 mod position;

@@ -1,7 +1,7 @@
 use crate::support::{Built, q_error};
 use crate::{for_seeds, magnitude, table_of};
 use tkhist_core::bits::Bits;
-use tkhist_core::estimate::{Filter, Fresher, Judged, Match, Selection};
+use tkhist_core::estimate::{Belief, Filter, Fresher, Judged, Match, Selection};
 
 const ROWS: i64 = 30_000;
 
@@ -28,7 +28,7 @@ fn compared(built: &Built, values: std::ops::Range<i64>) -> Match {
 }
 
 fn rows(built: &Built, judged: &Judged) -> f64 {
-    Selection::new(built.table(0), &judged.filter, 1.0, 1.0).rows()
+    Selection::new(built.table(0), &judged.filter, 1.0).rows()
 }
 
 #[test]
@@ -39,7 +39,7 @@ fn frequent_values_and_wide_ranges_need_no_host() {
         for (values, truth) in [(value..value + 1, 1500), (start..start + length, length)] {
             let judged = compared(&built, values).judge(built.table(0), None, || unreachable!("the host was asked"));
             assert!(q_error(rows(&built, &judged), truth as f64) < 1.25);
-            assert!(!judged.is_hosts);
+            assert!(!judged.is_stock);
         }
     });
 }
@@ -50,9 +50,9 @@ fn where_no_entry_matches_a_credible_host_stands() {
     for_seeds(50, |random| {
         let host = magnitude(random, 2.0, 30.0);
         let judged = evaluated(&built, |_| false).judge(built.table(0), None, || host / ROWS as f64);
-        assert!(judged.is_hosts);
+        assert!(judged.is_stock);
         assert!(q_error(rows(&built, &judged), host) < 1.5, "{host} {}", rows(&built, &judged));
-        assert!(judged.room[0] < 1.0 && judged.room[1] > 1.0);
+        assert!(judged.share.low() < judged.share.best && judged.share.best < judged.share.high());
     });
 }
 
@@ -63,10 +63,10 @@ fn a_default_that_the_entries_rule_out_does_not() {
         let salt = random.u64(..);
         let passes = |value: i64| value >= 100 && fastrand::Rng::with_seed(salt ^ value as u64).bool();
         let half = evaluated(&built, passes).judge(built.table(0), None, || 0.005);
-        assert!(!half.is_hosts && q_error(rows(&built, &half), 7500.0) < 1.4);
+        assert!(!half.is_stock && q_error(rows(&built, &half), 7500.0) < 1.4);
     });
     let none = evaluated(&built, |_| false).judge(built.table(0), None, || 1.0 / 3.0);
-    assert!(!none.is_hosts && rows(&built, &none) < 300.0);
+    assert!(!none.is_stock && rows(&built, &none) < 300.0);
 }
 
 #[test]
@@ -93,9 +93,9 @@ fn fresher_statistics_decide_a_comparison_but_take_no_rows_from_a_function() {
 
 #[test]
 fn one_guess_makes_a_conjunction_doubtful_but_not_the_hosts() {
-    let known = || Judged::certain(Filter::EVERYTHING);
-    let both = Judged::all(vec![known(), Judged::opaque(0.1)]);
-    assert_eq!((both.room, both.is_hosts), ([0.0, 10.0], false));
-    assert!(Judged::all(vec![Judged::opaque(0.5), Judged::opaque(0.1)]).is_hosts);
-    assert!(!Judged::all(Vec::new()).is_hosts);
+    let guess = |share| Judged::opaque(Belief::guess(share));
+    let both = Judged::all(vec![Judged::new(Filter::EVERYTHING, Belief::ONE), guess(0.1)]);
+    assert_eq!((both.share, both.is_stock), (Belief::guess(0.1), false));
+    assert!(Judged::all(vec![guess(0.5), guess(0.1)]).is_stock);
+    assert!(!Judged::all(Vec::new()).is_stock);
 }

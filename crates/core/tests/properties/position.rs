@@ -41,9 +41,7 @@ fn nothing_is_read_in_vain_if_all_rows_are_wanted_or_none_match() {
 }
 
 fn passing(built: &Built, passes: impl Fn(Option<i64>) -> bool) -> Contributions {
-    Selection::new(built.table(0), &built.filter(0, passes), 1.0, 1.0)
-        .passing_rows()
-        .expect("the filter leaves rows out")
+    Selection::new(built.table(0), &built.filter(0, passes), 1.0).passing_rows().expect("the filter leaves rows out")
 }
 
 #[test]

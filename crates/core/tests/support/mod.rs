@@ -8,7 +8,7 @@ use tkhist_core::bits::Bits;
 use tkhist_core::build::{
     self, ColumnSpec, Detail, Field, KeySpec, Options, Outcome, Part, Pass, Row, Schema, Source, TableSpec,
 };
-use tkhist_core::estimate::{Estimator, Filter, JoinKey, Selection};
+use tkhist_core::estimate::{Filter, JoinKey, Jtkh, Selection};
 use tkhist_core::format::{self, Blob, Description, Synopsis};
 use tkhist_core::key::{self, Key};
 use tkhist_core::synopsis::{Cell, Domain, DomainDescription, Table, TableDescription};
@@ -111,7 +111,7 @@ impl Built {
     }
 
     /// An estimator over these tables and filters, with all keys of each domain joined.
-    pub fn joined(&self, relations: &[(usize, Filter)], djpcd: bool) -> Estimator<'_> {
+    pub fn joined(&self, relations: &[(usize, Filter)], djpcd: bool) -> Jtkh<'_> {
         let mut estimator = self.unjoined(relations, djpcd);
         for domain in 0..self.domains.len() {
             let join_key = |(relation, &(table, _)): (usize, &(usize, Filter))| {
@@ -130,10 +130,10 @@ impl Built {
         estimator
     }
 
-    pub fn unjoined(&self, relations: &[(usize, Filter)], djpcd: bool) -> Estimator<'_> {
-        let mut estimator = Estimator::new(djpcd);
+    pub fn unjoined(&self, relations: &[(usize, Filter)], djpcd: bool) -> Jtkh<'_> {
+        let mut estimator = Jtkh::new(djpcd);
         for (table, filter) in relations {
-            estimator.add_relation(Selection::new(self.table(*table), filter, 1.0, 1.0));
+            estimator.add_relation(Selection::new(self.table(*table), filter, 1.0));
         }
         estimator
     }

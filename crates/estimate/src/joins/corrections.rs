@@ -39,3 +39,90 @@ impl Corrections {
         product
     }
 }
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+    use fastrand::Rng;
+
+    const RELATIONS: u32 = 7;
+    const EVERYTHING: Set = (1 << RELATIONS) - 1;
+
+    fn for_seeds(count: u64, mut check: impl FnMut(&mut Rng)) {
+        for seed in 0..count {
+            // Shown only by a test that fails.
+            println!("seed {seed}");
+            check(&mut Rng::with_seed(seed));
+        }
+    }
+
+    /// From `least` to `most`, with each order of magnitude as likely as any other.
+    fn magnitude(random: &mut Rng, least: f64, most: f64) -> f64 {
+        least * (most / least).powf(random.f64())
+    }
+
+    fn is_close(a: f64, b: f64) -> bool {
+        (a - b).abs() <= 1e-9 * a.abs().max(b.abs())
+    }
+
+    /// Different sets of two to four relations, with a factor each.
+    fn measurements(random: &mut Rng) -> Vec<(Set, f64)> {
+        let mut sets: Vec<Set> = (0..=EVERYTHING).filter(|set| (2..=4).contains(&set.count_ones())).collect();
+        random.shuffle(&mut sets);
+        sets.truncate(random.usize(1..12));
+        sets.into_iter().map(|set| (set, magnitude(random, 1e-3, 1e3))).collect()
+    }
+
+    fn corrections(measurements: &[(Set, f64)]) -> Corrections {
+        let mut corrections = Corrections::default();
+        measurements.iter().for_each(|&(set, factor)| corrections.add(set, set, Belief::exactly(factor)));
+        corrections
+    }
+
+    #[test]
+    fn a_measured_set_gets_its_own_factor_and_an_untouched_one_none() {
+        for_seeds(200, |random| {
+            let measured = measurements(random);
+            let all = corrections(&measured);
+            measured.iter().for_each(|&(set, factor)| assert!(is_close(all.of(set).best, factor)));
+            let is_untouched = |set: &Set| measured.iter().all(|(known, _)| known & !set != 0);
+            (0..=EVERYTHING).filter(is_untouched).for_each(|set| assert_eq!(all.of(set), Belief::ONE));
+        });
+    }
+
+    #[test]
+    fn the_order_of_measuring_does_not_matter() {
+        for_seeds(200, |random| {
+            let mut measured = measurements(random);
+            let expected = corrections(&measured).of(EVERYTHING).best;
+            random.shuffle(&mut measured);
+            assert!(is_close(corrections(&measured).of(EVERYTHING).best, expected));
+        });
+    }
+
+    #[test]
+    fn the_pairs_of_a_tree_multiply_and_one_that_closes_a_cycle_does_not() {
+        for_seeds(200, |random| {
+            let edge = |relation: u32| (1 << relation | 1 << random.u32(..relation), magnitude(random, 2.0, 100.0));
+            let mut measured: Vec<(Set, f64)> = (1..RELATIONS).map(edge).collect();
+            let product: f64 = measured.iter().map(|&(_, factor)| factor).product();
+            measured.extend((1..RELATIONS).map(|relation| (1 << relation | 1, 1.5)));
+            assert!(is_close(corrections(&measured).of(EVERYTHING).best, product));
+        });
+    }
+
+    #[test]
+    fn one_clause_is_corrected_once_for_all_the_relations_that_it_reaches() {
+        let mut all = Corrections::default();
+        all.add(0b011, 0b111, Belief::exactly(50.0));
+        all.add(0b101, 0b111, Belief::exactly(40.0));
+        assert_eq!([0b011, 0b101, 0b111].map(|set| all.of(set).best), [50.0, 40.0, 50.0]);
+    }
+
+    #[test]
+    fn a_factor_that_is_no_positive_number_is_ignored() {
+        for factor in [0.0, -1.0, f64::NAN, f64::INFINITY] {
+            assert_eq!(corrections(&[(0b11, factor)]).of(0b11), Belief::ONE);
+        }
+    }
+}
