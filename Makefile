@@ -30,7 +30,7 @@ SCRATCH := $(PYTHON) -m harness run
 REGRESS_FLAGS := $(if $(ACCEPT),--accept)
 
 .PHONY: all install uninstall installcheck clean setup demo test test-core test-regress \
-	test-isolation test-server test-package package lint accuracy bench plots start stop \
+	test-isolation test-server test-package golden package lint accuracy bench plots start stop \
 	supported-server FORCE
 .NOTPARALLEL:
 
@@ -80,7 +80,11 @@ demo: setup
 test: test-core test-regress test-isolation test-server
 
 test-core: setup
-	$(CARGO) test --locked -p tkhist-core
+	$(CARGO) test --locked -p tkhist-core -p tkhist-estimate
+
+golden: setup
+	$(PYTHON) -m golden
+	ACCEPT=1 $(CARGO) test --locked -p tkhist-estimate --test golden
 
 test-regress: setup
 	$(SCRATCH) scripts/regress sql $(REGRESS_FLAGS) $(TESTS)
