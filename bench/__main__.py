@@ -13,6 +13,7 @@ from bench.sections import (
     memory,
     planning,
     probes,
+    ranges,
     throughput,
     upkeep,
     whole_queries,
@@ -25,6 +26,7 @@ SECTIONS = {
     "run": execution.run,
     "cases": applications.cases,
     "tpcds": whole_queries.tpcds,
+    "ranges": ranges.ranges,
     "aged": estimates.aged,
     "probes": probes.probes,
     "wide-joins": planning.wide_joins,
@@ -61,13 +63,16 @@ def main() -> None:
         action="append",
         default=[],
         metavar="NAME=VALUE",
-        help="accuracy, build, run: an argument for tkhist_build",
+        help="accuracy, build, run, ranges: an argument for tkhist_build",
     )
     add("--profiles", nargs="+", choices=execution.PROFILES, default=list(execution.PROFILES), help="run: settings")
     add(
-        "--timeout", type=float, default=30, help="run, tpcds: seconds allowed to a query, and counted if it needs more"
+        "--timeout",
+        type=float,
+        default=30,
+        help="run, tpcds, ranges: seconds allowed to a query; the first two count them if it needs more",
     )
-    add("--match", default="*", help="cases, tpcds: a pattern for the names of the files")
+    add("--match", default="*", help="cases, tpcds, ranges: a pattern for the names of the files")
     add("--tables", type=int, default=1000, help="many-tables: size of the schema")
     add("--keys", type=int, default=50_000_000, help="build-memory: distinct keys")
     add("--seconds", type=int, default=1, help="select-only, tracking: length of each pgbench run")

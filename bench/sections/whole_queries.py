@@ -3,6 +3,7 @@
 import statistics
 from collections.abc import Iterator
 from dataclasses import dataclass
+from pathlib import Path
 from typing import Any
 
 from psycopg.errors import QueryCanceled
@@ -97,10 +98,15 @@ def summarize(name: str, runs: dict[str, dict[str, Run]]) -> None:
         print(f"{label}: {', '.join(queries) or 'none'}")
 
 
-def tpcds(bench: Bench) -> None:
-    data, timeout_ms = bench.args.data, 1000 * bench.args.timeout
+def find_queries(bench: Bench) -> dict[Path, list[Path]]:
+    """The files of whole queries, by the folder of their data set."""
+    data = bench.args.data
     folders = sorted([*data.resolve().glob("queries"), *data.resolve().glob("*/queries")]) if data else []
-    found = {folder.parent: paths for folder in folders if (paths := sorted(folder.glob(f"{bench.args.match}.sql")))}
+    return {folder.parent: paths for folder in folders if (paths := sorted(folder.glob(f"{bench.args.match}.sql")))}
+
+
+def tpcds(bench: Bench) -> None:
+    found, timeout_ms = find_queries(bench), 1000 * bench.args.timeout
     if not found:
         row("tpcds: skipped, the data has no queries/*.sql")
     for folder, paths in found.items():
