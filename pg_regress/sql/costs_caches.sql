@@ -32,13 +32,13 @@ WHERE node ->> 'Node Type' IN ('Aggregate', 'Unique');
 RESET enable_hashjoin;
 RESET enable_mergejoin;
 
--- Both sides expect the same look-ups, but only tkhist sees that their pages are cached.
+-- Both sides expect the same look-ups, but only tkhist is sure of their number, and takes a small table to be cached.
 \set shelves 'SELECT note FROM parts JOIN picks p ON part_id = id WHERE shelf BETWEEN 100 AND 103'
 SELECT stock_scan('p', :'shelves') ->> 'Node Type' = 'Seq Scan' AS stock_scans,
        scan('p', :'shelves') ->> 'Node Type' = 'Seq Scan' AS tkhist_scans;
-SET tkhist.probe_pages = 0;
+SET effective_cache_size = '16MB';
 SELECT scan('p', :'shelves') ->> 'Node Type' = 'Seq Scan' AS tkhist_scans;
-RESET tkhist.probe_pages;
+RESET effective_cache_size;
 
 \set ECHO none
 \i pg_regress/include/cleanup.sql

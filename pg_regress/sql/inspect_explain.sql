@@ -36,7 +36,9 @@ $$;
 
 -- Reasons.
 SELECT * FROM seen('SELECT 1 FROM later l JOIN orders o ON o.customer_id = l.id WHERE o.total < 20 + random()');
-SELECT * FROM seen('SELECT 1 FROM customers c JOIN orders o ON o.total = c.id, generate_series(1, 1) g');
+SET tkhist.probe_pages = 0;
+SELECT * FROM seen('SELECT 1 FROM customers c JOIN orders o ON o.total + 0 * o.id = c.id, generate_series(1, 1) g');
+RESET tkhist.probe_pages;
 
 -- Partitions: all of them, and one, whose Append the planner removes.
 SELECT * FROM seen('SELECT 1 FROM customers c JOIN tickets t ON t.customer_id = c.id WHERE tier = ''vip''');

@@ -43,8 +43,8 @@ SELECT * FROM beats_stock(1.3, 'SELECT FROM events WHERE %s', $$
     (body ->> 'account_id')::int = 1
     (body ->> 'account_id')::int > 1000
 $$);
--- Another expression on the same column is no key.
-SELECT * FROM as_stock('SELECT FROM accounts a JOIN events e ON upper(e.sender) = upper(a.email)');
+-- Another expression on the same column is no key, and is run on the dictionaries.
+SELECT * FROM beats_stock(1.3, 'SELECT FROM accounts a JOIN events e ON upper(e.sender) = upper(a.email)');
 -- A row on which the expression fails has no key.
 SELECT kind, value, row_count FROM tkhist_histogram('events', 'ref::integer') WHERE kind <> 'bin' LIMIT 2;
 SELECT join_columns, key FROM tkhist_dominant_paths('SELECT FROM accounts a JOIN events e ON lower(sender) = lower(email)', 1);

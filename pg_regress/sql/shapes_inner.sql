@@ -68,9 +68,9 @@ SELECT * FROM beats_stock(1.5, 'SELECT FROM staff u JOIN posts p ON p.user_id = 
     JOIN (SELECT user_id, count(*) FROM comments GROUP BY user_id) g ON g.user_id = u.id
     CROSS JOIN LATERAL (SELECT * FROM comments c WHERE c.user_id = u.id LIMIT 1) c
 $$);
+SELECT * FROM within(1.05, 'SELECT FROM posts JOIN comments USING (score)');
 SELECT * FROM as_stock('SELECT FROM %s', $$
     countries a JOIN countries b USING (country)
-    posts JOIN comments USING (score)
     posts TABLESAMPLE SYSTEM (10) WHERE score < 50
 $$);
 

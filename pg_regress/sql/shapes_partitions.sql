@@ -80,7 +80,9 @@ $$);
 
 -- PostgreSQL estimates a join on other columns from the parent's size, which must be the new one.
 ANALYZE accounts;
+SET tkhist.probe_pages = 0;
 SELECT ok FROM within(1.3, 'SELECT FROM accounts a JOIN accounts b ON a.code = b.code WHERE a.code % 2 = 0 AND b.code % 1 = 0');
+RESET tkhist.probe_pages;
 
 SET enable_partitionwise_join = on;
 SELECT * FROM within(1.3, 'SELECT FROM accounts a %s', $$

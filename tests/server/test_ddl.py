@@ -189,8 +189,7 @@ def test_refreshing_a_materialized_view_sets_its_state_aside(built):
     assert_stock(built, query)
     assert statuses(built)["recent"] == "stale"
     built.execute("REFRESH MATERIALIZED VIEW recent WITH NO DATA; ANALYZE recent")
-    # PostgreSQL's estimate of one row is a guess, and a guess is never under two.
-    assert (skewed.stock_estimate(built, query), built.estimate(query)) == (1, 2)
+    assert_stock(built, query)
     assert statuses(built)["recent"] == "stale"
 
 

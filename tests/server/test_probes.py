@@ -216,7 +216,7 @@ def test_other_indexes_are_searched_only_if_the_budget_covers_them_whole(refille
     pages = refilled.value("SELECT pg_relation_size('other') / current_setting('block_size')::int")
     for budget, is_searched in [(pages, True), (pages - 1, False)]:
         refilled.set("tkhist.probe_pages", budget)
-        assert (usage(refilled, "SELECT id FROM items WHERE code::text = '5000'") > (0, 0)) == is_searched
+        assert (refilled.estimate("SELECT id FROM items WHERE code::text = '5000'") == 60) == is_searched
 
 
 def test_on_a_standby(cluster, new_cluster):
@@ -279,7 +279,7 @@ def test_a_cached_plan_keeps_no_count_of_one_moment(grown):
 
 def test_a_cached_plan_from_geqo_keeps_no_count(grown):
     # The anti join is weighed in memory that GEQO frees, and that the search of the outer level uses again.
-    anti_join = "SELECT 1 FROM items a WHERE NOT EXISTS (SELECT FROM items b WHERE b.code = a.id % 1000)"
+    anti_join = "SELECT 1 FROM items a WHERE NOT EXISTS (SELECT FROM items b WHERE b.code = a.id % 1000 + a.price)"
     grown.execute(f"""
         SET geqo_threshold = 2;
         PREPARE searched AS SELECT FROM shops s JOIN shops t USING (id) JOIN items i ON i.shop_id = s.id

@@ -59,8 +59,8 @@ questions! {
     fn groups(expressions: &[ExpressionId], rows: f64) -> f64;
     /// PostgreSQL's distinct values in the whole relation. `None` if it would only guess.
     fn distinct(expression: ExpressionId) -> Option<f64>;
-    /// If ANALYZE has seen a table's column since the build: the largest share of a value that it does not list.
-    fn unlisted_share(relation: usize, number: i16) -> Option<f64>;
+    /// If ANALYZE has seen a table's column since the build: the largest share of any value, and of one that it does not list.
+    fn fresher_shares(relation: usize, number: i16) -> Option<[f64; 2]>;
 
     /// Runs a condition on the values in a table's synopsis.
     fn test(relation: usize, condition: ExpressionId) -> Result<Test, Reason>;

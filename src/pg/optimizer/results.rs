@@ -40,6 +40,8 @@ impl<'p> Root<'p> {
     #[inline]
     pub fn shape(self) -> Shape {
         let (info, query) = (self.info(), self.query());
+        // SAFETY: an expression of this query, once it is known not to be null.
+        let offset = || unsafe { Expression::new(query.limitOffset) }.constant()?.integer();
         Shape {
             is_select: query.commandType == pg_sys::CmdType::CMD_SELECT,
             has_aggregates: query.hasAggs,
@@ -53,7 +55,7 @@ impl<'p> Root<'p> {
             has_set_operation: !query.setOperations.is_null(),
             has_recursion: info.hasRecursion,
             has_limit: !query.limitCount.is_null(),
-            has_offset: !query.limitOffset.is_null(),
+            has_offset: !query.limitOffset.is_null() && offset() != Some(0),
             locks_rows: !query.rowMarks.is_null(),
             has_gates: info.hasPseudoConstantQuals,
         }

@@ -70,7 +70,7 @@ impl Questions for Server<'_> {
         self.root.statistics(self.expression(expression)).distinct
     }
 
-    fn unlisted_share(&self, relation: usize, number: i16) -> Option<f64> {
+    fn fresher_shares(&self, relation: usize, number: i16) -> Option<[f64; 2]> {
         let (table, root) = (self.opened(relation), self.root);
         let (origin, entry) = (table.state.origin(), root.entry(table.rel));
         // Autovacuum does not analyze a parent.
@@ -80,7 +80,7 @@ impl Questions for Server<'_> {
         let (statistics, built) =
             (root.statistics(root.column(table.rel, number)), origin.parts[origin.part_index(entry.table)?].horizon);
         (origin.tracked_share > 0.0 || statistics.writer.is_some_and(built.newer()))
-            .then_some(statistics.unlisted_share)
+            .then_some([statistics.largest_share, statistics.unlisted_share])
     }
 
     fn test(&self, relation: usize, condition: ExpressionId) -> Result<Test, Reason> {

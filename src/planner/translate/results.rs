@@ -46,6 +46,7 @@ impl Server<'_> {
         let output = match self.scope.only {
             Some(only) if self.root.parent_of(only).is_some() => self.root.column_in_child(only, number)?,
             None if !self.rels.is_empty() => self.root.output(number)?,
+            Some(only) if only.is_empty() => return None,
             // A union passes its branches' columns on, and has no expression for them.
             _ => {
                 return Some(plain::Expression {

@@ -9,7 +9,7 @@ const REACH: f64 = 1.645;
 /// An end that is this many times from the best figure stands for 0, or for no limit.
 const MOST_FACTOR: f64 = 1e6;
 /// A source that saw nothing gives only a high end. Its best figure is this share of that.
-const UNSEEN_SHARE: f64 = 0.2;
+const UNSEEN_SHARE: f64 = 0.05;
 /// Figures within this factor of each other lead to much the same plans.
 const WIDE: f64 = 3.0;
 /// How sharply the trust in a second source ends where the two ranges stop overlapping.
@@ -116,9 +116,10 @@ impl Belief {
         self.high() > WIDE * self.low().max(1.0)
     }
 
-    /// Passes the best figure and both ends through a function that does not descend.
+    /// Passes the best figure and both ends through a function that only rises or only falls.
     pub fn map(self, function: impl Fn(f64) -> f64) -> Self {
-        Self::of_ends(function(self.best), from_fn(|end| function(self.end(end))))
+        let [a, b, c, d] = from_fn(|end| function(self.end(end)));
+        Self::of_ends(function(self.best), [a.min(b), a.max(b), c.min(d), c.max(d)])
     }
 
     pub fn at_least(self, bound: f64) -> Self {
@@ -133,6 +134,22 @@ impl Belief {
     pub fn or_more(self, unseen: f64) -> Self {
         let end = |end: usize| self.end(end) + if is_low(end) { 0.0 } else { unseen };
         if unseen > 0.0 { Self::of_ends(self.best, from_fn(end)) } else { self }
+    }
+
+    /// Like [`Self::or_more`], for rows that PostgreSQL has not seen either.
+    pub fn or_more_unknown(self, unseen: f64) -> Self {
+        let end = |end: usize| self.end(end) + if end == 1 { unseen } else { 0.0 };
+        if unseen > 0.0 { Self::of_ends(self.best, from_fn(end)) } else { self }
+    }
+
+    /// With at least the doubt of another.
+    pub fn no_surer_than(self, other: Self) -> Self {
+        Self { variances: from_fn(|end| self.variances[end].max(other.variances[end])), ..self }
+    }
+
+    /// Whether the source only knows that there are at most so many.
+    pub fn saw_none(self) -> bool {
+        self.variances[0] >= variance(MOST_FACTOR / 2.0)
     }
 
     /// The one rule for two sources. Each has a say by its precision, as long as their ranges overlap.
@@ -169,6 +186,7 @@ impl Belief {
 impl Mul for Belief {
     type Output = Self;
 
+    #[expect(clippy::suspicious_arithmetic_impl, reason = "the variances of logarithms add")]
     fn mul(self, other: Self) -> Self {
         Self { best: self.best * other.best, variances: from_fn(|end| self.variances[end] + other.variances[end]) }
     }
@@ -186,6 +204,7 @@ impl Mul<f64> for Belief {
 impl Div for Belief {
     type Output = Self;
 
+    #[expect(clippy::suspicious_arithmetic_impl, reason = "the variances of logarithms add")]
     fn div(self, other: Self) -> Self {
         Self { best: self.best / other.best, variances: from_fn(|end| self.variances[end] - other.variances[end]) }
     }

@@ -95,7 +95,7 @@ impl<'a> Distribution<'a> {
     }
 
     /// With the rows of another on the same slots, which mostly has the same keys.
-    pub fn add(mut self, other: &Self) -> Self {
+    pub fn united(mut self, other: &Self) -> Self {
         self.rows += other.rows;
         let weight = (other.rows / self.rows.max(f64::MIN_POSITIVE)) as f32;
         for slot in 0..self.shares.len() {

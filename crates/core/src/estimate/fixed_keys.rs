@@ -35,7 +35,7 @@ pub fn on_kept_keys<'a>(
     kept: &[f32],
 ) -> Vector<'a> {
     let (counts, keys, referenced) = (selection.keys[key].counts, domain.distinct(), |slot: usize| kept[slot].min(1.0));
-    let is_mixed = |slot: usize| keys[slot] > 1.0 && kept[slot] < keys[slot];
+    let is_mixed = |slot: usize| kept[slot] < keys[slot];
     let mixed = |amount: &dyn Fn(usize) -> f32| {
         Buffer::from_fn(rows.len(), |slot| if is_mixed(slot) { amount(slot) } else { 0.0 })
     };

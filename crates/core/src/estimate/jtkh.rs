@@ -130,9 +130,10 @@ impl<'a> Jtkh<'a> {
     /// that fail it leave their slots, or the join would apply it once for each member.
     pub fn fix_keys(&mut self, class: usize, join_key: JoinKey, filter: &Filter) {
         let Some(table) = self.relations[join_key.relation].table else { return };
-        let own = &mut self.classes[class];
-        own.keys = Vector::unscaled(fixed_keys::kept_keys(table, join_key.key, own.domain, filter), own.keys.scale);
-        own.fixed_by = Some(if table.keys[join_key.key].is_unique {
+        let fixed = &mut self.classes[class];
+        fixed.keys =
+            Vector::unscaled(fixed_keys::kept_keys(table, join_key.key, fixed.domain, filter), fixed.keys.scale);
+        fixed.fixed_by = Some(if table.keys[join_key.key].is_unique {
             FixedBy::Referenced(join_key.relation)
         } else {
             FixedBy::Partial
@@ -145,14 +146,20 @@ impl<'a> Jtkh<'a> {
         self.graph.class_of(key).unwrap_or_else(|| self.add_class(domain, &[key], 0))
     }
 
-    /// Declares an outer, semi or anti join from an outer to an inner key. It holds for every set that has both of its sides.
-    pub fn attach(&mut self, domain: Domain<'a>, keys: [JoinKey; 2], optional: Optional) {
+    /// Gives the outer and the inner key of an outer, semi or anti join their classes. The inner one gets the fixed keys too.
+    pub fn link(&mut self, domain: Domain<'a>, keys: [JoinKey; 2]) -> [usize; 2] {
         let [outer, inner] = keys.map(|key| self.class_for(domain, key));
         if self.classes[outer].fixed_by.is_some() && self.classes[inner].fixed_by.is_none() {
             let (mut keys, fixed_by) = (self.classes[outer].keys.clone(), self.classes[outer].fixed_by);
             keys.scale = self.classes[inner].keys.scale;
             (self.classes[inner].keys, self.classes[inner].fixed_by) = (keys, fixed_by);
         }
+        [outer, inner]
+    }
+
+    /// Declares such a join. It holds for every set that has both of its sides.
+    pub fn attach(&mut self, domain: Domain<'a>, keys: [JoinKey; 2], optional: Optional) {
+        let [outer, inner] = self.link(domain, keys);
         if self.graph.attachments.len() < MAX_RELATIONS {
             self.graph.attachments.push(Attachment { outer, inner, optional });
         }
@@ -178,6 +185,16 @@ impl<'a> Jtkh<'a> {
             (fewest / product).min(1.0)
         };
         (0..self.classes.len()).map(of_class).product()
+    }
+
+    /// At most how many rows of a relation are matched: a unique key has one for each key of another member.
+    pub fn most_matched(&self, relation: usize) -> f64 {
+        let unique =
+            self.graph.join_keys[relation].iter().filter(|&&(key, _)| self.top_k(JoinKey { relation, key }).is_unique);
+        let others = |&(_, class): &(usize, usize)| {
+            ones(self.graph.members[class] & !(1 << relation)).map(move |other| self.keys_held(other, class))
+        };
+        unique.flat_map(others).fold(f64::INFINITY, f64::min)
     }
 
     /// The keys that the class makes equal.
@@ -242,8 +259,8 @@ impl<'a> Jtkh<'a> {
     }
 
     /// Like [`Self::pair_selectivity`], for other rows of the first relation's table.
-    pub fn selectivity_of(&self, domain: Domain<'a>, rows: &Selection<'a>, [own, other]: [JoinKey; 2]) -> f64 {
-        let [a, b] = [(rows, own.key), (&self.relations[other.relation], other.key)]
+    pub fn selectivity_of(&self, domain: Domain<'a>, rows: &Selection<'a>, [first, other]: [JoinKey; 2]) -> f64 {
+        let [a, b] = [(rows, first.key), (&self.relations[other.relation], other.key)]
             .map(|(rows, key)| rows.by_slot(key, domain, self.messages.djpcd));
         join_rows(&a, &b, domain) / (kernels::sum(&a) * kernels::sum(&b)).max(f64::MIN_POSITIVE)
     }

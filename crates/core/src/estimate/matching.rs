@@ -49,8 +49,8 @@ impl Fresher {
     /// A difference that is more than the luck of ANALYZE's sample is a change, of at most the rows that changed.
     pub fn correct(self, built: f64) -> f64 {
         let seen = Belief::sampled(self.share * ANALYZED_ROWS, 1.0 / ANALYZED_ROWS);
-        let seen = seen.or_more(self.unlisted - seen.high());
-        seen.combine(Belief::exactly(built)).best.clamp(built - self.changed, built + self.changed)
+        let is_luck = built <= seen.high().max(self.unlisted) && built >= seen.low();
+        if is_luck { built } else { self.share.clamp(built - self.changed, built + self.changed) }
     }
 }
 
@@ -145,7 +145,12 @@ impl Match {
             }
             _ => hits.belief(each_run),
         };
-        let seen = (Belief::exactly(certain) + in_runs).or_more(unseen).at_most(1.0);
+        let seen = if in_runs.saw_none() {
+            Belief::exactly(certain).or_more(in_runs.high())
+        } else {
+            Belief::exactly(certain) + in_runs
+        };
+        let seen = seen.or_more(unseen).at_most(1.0);
         let believed = seen.toward(stock);
         let is_stock = believed.has_followed(stock, seen) || self.is_comparison && certain == 0.0 && in_doubt > 0.0;
 

@@ -61,6 +61,7 @@ impl<'a> Selection<'a> {
                 let doubt = if table.block_rows > 0.0 { belief.doubt() } else { Belief::ONE };
                 if counted > 0.0 { doubt * counted } else { belief }
             }
+            [Filter::Slots { .. }] if table.block_rows == 0.0 => Belief::exactly(belief.best),
             _ => belief,
         };
         let belief = (belief * factor).at_most(table.rows * growth);

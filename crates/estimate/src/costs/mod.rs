@@ -5,6 +5,7 @@ mod startup;
 pub use startup::Startup;
 
 use crate::Level;
+use crate::joins::keys::Class;
 use crate::query::{ExpressionId, Set};
 use std::ops::Range;
 use tkhist_core::bits::ones;
@@ -55,16 +56,13 @@ impl Level<'_> {
 
     /// `has_order` says that the keys have the order of their values.
     pub fn key_clause(&self, equality: usize, pair: [usize; 2], has_order: impl FnOnce() -> bool) -> Option<KeyClause> {
-        let class = self
-            .joins
-            .keys
-            .between(pair.map(|one| 1 << one))
-            .find(|class| class.equalities.contains(&equality))?
-            .number;
+        let mut classes = self.joins.keys.between(pair.map(|one| 1 << one));
+        let &Class { number: class, domain, .. } = classes.find(|class| class.equalities.contains(&equality))?;
+        let keys = [self.jtkh.key_in(class, pair[0])?, self.jtkh.key_in(class, pair[1])?];
         // Hashes have no order, so only a side that has most keys is sure to span them.
         let is_known = self.jtkh.key_coverage(class, pair) > LEAST_COVERAGE || has_order();
         Some(KeyClause {
-            most_frequent: pair.map(|one| self.jtkh.largest_key_share(class, one)),
+            most_frequent: keys.map(|key| self.jtkh.largest_key_share(domain, key)),
             merged: self.jtkh.overlap(class, pair).filter(|_| is_known),
         })
     }
@@ -105,7 +103,8 @@ impl Level<'_> {
         let selectivity = if self.joins.keys.join_everything || self.conditions_between(sides, false).is_empty() {
             self.selectivity(sides)
         } else {
-            let [joined, left, right] = [left | right, left, right].map(|set| self.size(set).keyed_rows);
+            let [joined, left, right] = [left | right, left, right]
+                .map(|set| self.size(set).keyed_rows * self.joins.key_corrections.of(set).best);
             joined / left / right
         };
         let referenced = [[left, right], [right, left]].into_iter().filter(|[_, to]| to.is_power_of_two());

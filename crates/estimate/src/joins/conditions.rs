@@ -10,6 +10,8 @@ use tkhist_core::synopsis::NULL_CODE;
 
 /// A condition is judged for at most this many combinations of matched and unmatched rows.
 const MOST_CASES: usize = 16;
+/// The rows of a table that pass may have this many times more or fewer matches than its others.
+const WEIGHED_BY_JOIN: f64 = 2.0;
 
 impl Level<'_> {
     /// Also tells whether it is more than PostgreSQL's selectivity.
@@ -56,7 +58,8 @@ impl Level<'_> {
             let on_table: Vec<_> =
                 rest.extract_if(.., |condition| condition.relation() == Some(table.relation)).collect();
             if !on_table.is_empty() {
-                (share, *is_ours) = (share * table.narrowed(&on_table).1, true);
+                (share, *is_ours) =
+                    (share * table.narrowed(&on_table).1 * Belief::within(1.0, WEIGHED_BY_JOIN).borrowed(), true);
             }
         }
         // What is left to PostgreSQL is asked together, so that it sees both ends of a range.
@@ -72,7 +75,10 @@ impl Level<'_> {
         }
         let not_null: Belief = unknown.iter().map(|condition| self.not_null_factor(condition)).product();
         *is_ours |= not_null != Belief::ONE;
-        (share * not_null * Belief::guess(self.stock_selectivity(&unknown, sides, false, false))).at_most(1.0)
+        let guess = Belief::guess(self.stock_selectivity(&unknown, sides, false, false));
+        // Rows that match on a key may agree in anything else.
+        let guess = guess.or_more(self.joins.keys.between(sides).next().is_some().into()).borrowed();
+        (share * not_null * guess).at_most(1.0)
     }
 
     fn share_of(&mut self, condition: &Expression, nulled: Set, sides: [Set; 2], is_ours: &mut bool) -> Option<Belief> {
@@ -116,6 +122,5 @@ impl Level<'_> {
 }
 
 pub fn complement(share: Belief) -> Belief {
-    let [high, best, low] = [share.low(), share.best, share.high()].map(|share| (1.0 - share).max(0.0));
-    Belief::between(low, best, high)
+    share.map(|share| (1.0 - share).max(0.0))
 }

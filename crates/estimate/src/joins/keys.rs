@@ -174,8 +174,8 @@ impl<'a> Level<'a> {
         let numbers = operands
             .filter(|operand| self.query.is_fixed(operand))
             .filter_map(|operand| Some(operand.column()?.number));
-        let filters = numbers.filter_map(|number| table.fixed.iter().find(|(fixed, _)| *fixed == number));
-        let filters: Vec<Filter> = filters.map(|(_, filter)| filter.clone()).collect();
+        let filters = numbers.filter_map(|number| table.fixed.iter().find(|fixed| fixed.number == number));
+        let filters: Vec<Filter> = filters.map(|fixed| fixed.filter.clone()).collect();
         if !filters.is_empty() {
             self.jtkh.fix_keys(class, key, &Filter::All(filters));
         }
@@ -299,10 +299,10 @@ impl<'a> Level<'a> {
                 .iter()
                 .all(|class| self.jtkh.key_in(class.number, outer.relation) != Some(outer));
             let class = self.jtkh.class_for(domain, outer);
-            self.jtkh.class_for(domain, inner);
             if is_new {
                 self.fix_keys(class, outer);
             }
+            self.jtkh.link(domain, [outer, inner]);
             let outer_relations = self.jtkh.join_keys(class).fold(0, |set, key| set | 1 << key.relation);
             Link { domain, outer, inner, outer_relations, conditions }
         });

@@ -2,11 +2,13 @@
 
 use super::keys::{Keyed, Link};
 use crate::level::has_moved;
-use crate::query::{Column, Expression, JoinKind, Set, ids, reads};
-use crate::scans::table::LEAST_DOUBT;
+use crate::query::{Column, Expression, JoinKind, Kind, Set, StoredKey, ids, reads};
+use crate::scans::table::{LEAST_DOUBT, Table};
 use crate::{Belief, Level};
+use std::rc::Rc;
 use tkhist_core::bits::ones;
 use tkhist_core::estimate::{Distribution, JoinKey, TopK};
+use tkhist_core::key::Key;
 use tkhist_core::synopsis::Domain;
 
 /// A join is worth a probe if it adds so much doubt to that of its relations that the ends are this many times apart.
@@ -17,12 +19,23 @@ const FEW_ROWS: f64 = 128.0;
 const MOST_MEMBERS: u32 = 8;
 /// A probe follows a cycle of up to this many relations.
 const LONGEST_CYCLE: u32 = 4;
+/// Rows that are joined on must not all vanish with a join that was found to be empty.
+pub const NEXT_TO_NONE: f64 = 0.01;
+/// A probe that found nothing may have passed by this many times more rows than chance would, if they lie together.
+const CLUSTERING: f64 = 2.0;
 /// How far off it may be to take two joined columns for one.
 const AS_ONE_FACTOR: f64 = 4.0;
 /// PostgreSQL's selectivity for a join of whole tables is within this factor of the truth.
 const NEW_SKEW: f64 = 2.0;
 /// Keeps the growth of a join that was empty finite.
-const MOST_GROWTH: f64 = 1e9;
+const MOST_GROWTH: f64 = 100.0;
+
+#[derive(PartialEq)]
+enum Pin {
+    Keys(Vec<Key>),
+    /// An equality whose constant is not known yet.
+    Parameter(usize),
+}
 
 type Links<'a> = [(Vec<Expression>, Option<Link<'a>>)];
 
@@ -108,7 +121,12 @@ impl<'a> Level<'a> {
             pair.map(|relation| !self.query.relations[relation].filters.is_empty() || self.table(relation).is_none());
         let is_one_equality = loose.is_empty() && self.joins.keys.between(sides).count() == 1;
         // PostgreSQL's statistics are good at one equality of two whole tables' columns.
-        let is_plain = is_one_equality && is_filtered == [false; 2] && self.are_columns(set);
+        let is_plain = match &loose[..] {
+            [only] if self.joins.keys.between(sides).next().is_none() => {
+                only.equated().is_some_and(|operands| operands.iter().all(|operand| self.is_whole_column(operand)))
+            }
+            _ => is_one_equality && is_filtered == [false; 2] && self.are_columns(set),
+        };
         let is_in_doubt = by_rule.is_some() || is_worth_a_probe(unmeasured / scans, unmeasured.best);
         // A sample mostly misses the keys that make a join large, which the synopsis has.
         let is_stored = self.joins.keys.between(sides).all(|class| class.domain.is_stored()) && self.are_columns(set);
@@ -128,8 +146,18 @@ impl<'a> Level<'a> {
                 .classes
                 .iter()
                 .filter(|class| (class.members & set).is_power_of_two() && class.equalities.iter().any(is_joined));
-            self.correct(set, classes.fold(set, |reach, class| reach | class.members), measured / unmeasured);
+            let reach = classes.fold(set, |reach, class| reach | class.members);
+            let unmeasured = self.to_be_corrected(set, measured);
+            by_rule.inspect(|&rows| self.joins.key_corrections.add(set, reach, rows / unmeasured));
+            self.correct(set, reach, measured / unmeasured);
         }
+    }
+
+    /// Whether it is a column that PostgreSQL has statistics for, of a table without a filter.
+    fn is_whole_column(&self, operand: &Expression) -> bool {
+        let relation = operand.column().map(|column| &self.query.relations[column.relation]);
+        relation.is_some_and(|one| one.filters.is_empty() && matches!(one.kind, Kind::Table(_) | Kind::Other(_)))
+            && self.host.distinct(operand.id).is_some()
     }
 
     /// Whether the keys of these relations are all columns or stored expressions.
@@ -167,7 +195,8 @@ impl<'a> Level<'a> {
         }
         let standing = self.size(cycle).belief;
         if let Some(measured) = self.probe(&order, JoinKind::Inner, standing, false) {
-            self.correct(cycle, cycle, measured / standing * self.joins.corrections.of(cycle));
+            let unmeasured = self.to_be_corrected(cycle, measured);
+            self.correct(cycle, cycle, measured / unmeasured * self.joins.corrections.of(cycle));
         }
     }
 
@@ -206,20 +235,30 @@ impl<'a> Level<'a> {
     }
 
     fn probe(&mut self, order: &[usize], kind: JoinKind, standing: Belief, needs_every_key: bool) -> Option<Belief> {
-        /// Rows that are joined on must not all vanish with a join that was found to be empty.
-        const NEXT_TO_NONE: f64 = 0.5;
         let expected = if order.len() > 2 { self.size(1 << order[0] | 1 << order[1]).belief } else { standing };
         let probed = self.host.probe_join(order, kind, expected.best, needs_every_key)?;
-        let measured = if probed.best > 0.0 {
-            probed.combine(standing)
-        } else {
+        let measured = if probed.best == 0.0 {
             Belief::between(0.0, NEXT_TO_NONE.min(standing.best), NEXT_TO_NONE)
+        } else if probed.saw_none() && standing.best < CLUSTERING * probed.high() {
+            standing.at_most(CLUSTERING * probed.high())
+        } else {
+            probed.combine(standing)
         };
         if has_moved(measured.best, standing.best) {
             self.host.rely_on_probe();
         }
         self.joins.probed.push(order.iter().fold(0, |set, relation| set | 1 << relation));
         Some(measured)
+    }
+
+    /// The figure that a measurement replaces. No factor makes rows of none, so JTKH's product is then given up.
+    fn to_be_corrected(&mut self, set: Set, measured: Belief) -> Belief {
+        const AS_GOOD_AS_NONE: f64 = 1e-4;
+        if self.size(set).keyed_rows < AS_GOOD_AS_NONE * measured.best.min(1.0) {
+            self.joins.unforeseen.push(set);
+            self.joins.sizes.retain(|larger, _| set & !larger != 0);
+        }
+        self.size(set).as_built
     }
 
     fn correct(&mut self, set: Set, reach: Set, factor: Belief) {
@@ -241,21 +280,27 @@ impl<'a> Level<'a> {
     pub(crate) fn growth_of_matches(&mut self, domain: Domain<'a>, keys: [JoinKey; 2], on: &[Expression]) -> f64 {
         let is_fresher = |operand: &Expression| {
             let Some(Column { relation, number }) = operand.column() else { return false };
-            self.changed_rows(operand.reads) > 0.0 && self.host.unlisted_share(relation, number).is_some()
+            let built = || {
+                keys.iter()
+                    .find(|key| key.relation == relation)
+                    .map_or(1.0, |&key| self.jtkh.largest_key_share(domain, key))
+            };
+            self.changed_rows(operand.reads) > 0.0
+                && self.host.fresher_shares(relation, number).is_some_and(|[largest, _]| largest > NEW_SKEW * built())
         };
         let sides = keys.map(|key| 1 << key.relation);
         let is_it = |one: &&Expression| {
             one.reads == sides[0] | sides[1] && one.equated().is_some_and(|both| both.iter().any(is_fresher))
         };
-        let are_tables = keys.iter().all(|key| self.table(key.relation).is_some());
-        let Some(clause) = on.iter().filter(|_| are_tables).find(is_it) else { return 1.0 };
+        let are_skewed = keys.iter().all(|&key| self.table(key.relation).is_some() && !self.jtkh.top_k(key).is_unique);
+        let Some(clause) = on.iter().filter(|_| are_skewed).find(is_it) else { return 1.0 };
         let now = self.stock_selectivity(std::slice::from_ref(clause), sides, false, false);
         let built = self.jtkh.built_selectivity(domain, keys);
         let is_one_column = |keyed: &Keyed| !keys.contains(&keyed.key) || keyed.operands.len() == 1;
         if now < NEW_SKEW * built || !self.joins.keys.in_use.iter().all(is_one_column) {
             return 1.0;
         }
-        1.0 + (now - built) / self.jtkh.pair_selectivity(domain, keys).max(now / MOST_GROWTH)
+        1.0 + (now - built) / self.jtkh.pair_selectivity(domain, keys).max(built).max(now / MOST_GROWTH)
     }
 
     /// Columns that are joined together are not independent, as PostgreSQL takes them to be. A side has no more
@@ -298,37 +343,37 @@ impl<'a> Level<'a> {
         let class = self.joins.keys.between(pair.map(|relation| 1 << relation)).next()?;
         let [a, b] = pair.map(|relation| self.table(relation).zip(self.jtkh.key_in(class.number, relation)));
         let sides = [a?, b?];
-        let fixed = self.query.equalities.iter().filter(|equality| equality.has_constant).find_map(|equality| {
-            let [a, b] = sides.each_ref().map(|(table, joined)| {
-                let member = equality.members.iter().find(|member| member.relation() == Some(table.relation))?;
-                let (plain, number) = (table.plain(), member.column()?.number);
-                // JTKH allows for a constant within the joined key.
-                let is_within = plain.keys.get(joined.key)?.as_ref()?.columns.contains(&number);
-                let key = plain.key_on(number).filter(|_| !is_within)?;
-                Some((key, plain.keys[key].as_ref()?.domain, member))
-            });
-            Some([a?, b?]).filter(|[a, b]| a.1 == b.1)
-        })?;
-        let share = |i: usize| {
-            let ((table, _), filters) = (&sides[i], &self.query.relations[pair[i]].filters);
-            let is_constant = |filter: &&Expression| {
-                filter.equated().is_some_and(|operands| operands.iter().any(|operand| operand.is(fixed[i].2)))
+        // JTKH allows for a constant within the joined key.
+        let others = |(table, joined): &(Rc<Table<'a>>, JoinKey)| {
+            let within = table.plain().keys.get(joined.key).and_then(Option::as_ref);
+            let is_other = |key: &StoredKey| {
+                key.columns.len() == 1 && within.is_some_and(|all| !all.columns.contains(&key.columns[0]))
             };
-            let filter = std::slice::from_ref(filters.iter().find(is_constant)?);
-            Some(
-                table
-                    .sampled(filter)
-                    .map_or_else(|| self.host.selectivity(&ids(filter)), |rows| rows.rows() / table.parts.now),
-            )
+            let keys = table.plain().keys().filter(|(_, key)| is_other(key));
+            keys.filter_map(|(position, key)| Some((position, key.domain, self.pin(table, key.columns[0])?)))
+                .collect::<Vec<_>>()
         };
+        let [a, b] = sides.each_ref().map(others);
+        let fixed = a.iter().find_map(|a| Some([a, b.iter().find(|b| a.1 == b.1 && a.2.0 == b.2.0)?]))?;
         let sketched =
-            self.jtkh.agreeing_share(class.domain, sides.each_ref().map(|&(_, key)| key), fixed.map(|(key, ..)| key));
-        let apart = pair.iter().fold(self.jtkh.uniform_selectivity(1 << pair[0] | 1 << pair[1]), |rows, &one| {
-            rows * self.scan(one).belief.best
-        });
+            self.jtkh.agreeing_share(class.domain, sides.each_ref().map(|&(_, key)| key), fixed.map(|&(key, ..)| key));
+        let apart = self.if_keys_were_alike(1 << pair[0] | 1 << pair[1]);
         let agreeing = sketched
             .map_or(Belief::within(1.0, AS_ONE_FACTOR), |share| share * Belief::within(1.0, AS_ONE_FACTOR.sqrt()));
-        Some(agreeing * (apart / share(0)?.max(share(1)?)))
+        Some(agreeing * (apart / fixed[0].2.1.max(fixed[1].2.1)))
+    }
+
+    /// What the filters fix a column to, and the share of the table that has that.
+    fn pin(&self, table: &Table<'a>, number: i16) -> Option<(Pin, f64)> {
+        if let Some(fixed) = table.fixed.iter().find(|fixed| fixed.number == number) {
+            return Some((Pin::Keys(fixed.keys.clone()), fixed.share));
+        }
+        let is_it = |operand: &Expression| operand.column() == Some(Column { relation: table.relation, number });
+        let (equality, _) =
+            self.query.equality_of(is_it).filter(|(one, _)| self.query.equalities[*one].has_constant)?;
+        let mut filters = self.query.relations[table.relation].filters.iter();
+        let filter = filters.find(|filter| filter.equated().is_some_and(|operands| operands.iter().any(is_it)))?;
+        Some((Pin::Parameter(equality), self.host.selectivity(&[filter.id])))
     }
 }
 

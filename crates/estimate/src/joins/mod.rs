@@ -7,7 +7,7 @@
 mod conditions;
 mod corrections;
 pub mod dominant;
-mod keys;
+pub mod keys;
 mod measured;
 mod special;
 mod steps;
@@ -30,6 +30,8 @@ const LEAST_DOUBTFUL_ROWS: f64 = 2.0;
 #[derive(Clone, Copy)]
 pub(crate) struct Size {
     pub belief: Belief,
+    /// The same without the doubt about new rows. It is what a correction multiplies.
+    as_built: Belief,
     /// The relations that JTKH multiplied, and its product.
     pub keyed: Set,
     pub keyed_rows: f64,
@@ -45,8 +47,12 @@ pub(crate) struct Joins<'a> {
     pub keys: Keys<'a>,
     pub specials: Vec<Special<'a>>,
     pub corrections: Corrections,
+    /// Those for the matches on keys alone.
+    pub key_corrections: Corrections,
     /// The sets that a probe measured.
     pub probed: Vec<Set>,
+    /// The sets that were found to have rows where JTKH sees none. All keys count as alike in any that contains one.
+    pub unforeseen: Vec<Set>,
     sizes: HashMap<Set, Size>,
     stocks: HashMap<Set, f64>,
     steps: steps::Known,
@@ -122,12 +128,14 @@ impl<'a> Level<'a> {
         let joined = specials.iter().fold(set, |rest, &join| rest & !self.query.special_joins[join].inner);
         let corrections = self.joins.corrections.of(joined);
         let scans: Belief = ones(joined).map(|relation| self.scan(relation).belief.doubt()).product();
-        let (mut keyed, mut belief) = (joined, scans * self.jtkh.doubt(joined) * corrections);
+        let is_foreseen = self.joins.unforeseen.iter().all(|part| part & !joined != 0);
+        let (mut keyed, mut belief) =
+            (joined, scans * (self.jtkh.doubt(joined) * corrections).no_surer_than(Belief::ONE));
         let mut is_known = corrections != Belief::ONE
             || self.joins.keys.classes.iter().any(|class| (class.members & joined).count_ones() > 1);
         for &join in &specials {
             let special = &self.joins.specials[join];
-            let link = special.link.as_ref().filter(|link| link.outer_relations & keyed != 0);
+            let link = special.link.as_ref().filter(|link| is_foreseen && link.outer_relations & keyed != 0);
             keyed |= link.map_or(0, |_| special.tree);
             belief = belief * if link.is_some() { special.beside_key } else { special.per_row };
             is_known |= special.is_known;
@@ -137,21 +145,33 @@ impl<'a> Level<'a> {
             (belief, is_known) = (belief * share, is_known || is_ours);
         }
         self.jtkh.allow_work(WORK_PER_JOIN);
-        let keyed_rows = self.jtkh.rows(keyed);
-        let belief = self.with_new_rows(belief * keyed_rows, joined, keyed_rows);
-        *self.joins.sizes.entry(set).or_insert(Size { belief, keyed, keyed_rows, is_known, decided: None })
+        let keyed_rows = if is_foreseen { self.jtkh.rows(keyed) } else { self.if_keys_were_alike(joined) };
+        let as_built = belief * keyed_rows;
+        let belief = self.with_new_rows(as_built, joined, keyed_rows);
+        *self.joins.sizes.entry(set).or_insert(Size { belief, as_built, keyed, keyed_rows, is_known, decided: None })
+    }
+
+    fn if_keys_were_alike(&self, set: Set) -> f64 {
+        ones(set).fold(self.jtkh.uniform_selectivity(set), |rows, relation| rows * self.jtkh.selection(relation).rows())
     }
 
     /// Rows that changed may join where the synopsis sees no match, about as often as if all keys were alike.
     fn with_new_rows(&self, belief: Belief, set: Set, keyed_rows: f64) -> Belief {
         let tables = ones(set).filter_map(|relation| self.scans[relation].table.as_ref());
-        let changed = tables.map(|table| table.parts.changed_share()).fold(0.0, f64::max);
+        let changed = tables.clone().map(|table| table.parts.changed_share()).fold(0.0, f64::max);
         if changed == 0.0 || set.is_power_of_two() || self.joins.probed.contains(&set) {
             return belief;
         }
-        let product: f64 = ones(set).map(|relation| self.jtkh.selection(relation).rows()).product();
-        let if_alike = product * self.jtkh.uniform_selectivity(set);
-        belief.or_more(changed * belief.best * (if_alike / keyed_rows - 1.0))
+        let more = belief.best * (self.if_keys_were_alike(set) / keyed_rows - 1.0);
+        // Most are like the old rows. PostgreSQL is heard only for those that a filter singles out, or that meet each other.
+        let singled_out =
+            tables.clone().map(|table| self.jtkh.selection(table.relation).new_share).fold(changed * changed, f64::max);
+        // All of a table's new rows may also refer to one row that is here.
+        let referring = tables.filter(|table| !self.is_referenced(set & !(1 << table.relation), table.relation));
+        let all_new = referring
+            .map(|table| table.parts.changed_share() * self.scan(table.relation).rows)
+            .fold(changed * more, f64::max);
+        belief.or_more(singled_out * more).or_more_unknown(all_new)
     }
 
     /// What PostgreSQL alone would have estimated.

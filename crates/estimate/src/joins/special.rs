@@ -2,8 +2,11 @@
 
 use super::conditions::complement;
 use super::keys::Link;
+use super::measured::NEXT_TO_NONE;
 use crate::query::{Expression, ExpressionId, Form, JoinKind, Set, SpecialJoin, reads};
+use crate::scans::partitions::Parts;
 use crate::{Belief, Level};
+use tkhist_core::bits::ones;
 use tkhist_core::estimate::Optional;
 
 /// The rows of a key pass a filter together more often than chance, which JTKH only roughly allows for.
@@ -84,7 +87,10 @@ impl<'a> Level<'a> {
         let [rows, unmatched] = per_row;
         let is_filtered = self.jtkh.selection(link.as_ref().map_or(0, |link| link.inner.relation)).is_filtered();
         let matches = if is_filtered { matches * Belief::within(1.0, MATCHES_CLUSTER) } else { matches };
-        let mut per_row = believe(rows.max(f64::MIN_POSITIVE), matches, &optional, self.changed_share(outer | inner));
+        let mut per_row = believe(rows.max(f64::MIN_POSITIVE), matches, &optional, self.changes(sides));
+        if link.is_none() {
+            per_row = per_row.borrowed();
+        }
 
         let mut nulls =
             vec![((complement(matches.at_most(1.0)).doubt() * (unmatched / per_row.best)).at_most(1.0), inner)];
@@ -140,7 +146,10 @@ impl<'a> Level<'a> {
     ) -> (Optional, Belief) {
         let base = match kind {
             JoinKind::Semi => Optional::SEMI,
-            JoinKind::Anti => Optional::ANTI,
+            // Next to no row is left rather than none, which larger joins could not be scaled from.
+            JoinKind::Anti => {
+                Optional { if_any: NEXT_TO_NONE / self.size(outer).belief.best.max(1.0), ..Optional::ANTI }
+            }
             _ => Optional::LEFT,
         };
         let [if_matched, if_unmatched] =
@@ -198,15 +207,18 @@ impl<'a> Level<'a> {
         if self.jtkh.top_k(link.outer).is_unique { (1.0 - inner.max(1.0) / outer).max(0.0) } else { 0.0 }
     }
 
-    fn changed_share(&self, set: Set) -> f64 {
-        let tables = tkhist_core::bits::ones(set).filter_map(|relation| self.table(relation));
-        tables.map(|table| table.parts.changed_share()).fold(0.0, f64::max)
+    /// The share of the inner side that was removed, and that of either side that changed at all.
+    fn changes(&self, [outer, inner]: [Set; 2]) -> [f64; 2] {
+        let most = |set: Set, share: fn(&Parts) -> f64| {
+            ones(set).filter_map(|relation| self.table(relation)).map(|table| share(&table.parts)).fold(0.0, f64::max)
+        };
+        [most(inner, |parts| 1.0 - parts.growth), most(outer | inner, Parts::changed_share)]
     }
 }
 
-/// The doubt about the `rows` that an outer row becomes, from that about its matches. Any of the
-/// `changed` share may have lost or gained its only match.
-fn believe(rows: f64, matches: Belief, optional: &Optional, changed: f64) -> Belief {
+/// The doubt about the `rows` that an outer row becomes, from that about its matches. The rows that were
+/// removed may have been anyone's matches, and any that changed may have lost or gained its only one.
+fn believe(rows: f64, matches: Belief, optional: &Optional, changes: [f64; 2]) -> Belief {
     let Optional { per_match, if_any, if_none, .. } = *optional;
     let with_matches = |times: f64| {
         if per_match > 0.0 || if_any == if_none {
@@ -215,7 +227,7 @@ fn believe(rows: f64, matches: Belief, optional: &Optional, changed: f64) -> Bel
         let none = ((rows - if_any) / (if_none - if_any)).clamp(1e-9, 1.0).powf(times);
         if_any + (if_none - if_any) * none
     };
-    let [a, b] = [matches.doubt().low(), matches.doubt().high()].map(with_matches);
-    let changed = if per_match > 0.0 { 0.0 } else { changed };
-    Belief::between(a.min(b).min(rows) - changed, rows, a.max(b).max(rows) + changed * (1.0 - rows))
+    let [removed, changed] = if per_match > 0.0 { [0.0; 2] } else { changes };
+    let believed = matches.doubt().map(|times| if times == 1.0 { rows } else { with_matches(times) });
+    believed.or_more(changed * (1.0 - rows)) * Belief::between(1.0 - removed / rows, 1.0, 1.0)
 }

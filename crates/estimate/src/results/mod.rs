@@ -171,7 +171,7 @@ impl<'a> Level<'a> {
     /// A rank has each of its values once in each partition, and a neighbour is NULL once in each.
     fn window_values(&mut self, call: &Expression) -> Option<Distribution<'a>> {
         let (Form::Rank { partition_by, .. } | Form::Neighbour { partition_by }) = &call.form else { return None };
-        let rows = self.before_windows().rows;
+        let rows = self.before_windows().rows.max(1.0);
         let partitions = self.distinct_or_stock(partition_by, rows)?.clamp(1.0, rows);
         let Form::Rank { last, .. } = call.form else {
             return Some(Distribution::of_values(self.arena, &[(None, partitions)], [rows - partitions; 2]));

@@ -135,7 +135,8 @@ impl Level<'_> {
     /// How many of a table's rows are in the join at least once. With `columns`, only those count
     /// that have a run in one of them.
     fn rows_taking_part(&mut self, relation: usize, rows: f64, columns: &[usize]) -> f64 {
-        let most = self.scan(relation).rows.min(rows);
+        let matched = self.jtkh.most_matched(relation) + self.changed_rows(self.query.everything());
+        let most = self.scan(relation).rows.min(rows).min(matched);
         let is_all = columns.is_empty() && self.scans.len() == 1;
         let seen = self.table(relation).filter(|table| !is_all && !table.is_blind).and_then(|table| {
             let seen = groups::taking_part(table.synopsis, &*self.drawn(relation)?, rows, table.parts.growth, columns)?;

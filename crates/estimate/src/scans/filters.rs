@@ -7,27 +7,38 @@ use crate::query::{Expression, ExpressionId, Form, LevelId, ids};
 use crate::{Belief, Reason};
 use tkhist_core::bits::Bits;
 use tkhist_core::estimate::{Filter, Fresher, Judged};
-use tkhist_core::key;
+use tkhist_core::key::{self, Key};
 use tkhist_core::synopsis::NULL_SLOT;
 
 /// A parameter has a value that occurs, so its rows are within this factor of the average value's.
 const PARAMETER_FACTOR: f64 = 4.0;
 
+/// A column that the filters fix to one of some constants.
+pub struct Fixed {
+    pub number: i16,
+    pub keys: Vec<Key>,
+    pub filter: Filter,
+    pub share: f64,
+}
+
+impl Fixed {
+    fn new(number: i16, keys: Vec<Key>, judged: &Judged) -> Self {
+        Self { number, keys, filter: judged.filter.clone(), share: judged.share.best }
+    }
+}
+
 /// What a translation found out beside the filter.
 #[derive(Default)]
 pub struct Notes {
-    /// The filters that fix one column to a constant.
-    pub fixed: Vec<(i16, Filter)>,
+    pub fixed: Vec<Fixed>,
     /// Columns of the synopsis, each with the only codes that may pass.
     pub allowed: Vec<(usize, Bits)>,
     /// Conditions, each with a form of it that PostgreSQL estimates better.
     pub simplified: Vec<[ExpressionId; 2]>,
     /// Why some condition was not understood.
     pub reason: Option<Reason>,
-    /// Whether PostgreSQL's selectivity had a say.
-    pub has_asked: bool,
-    /// Whether ANALYZE has seen the table since it changed.
-    pub is_outdated: bool,
+    /// Whether some condition has PostgreSQL's selectivity.
+    pub has_guessed: bool,
 }
 
 /// The conditions on one column, which are judged together, as the two ends of a range must be.
@@ -73,9 +84,14 @@ impl Translation<'_, '_> {
         );
         judged.extend(columns.into_iter().map(|tests| self.judge_column(tests)));
         if !unknown.is_empty() {
-            self.notes.has_asked = true;
+            self.notes.has_guessed = true;
             let share = self.table.host.selectivity(&ids(unknown.iter().copied()));
-            let has_parameter = |condition: &&Expression| matches!(condition.equated(), Some([a, b]) if matches!((&a.form, &b.form), (Form::Column(_), Form::Constant) | (Form::Constant, Form::Column(_))));
+            let is_parameter = |[column, value]: [&Expression; 2]| {
+                column.column().is_some_and(|column| self.table.plain().column(column.number).is_some())
+                    && matches!(value.form, Form::Constant)
+            };
+            let has_parameter =
+                |one: &&Expression| one.equated().is_some_and(|[a, b]| is_parameter([a, b]) || is_parameter([b, a]));
             let is_average = unknown.iter().all(has_parameter);
             judged.push(Judged::opaque(if is_average {
                 Belief::within(share, PARAMETER_FACTOR).borrowed()
@@ -139,10 +155,8 @@ impl Translation<'_, '_> {
     fn judge_column(&mut self, tests: Tests) -> Judged {
         let fresher = self.fresher(&tests);
         let Tests { test, conditions } = tests;
-        let mut has_asked = false;
         self.notes.allowed.push((test.found.column, test.found.possible(self.table.synopsis)));
         let judged = test.found.judge(self.table.synopsis, fresher, || {
-            has_asked = true;
             // PostgreSQL mostly has no statistics for a stored expression, and would take half a percent.
             let rare_key = self.table.plain().key_on(test.number).filter(|_| test.number < 0 && test.equals > 0);
             rare_key.map_or_else(
@@ -150,8 +164,8 @@ impl Translation<'_, '_> {
                 |key| (test.equals as f64 * self.table.synopsis.background_share(key)).min(1.0),
             )
         });
-        self.notes.has_asked |= has_asked;
-        self.notes.fixed.extend(test.keys.filter(|keys| keys.len() == 1).map(|_| (test.number, judged.filter.clone())));
+        self.notes.has_guessed |= judged.is_stock;
+        self.notes.fixed.extend(test.keys.map(|keys| Fixed::new(test.number, keys, &judged)));
         judged
     }
 
@@ -183,8 +197,8 @@ impl Translation<'_, '_> {
         let fresher = tests_of(&numbers[0]).filter(|_| is_comparable).and_then(|tests| self.fresher(tests));
         let fresher = fresher.map(|fresher| Fresher { changed: self.changed, ..fresher });
         let judged = Judged::since_build(filter, Belief::exactly(share), fresher);
-        if let ([column], [_]) = (numbers, &keys[..]) {
-            self.notes.fixed.push((*column, judged.filter.clone()));
+        if let [column] = numbers {
+            self.notes.fixed.push(Fixed::new(*column, keys, &judged));
         }
         columns.retain(|tests| tests.test.keys.is_none() || !numbers.contains(&tests.test.number));
         Some(judged)
@@ -196,8 +210,7 @@ impl Translation<'_, '_> {
         if changed == 0.0 {
             return None;
         }
-        let unlisted = host.unlisted_share(self.table.relation, test.number)? * test.equals as f64;
-        self.notes.is_outdated = true;
+        let unlisted = host.fresher_shares(self.table.relation, test.number)?[1] * test.equals as f64;
         Some(Fresher { share: host.selectivity(conditions), unlisted, changed })
     }
 }

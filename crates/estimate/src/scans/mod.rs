@@ -2,10 +2,9 @@
 //! they fall over the values of an expression.
 
 mod filters;
-mod partitions;
+pub mod partitions;
 pub mod table;
 
-use crate::level::decide;
 use crate::query::{Expression, Form, Kind, LevelId, ids};
 use crate::{Belief, Estimate, Level, Source};
 use std::rc::Rc;
@@ -50,7 +49,7 @@ impl<'a> Level<'a> {
     pub fn rows_passing(&self, relation: usize, conditions: &[Expression]) -> Option<f64> {
         let table = self.scans[relation].table.as_ref()?;
         let stock = table.parts.now * self.host.selectivity(&ids(conditions));
-        Some(decide(table.select(conditions, stock, false).belief, || stock))
+        Some(table.select(conditions, stock, false).belief.best.max(1.0))
     }
 
     pub(crate) fn table(&self, relation: usize) -> Option<Rc<Table<'a>>> {
@@ -153,7 +152,7 @@ impl<'a> Level<'a> {
             Kind::Union(branches) => {
                 let all: Vec<Distribution> = branches.iter().copied().map(of_level).collect::<Option<_>>()?;
                 let domain = Distribution::common_domain(self.arena, &all.iter().collect::<Vec<_>>());
-                all.iter().map(|branch| branch.onto(domain)).reduce(|sum, branch| sum.add(&branch))
+                all.iter().map(|branch| branch.onto(domain)).reduce(|sum, branch| sum.united(&branch))
             }
             _ => None,
         }

@@ -1,10 +1,10 @@
 //! A table with state: what its synopsis, PostgreSQL's statistics and probes together say of its rows.
 
 use super::Values;
-use super::filters::{Notes, Translation};
+use super::filters::{Fixed, Notes, Translation};
 use super::partitions::Parts;
 use crate::host::{Host, Reading};
-use crate::level::{decide, has_moved};
+use crate::level::has_moved;
 use crate::query::{self, Expression, Query, ids};
 use crate::{Belief, Estimate, Level, Reason, Source};
 use bumpalo::Bump;
@@ -22,6 +22,8 @@ const FEW_ROWS: f64 = 100.0;
 const TOLERATED_NEW_SHARE: f64 = 0.3;
 /// The rows that changed may pass a filter this many times as often as the others.
 const CHANGES_DIFFER: f64 = 2.0;
+/// The rows that were added are counted from their pages, to within this share.
+const PAGES_DIFFER: f64 = 0.2;
 
 pub struct Table<'a> {
     pub(super) host: Rc<dyn Host<'a> + 'a>,
@@ -34,8 +36,7 @@ pub struct Table<'a> {
     pub stock: f64,
     /// Keeps the rows of the scan.
     filter: Filter,
-    /// The filters that fix one column to a constant.
-    pub fixed: Vec<(i16, Filter)>,
+    pub fixed: Vec<Fixed>,
     /// Columns of the synopsis, each with the only codes that pass the filters.
     allowed: Vec<(usize, Bits)>,
     /// Whether the sampled rows that pass are too few, or not those that the query will meet.
@@ -66,7 +67,7 @@ impl<'a> Table<'a> {
         let Selected { mut selection, belief, filter, notes, stock, source, is_blind } =
             table.select(filters, stock, true);
         let other_rows = table.parts.other_rows;
-        let rows = if table.parts.now > 0.0 { decide(belief, || stock) } else { 0.0 } + other_rows;
+        let rows = if table.parts.now > 0.0 { belief.best.max(1.0) } else { 0.0 } + other_rows;
         let belief = if other_rows > 0.0 { belief + Belief::within(other_rows, super::STOCK_FACTOR) } else { belief };
         selection.set_rows(belief.best);
         let are_null = notes.allowed.iter().filter(|(_, codes)| codes.iter().eq([NULL_CODE]));
@@ -115,9 +116,9 @@ impl<'a> Table<'a> {
         // PostgreSQL may know more of all conditions than of each: by CREATE STATISTICS, or by a parent's children.
         let knows_more_of_all = plain.has_extended_statistics || plain.has_children;
         let belief = match () {
-            _ if conditions.is_empty() => Belief::exactly(parts.now),
+            _ if conditions.is_empty() => Belief::within(parts.now, 1.0 + PAGES_DIFFER * parts.changed_share()),
             _ if is_unique => (seen.toward(stock) * guesses).at_most(plain.parts.len() as f64),
-            _ if !has_better_form && (knows_more_of_all && notes.has_asked || parts.is_thinly_sampled) => {
+            _ if !has_better_form && (knows_more_of_all && notes.has_guessed || parts.is_thinly_sampled) => {
                 guesses * stock
             }
             _ => seen.toward(stock) * guesses,
@@ -152,10 +153,7 @@ impl<'a> Table<'a> {
         let before = selected.belief;
         // Only where the synopsis knows the old rows does a look at the new ones complete it.
         let knows_old_rows = selected.notes.reason.is_none() && self.plain().tracked_share == 0.0;
-        for reading in [Reading::Index, Reading::NewPages, Reading::Pages] {
-            if reading == Reading::NewPages && !knows_old_rows {
-                continue;
-            }
+        for reading in [Reading::Index, if knows_old_rows { Reading::NewPages } else { Reading::Pages }] {
             let Some(probed) = self.host.probe_count(self.relation, &ids(conditions), reading, possible) else {
                 continue;
             };
@@ -166,14 +164,10 @@ impl<'a> Table<'a> {
                 // New versions of rows may also lie in the old pages.
                 possible = (old + probed.rows).or_more(self.parts.rewritten);
             }
-            // Rows that lie together are easily missed by some of the pages.
-            let is_telling = probed.has_rows || reading != Reading::Pages || !knows_old_rows;
-            selected.belief =
-                if is_telling { possible.combine(selected.belief) } else { selected.belief.combine(possible) };
-            if probed.has_rows
-                && selected.belief.best > before.best
-                && selected.notes.reason.is_none()
-                && self.parts.changed > 0.0
+            selected.belief = possible.combine(selected.belief);
+            if !probed.has_rows {
+                selected.belief = selected.belief.toward(selected.stock);
+            } else if selected.belief.best > before.best && selected.notes.reason.is_none() && self.parts.changed > 0.0
             {
                 let old_share = (1.0 - selected.selection.new_share) * before.best / selected.belief.best;
                 selected.selection.new_share = 1.0 - old_share;

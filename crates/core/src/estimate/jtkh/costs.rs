@@ -4,6 +4,7 @@ use super::Jtkh;
 use crate::estimate::overlap::overlap;
 use crate::estimate::vector::Vector;
 use crate::estimate::{JoinKey, RelationSet, kernels};
+use crate::synopsis::Domain;
 use crate::synopsis::NULL_SLOT;
 
 /// The keys of a table that has grown by more than this may lie anywhere.
@@ -33,10 +34,10 @@ impl Jtkh<'_> {
         forest.cut.is_empty().then(|| Some(self.walk(&forest).fan_out(class, relation)?.dot(&counts)))?
     }
 
-    /// The share of a member's rows, before its filter, that its most frequent key has.
-    pub fn largest_key_share(&self, class: usize, relation: usize) -> f64 {
-        let top_k = self.top_k_in(relation, class);
-        f64::from(kernels::peak(&top_k.counts[self.classes[class].domain.dominant_slots()])) / top_k.rows
+    /// The share of a relation's rows, before its filter, that its most frequent key has.
+    pub fn largest_key_share(&self, domain: Domain<'_>, key: JoinKey) -> f64 {
+        let top_k = self.top_k(key);
+        f64::from(kernels::peak(&top_k.counts[domain.dominant_slots()])) / top_k.rows
     }
 
     /// The keys of one member over those of another that has more.

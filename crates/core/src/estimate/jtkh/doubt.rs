@@ -11,10 +11,12 @@ use std::rc::Rc;
 
 /// The keys of a background slot have similar counts, but not the same.
 const IN_BACKGROUND: f64 = 0.05;
+/// Without a foreign key, a few rows may refer to none.
+const DANGLING: f64 = 0.01;
 /// A value that only one side knows may be in the other not at all, but not much more often than the average.
 const ON_GUESSED_KEYS: [f64; 2] = [2.0, 0.7];
 /// Rows that the build did not see may all have one hot key, or none that it knows.
-const ON_NEW_ROWS: f64 = 6.0;
+const ON_NEW_ROWS: f64 = 2.0;
 /// Two filters may leave the same keys of a slot, or different ones. This is for each unit of the logarithm of their share.
 const BETWEEN_FILTERS: f64 = 0.25;
 
@@ -75,8 +77,9 @@ impl<'a> Jtkh<'a> {
 
         let top_k = |&(relation, class): &(usize, usize)| self.top_k_in(relation, class);
         // Any row has its one match in a whole table that it refers to.
-        let is_referenced =
-            |member: &&(usize, usize)| top_k(member).is_unique && self.relations[member.0].share().is_none();
+        let is_referenced = |member: &&(usize, usize)| {
+            top_k(member).is_unique && self.relations[member.0].share().is_none_or(|share| share == 1.0)
+        };
         let has_other_filter_or_skew = members.len() - members.iter().filter(is_referenced).count() > 1;
         let is_guessed = |member: &&(usize, usize)| !top_k(member).guessed.is_empty();
         let guessed = members
@@ -89,8 +92,14 @@ impl<'a> Jtkh<'a> {
             members.iter().filter_map(|&(relation, _)| self.relations[relation].share()).collect();
         shares.sort_by(f64::total_cmp);
         let deviations = [
-            if has_other_filter_or_skew { IN_BACKGROUND * in_background + ON_NEW_ROWS * new * new } else { 0.0 },
-            BETWEEN_FILTERS * in_background * shares.get(1).map_or(0.0, |share| -share.ln()),
+            if has_other_filter_or_skew {
+                IN_BACKGROUND * in_background + ON_NEW_ROWS * new * new
+            } else {
+                DANGLING * in_background
+            },
+            BETWEEN_FILTERS
+                * in_background
+                * shares.get(1).filter(|_| class.fixed_by.is_none()).map_or(0.0, |share| -share.ln()),
         ];
         let by_model: f64 = deviations.iter().map(|deviation| deviation * deviation).sum();
         let [below, above] = ON_GUESSED_KEYS.map(|deviation| by_model + (deviation * guessed).powi(2));
