@@ -3,7 +3,7 @@
 use super::comparison::{Comparison, Verdict};
 use super::disabled;
 use super::subjects::{self, Subject};
-use super::trial::{Planned, Setback, Side, Trial};
+use super::trial::{Contender, Planned, Setback, Trial};
 use crate::pg::data::value::Value;
 use crate::pg::entry::call::{Call, sql_function};
 use crate::pg::entry::error::Report;
@@ -16,7 +16,8 @@ use tkhist_core::inference::normalized;
 
 const DEFAULT_TOP: usize = 20;
 /// The very first run warms the cache, so a second round follows. A third confirms a regression.
-const FURTHER_ROUNDS: [[Side; 2]; 2] = [[Side::Tkhist, Side::Postgres], [Side::Postgres, Side::Tkhist]];
+const FURTHER_ROUNDS: [[Contender; 2]; 2] =
+    [[Contender::Tkhist, Contender::Postgres], [Contender::Postgres, Contender::Tkhist]];
 
 sql_function! {
     fn tkhist_compare(call) {
@@ -82,10 +83,10 @@ fn compare(subject: &Subject, is_run: bool, limit: &StatementLimit) -> Compariso
     };
     let repaired = normalized::repair(&subject.sql);
     let mut trial = Trial { sql: &subject.sql, role, limit };
-    let mut stock = trial.plan(Side::Postgres);
+    let mut stock = trial.plan(Contender::Postgres);
     if matches!(stock, Err(Setback::Error(_))) && repaired != subject.sql {
         trial.sql = &repaired;
-        stock = trial.plan(Side::Postgres).or(stock);
+        stock = trial.plan(Contender::Postgres).or(stock);
     }
     let stock = match stock {
         Ok(stock) => stock,
@@ -96,7 +97,7 @@ fn compare(subject: &Subject, is_run: bool, limit: &StatementLimit) -> Compariso
         }
     };
     comparison.id = subject.recorded_id.unwrap_or(stock.id);
-    let ours = match trial.plan(Side::Tkhist) {
+    let ours = match trial.plan(Contender::Tkhist) {
         Ok(ours) => ours,
         Err(setback) => {
             comparison.fails_only_with_tkhist = true;
@@ -133,7 +134,7 @@ fn obstacle_to_running(subject: &Subject, planned: &Planned) -> Option<&'static 
 /// Keeps each side's least time. A side is not run again after an error or a timeout.
 fn time(trial: &Trial<'_>, comparison: &mut Comparison) {
     let allowed_ms = trial.limit.milliseconds().into();
-    let mut runs = [trial.run(Side::Postgres), trial.run(Side::Tkhist)];
+    let mut runs = [trial.run(Contender::Postgres), trial.run(Contender::Tkhist)];
     for sides in FURTHER_ROUNDS {
         for side in sides {
             if let Ok(least) = &mut runs[side as usize] {

@@ -85,8 +85,10 @@ impl Comparison {
 
     /// By verdict, then by the time lost, then by how far the estimates are apart.
     pub fn worst_first(&self, other: &Self) -> Ordering {
-        let lost = |own: &Self| own.milliseconds[0].zip(own.milliseconds[1]).map_or(0.0, |(stock, ours)| ours - stock);
-        let gap = |own: &Self| own.widest_gap.as_ref().map_or(1.0, Gap::ratio);
+        let lost = |comparison: &Self| {
+            comparison.milliseconds[0].zip(comparison.milliseconds[1]).map_or(0.0, |(stock, ours)| ours - stock)
+        };
+        let gap = |comparison: &Self| comparison.widest_gap.as_ref().map_or(1.0, Gap::ratio);
         (self.verdict().cmp(&other.verdict()))
             .then(lost(other).total_cmp(&lost(self)))
             .then(gap(other).total_cmp(&gap(self)))

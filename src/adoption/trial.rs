@@ -8,7 +8,7 @@ use pgrx::PgSqlErrorCode;
 use pgrx::pg_sys::Oid;
 
 #[derive(Clone, Copy)]
-pub enum Side {
+pub enum Contender {
     Postgres,
     Tkhist,
 }
@@ -37,7 +37,7 @@ pub struct Trial<'t> {
 }
 
 impl Trial<'_> {
-    pub fn plan(&self, side: Side) -> Outcome<Planned> {
+    pub fn plan(&self, side: Contender) -> Outcome<Planned> {
         self.attempt(side, |statement| Planned {
             id: statement.id,
             is_generic: statement.has_parameters(),
@@ -47,14 +47,14 @@ impl Trial<'_> {
     }
 
     /// The milliseconds to plan and run.
-    pub fn run(&self, side: Side) -> Outcome<f64> {
+    pub fn run(&self, side: Contender) -> Outcome<f64> {
         self.attempt(side, |statement| statement.time().as_micros() as f64 / 1000.0)
     }
 
-    fn attempt<T>(&self, side: Side, body: impl FnOnce(Rehearsal<'_>) -> T) -> Outcome<T> {
+    fn attempt<T>(&self, side: Contender, body: impl FnOnce(Rehearsal<'_>) -> T) -> Outcome<T> {
         let mut was_reached = false;
         let outcome = Rehearsal::stage(self.sql, self.role, |stage| {
-            role::set_inside_run_as(c"tkhist.enabled", if matches!(side, Side::Tkhist) { c"on" } else { c"off" });
+            role::set_inside_run_as(c"tkhist.enabled", if matches!(side, Contender::Tkhist) { c"on" } else { c"off" });
             self.limit.enforce(&mut was_reached, || Rehearsal::analyze(stage).map(body))
         });
         match outcome {

@@ -66,9 +66,10 @@ fn connect(joins: &[&Join]) -> Vec<Vec<Key>> {
         let (mut keys, mut pending) = (Vec::new(), VecDeque::from([join.to.clone()]));
         while let Some(key) = pending.pop_front() {
             let Some(neighbours) = edges.remove(&key.sorted()) else { continue };
-            for (own, other) in neighbours {
-                let partner =
-                    |term: &Term| own.terms.iter().position(|own| own == term).map(|i| other.terms[i].clone());
+            for (near, other) in neighbours {
+                let partner = |term: &Term| {
+                    near.terms.iter().position(|near_term| near_term == term).map(|i| other.terms[i].clone())
+                };
                 pending.push_back(Key { table: other.table, terms: key.terms.iter().filter_map(partner).collect() });
             }
             keys.push(key);

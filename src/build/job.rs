@@ -34,8 +34,9 @@ impl Job {
             self.builds().into_iter().for_each(|build| _ = builds::lock(build, true));
         }
         let waiting = RefCell::new(Vec::new());
-        let finished =
-            |own: Finished| if pace == Pace::Caller { self.store(own) } else { waiting.borrow_mut().push(own) };
+        let finished = |result: Finished| {
+            if pace == Pace::Caller { self.store(result) } else { waiting.borrow_mut().push(result) }
+        };
         let source = Tables::open(self, pace, discovery, progress, &finished);
         let options = self.budget.layout_options(source.readings.iter().map(|reading| &reading.shape), options);
         let outcome = tkhist_core::build::build(&source.schema(discovery), &options, &source);
@@ -43,7 +44,7 @@ impl Job {
             if pace == Pace::Worker {
                 self.lock_and_check(&waiting.borrow());
             }
-            waiting.take().into_iter().for_each(|own| self.store(own));
+            waiting.take().into_iter().for_each(|result| self.store(result));
             summary.add(&source, &outcome);
         });
     }
@@ -65,11 +66,12 @@ impl Job {
         let Some(exclusions) = is_locked.then(Exclusions::read).and_then(Result::ok) else {
             pace::give_way(first, "has its state locked")
         };
-        for own in finished {
-            let Finished::Table { entry, origin, .. } = own else { continue };
+        for result in finished {
+            let Finished::Table { entry, origin, .. } = result else { continue };
             let Entry { table, build, stored, options, .. } = &self.tables[*entry];
-            let current =
-                |build: i64| read::table(build, *table).filter(|(_, own)| own.is_ok()).map(|(address, _)| address);
+            let current = |build: i64| {
+                read::table(build, *table).filter(|(_, described)| described.is_ok()).map(|(address, _)| address)
+            };
             let is_same = stored
                 .as_ref()
                 .map_or_else(|| current(*build).is_none(), |(address, _)| current(address.build) == Some(*address));

@@ -125,11 +125,15 @@ fn values<'m>(key: &KeyShape, wanted: &Wanted<'_>, memory: &'m Scratch) -> Optio
         columns => {
             let parts =
                 wanted.label.strip_prefix(b"(")?.strip_suffix(b")")?.splitn(columns.len(), |&byte| byte == b',');
-            columns.iter().zip(parts).map(|((_, own), text)| own.value_of_text(text, memory)).collect::<Option<_>>()?
+            columns
+                .iter()
+                .zip(parts)
+                .map(|((_, key_type), text)| key_type.value_of_text(text, memory))
+                .collect::<Option<_>>()?
         }
     };
     // A label may have been cut short, or hold a comma of its own.
-    let parts = key.columns.iter().zip(&values).map(|((_, own), &value)| Some(own.key_of(value)));
+    let parts = key.columns.iter().zip(&values).map(|((_, key_type), &value)| Some(key_type.key_of(value)));
     (values.len() == key.columns.len() && cells::composite_key(parts) == Some(wanted.key)).then_some(values)
 }
 

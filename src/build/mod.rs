@@ -116,7 +116,7 @@ pub fn run_all(options: &BuildOptions) -> Summary {
     // badly, it is laid out once more for all.
     for (build, (tables, schema)) in built.into_iter().zip(&schemas).filter(|_| version::owns_database(role::current()))
     {
-        let has_shifted = |&table: &Oid| matches!(read::table(build, table), Some((_, Ok(own))) if own.origin.domains.iter().any(|key| key.has_shifted));
+        let has_shifted = |&table: &Oid| matches!(read::table(build, table), Some((_, Ok(described))) if described.origin.domains.iter().any(|key| key.has_shifted));
         if tables.iter().any(has_shifted) {
             let discovery =
                 joins::preview(schema, tables, &Request { infer_only: Some(Vec::new()), ..Request::default() });
@@ -178,5 +178,7 @@ pub fn guests(homes: &[Oid], discovery: &Discovery) -> Vec<Oid> {
     let (mut seen, home): (HashSet<Oid>, _) =
         (homes.iter().copied().collect(), homes.first().and_then(|&table| schema(table)));
     let tables = discovery.joins.iter().flat_map(|join| [join.from.table, join.to.table]);
-    tables.filter(|&table| seen.insert(table) && schema(table).is_some_and(|own| Some(own) != home)).collect()
+    tables
+        .filter(|&table| seen.insert(table) && schema(table).is_some_and(|namespace| Some(namespace) != home))
+        .collect()
 }

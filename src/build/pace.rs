@@ -69,8 +69,8 @@ pub fn give_way(table: Oid, why: &str) -> ! {
 }
 
 fn pause(cost: f64) -> Duration {
-    let first_set = |own: f64, names: [_; 2], least: f64| {
-        [own].into_iter().chain(names.map(server::setting)).find(|&value| value >= least).unwrap_or(least)
+    let first_set = |preferred: f64, names: [_; 2], least: f64| {
+        [preferred].into_iter().chain(names.map(server::setting)).find(|&value| value >= least).unwrap_or(least)
     };
     let delay = first_set(settings::COST_DELAY_MS.get(), [c"autovacuum_vacuum_cost_delay", c"vacuum_cost_delay"], 0.0);
     let limit =

@@ -43,14 +43,19 @@ impl Partial {
             is_alike.then(|| Health::of(entry.table, described))?.filter(|health| !health.has_changed_columns)?;
         let position = |part: &Part| {
             let id = Oid::from(part.table);
-            let own = health.parts.binary_search_by_key(&part.table, |(id, _)| id.to_u32()).ok()?;
+            let in_health = health.parts.binary_search_by_key(&part.table, |(id, _)| id.to_u32()).ok()?;
             let is_unchanged = catalog::class(id)?.relfilenode.to_u32() == part.activity.file
-                && health.parts[own].1.changed_rows() <= TOLERATED_SHARE * part.rows;
+                && health.parts[in_health].1.changed_rows() <= TOLERATED_SHARE * part.rows;
             shape.parts.binary_search_by_key(&part.table, |id| id.to_u32()).ok().filter(|_| is_unchanged)
         };
         let positions: Vec<_> = then.parts.iter().map(position).collect();
-        let kept_rows: f64 =
-            then.parts.iter().zip(&positions).filter(|(_, own)| own.is_some()).map(|(part, _)| part.rows).sum();
+        let kept_rows: f64 = then
+            .parts
+            .iter()
+            .zip(&positions)
+            .filter(|(_, position)| position.is_some())
+            .map(|(part, _)| part.rows)
+            .sum();
         let removed_rows = then.parts.iter().map(|part| part.rows).sum::<f64>() - kept_rows;
 
         let earlier = Whole::read(address.build, entry.table)?.ok()?;

@@ -118,18 +118,20 @@ impl Planner<'_> {
     }
 
     fn guest(&self, table: Oid) -> Option<Entry> {
-        let own = state(self.build, table);
+        let own_state = state(self.build, table);
         let keeps_own =
-            own.is_some() && matches!(self.occasion, Occasion::Upkeep { due, .. } if !due.contains_key(&table));
+            own_state.is_some() && matches!(self.occasion, Occasion::Upkeep { due, .. } if !due.contains_key(&table));
         match self.shared_state(table).filter(|(address, _)| !keeps_own && address.build != self.build) {
             Some((address, _)) => self.borrowed(address.build, table),
-            None => Some(self.entry(table, self.build, false, self.options.clone(), own)),
+            None => Some(self.entry(table, self.build, false, self.options.clone(), own_state)),
         }
     }
 
     /// A table whose state another build keeps, with that one's options.
     fn borrowed(&self, build: i64, table: Oid) -> Option<Entry> {
-        let is_home = read::memberships_patiently(table).iter().any(|own| own.address.build == build && own.is_home);
+        let is_home = read::memberships_patiently(table)
+            .iter()
+            .any(|membership| membership.address.build == build && membership.is_home);
         Some(self.entry(table, build, is_home, BuildOptions::new(&builds::options(build)?), state(build, table)))
     }
 
@@ -145,10 +147,11 @@ impl Planner<'_> {
         let mut stored_keys = Vec::new();
         if let Some((_, described)) = &stored {
             let (origin, bound) = (&described.origin, lookup::bind(table, table, described));
-            let is_current = |&number: &i16| origin.computed(number).is_none_or(|own| own.computation(table).is_some());
+            let is_current =
+                |&number: &i16| origin.computed(number).is_none_or(|computed| computed.computation(table).is_some());
             let keys = bound.iter().flat_map(|binding| &binding.keys).zip(&origin.domains).enumerate();
             let keys = keys.filter(|(_, (numbers, _))| numbers.as_ref().is_some_and(|all| all.iter().all(is_current)));
-            let keys = keys.map(|(key, (_, &own))| (Key { table, terms: origin.key_terms(key) }, own));
+            let keys = keys.map(|(key, (_, &domain))| (Key { table, terms: origin.key_terms(key) }, domain));
             stored_keys.extend(keys.filter(|(key, _)| !key.inputs().any(|number| is_excluded(&number))));
         }
         let has_changed =
@@ -159,7 +162,9 @@ impl Planner<'_> {
             }
             (_, None) => Some("had no state"),
             (_, Some((address, _))) if address.build != build => Some("had no state of its own schema"),
-            (_, Some((_, described))) if described.origin.attributes.iter().any(|own| is_excluded(&own.number)) => {
+            (_, Some((_, described)))
+                if described.origin.attributes.iter().any(|attribute| is_excluded(&attribute.number)) =>
+            {
                 Some("had an excluded column")
             }
             (Occasion::Request, _) if build == self.build => Some("was asked for"),
@@ -192,10 +197,10 @@ impl Planner<'_> {
         // A foreign key from another schema is no join of this build, but the key that it refers to must stay.
         let is_lent = |entry: &Entry, key: &Key, origin: &KeyOrigin| {
             let is_unique = |(_, described): &(Address, Described)| {
-                described.origin.find_key(&key.terms).is_some_and(|own| described.table.keys[own].is_unique)
+                described.origin.find_key(&key.terms).is_some_and(|position| described.table.keys[position].is_unique)
             };
             let is_other = |&(build, table): &(i64, Oid)| {
-                build != self.build && entries.iter().all(|own| own.table != table || own.build != self.build)
+                build != self.build && entries.iter().all(|listed| listed.table != table || listed.build != self.build)
             };
             self.is_default()
                 && entry.stored.as_ref().is_some_and(is_unique)
@@ -223,7 +228,7 @@ impl Planner<'_> {
             entry.keys = keys_of.remove(&entry.table).unwrap_or_default();
             let stored = entry.stored.as_ref().map(|(_, described)| &described.origin);
             let position =
-                |(key, _): &(Key, usize)| stored.and_then(|own| own.find_key(&key.terms)).unwrap_or(usize::MAX);
+                |(key, _): &(Key, usize)| stored.and_then(|origin| origin.find_key(&key.terms)).unwrap_or(usize::MAX);
             // Tracked changes that wait in the log list the keys in their stored order.
             entry.keys.sort_by_key(position);
             if !entry.keys.iter().map(position).eq(0..stored.map_or(0, |origin| origin.keys.len())) {
@@ -243,7 +248,11 @@ impl Planner<'_> {
         claimed: &mut HashSet<i64>,
     ) -> Domain {
         let origin_of = |key: &Key| {
-            entries[index[&key.table]].stored_keys.iter().find(|(own, _)| own == key).map(|&(_, origin)| origin)
+            entries[index[&key.table]]
+                .stored_keys
+                .iter()
+                .find(|(stored_key, _)| stored_key == key)
+                .map(|&(_, origin)| origin)
         };
         let origins: Vec<Option<KeyOrigin>> = keys.iter().map(origin_of).collect();
         let mut layouts: Vec<LayoutId> = origins.iter().flatten().map(|origin| origin.layout).collect();
@@ -266,8 +275,9 @@ impl Planner<'_> {
                 Occasion::Request => members().any(|(entry, _)| entry.build == self.build),
                 Occasion::Upkeep { .. } => {
                     has_shifted
-                        || members()
-                            .any(|(entry, origin)| entry.reason.is_some() && origin.is_some_and(|own| own.is_patched))
+                        || members().any(|(entry, origin)| {
+                            entry.reason.is_some() && origin.is_some_and(|origin| origin.is_patched)
+                        })
                 }
             };
         let can_stand = self.is_default() && standing.is_some_and(LayoutId::has_map);

@@ -93,8 +93,8 @@ impl Scan<'_> {
         rows: &mut f64,
         visit: &mut impl FnMut(Values<'_>, Draw),
     ) -> bool {
-        let own = |&(number, type_id): &(i16, Oid)| (own_number(self.shape, relation.id(), number), type_id);
-        let (columns, most): (Vec<_>, _) = (self.columns.iter().map(own).collect(), self.pace.pages_per_step());
+        let in_relation = |&(number, type_id): &(i16, Oid)| (own_number(self.shape, relation.id(), number), type_id);
+        let (columns, most): (Vec<_>, _) = (self.columns.iter().map(in_relation).collect(), self.pace.pages_per_step());
         let (share, mut count) = (self.extent.share, 0u64);
         let mut visit_counted = |row: Values<'_>, ()| {
             count += 1;

@@ -63,7 +63,7 @@ impl Shape {
             Some(part) => extent::size(&part),
             None => (class.relpages.max(0).into(), class.reltuples.max(0.0).into()),
         };
-        let (pages, rows) = parts().map(size).fold((0.0, 0.0), |all, own| (all.0 + own.0, all.1 + own.1));
+        let (pages, rows) = parts().map(size).fold((0.0, 0.0), |all, part| (all.0 + part.0, all.1 + part.1));
         // A unique index on a parent says nothing about its children, unless they are partitions.
         let is_one_table = members.len() == 1 || relation.kind() == pg_sys::RELKIND_PARTITIONED_TABLE;
         let has_expressions = entry.keys.iter().any(|(key, _)| key.has_expression());
@@ -89,7 +89,9 @@ impl Shape {
         };
         for (key, domain) in &entry.keys {
             let columns: Vec<_> = key.terms.iter().map(|term| shape.add_key_column(term)).collect::<Option<_>>()?;
-            columns.iter().map(|(_, part)| &part.family).eq(&domains[*domain].families).then_some(())?;
+            if !columns.iter().map(|(_, part)| &part.family).eq(&domains[*domain].families) {
+                return None;
+            }
             let is_unique = shape.indexes.iter().any(|index| index.makes_unique(&key.terms));
             shape.keys.push(KeyShape { columns, domain: *domain, is_unique, age: None });
         }
@@ -98,7 +100,7 @@ impl Shape {
     }
 
     fn add_key_column(&mut self, term: &Term) -> Option<(i16, KeyType)> {
-        let known = self.computed.iter().find(|(_, own)| own.term == *term).map(|&(number, _)| number);
+        let known = self.computed.iter().find(|(_, computation)| computation.term == *term).map(|&(number, _)| number);
         let number = match (term, known) {
             (&Term::Column(number), _) => self.stored_attributes().find(|form| form.attnum == number)?.attnum,
             (_, Some(number)) => number,
@@ -116,11 +118,11 @@ impl Shape {
     }
 
     fn computation(&self, number: i16) -> Option<&Computation> {
-        self.computed.iter().find(|(own, _)| *own == number).map(|(_, computation)| computation)
+        self.computed.iter().find(|(candidate, _)| *candidate == number).map(|(_, computation)| computation)
     }
 
     pub fn term(&self, number: i16) -> Term {
-        self.computation(number).map_or(Term::Column(number), |own| own.term.clone())
+        self.computation(number).map_or(Term::Column(number), |computation| computation.term.clone())
     }
 
     pub fn key_terms(&self, key: &KeyShape) -> Vec<Term> {
@@ -129,13 +131,15 @@ impl Shape {
 
     /// The table's own columns that the expressions read.
     pub fn inputs(&self) -> impl Iterator<Item = i16> {
-        self.computed.iter().flat_map(|(_, own)| own.term.inputs()).copied()
+        self.computed.iter().flat_map(|(_, computation)| computation.term.inputs()).copied()
     }
 
     /// The number and the type that a column had when the shape was made.
     pub fn attribute(&self, number: i16) -> Attribute {
         match self.computation(number) {
-            Some(own) => Attribute { number, type_id: own.type_id.to_u32(), collation: own.collation.to_u32() },
+            Some(computation) => {
+                Attribute { number, type_id: computation.type_id.to_u32(), collation: computation.collation.to_u32() }
+            }
             None => Attribute::of(&self.attributes[number as usize - 1]),
         }
     }
@@ -150,7 +154,8 @@ impl Shape {
     /// Keeps first the columns that the user or the workload named, then indexed ones, then the rest.
     fn choose_columns(&mut self, discovery: &Discovery) {
         let is_in = |list: &[(Oid, i16)], number: i16| list.contains(&(self.table, number));
-        let is_key = |number: i16| self.keys.iter().any(|key| matches!(key.columns[..], [(own, _)] if own == number));
+        let is_key =
+            |number: i16| self.keys.iter().any(|key| matches!(key.columns[..], [(column, _)] if column == number));
         // An expression that is a key may still be a date or a category, which filters need in detail.
         let is_id = |number: i16| {
             number > 0 && is_key(number) || self.indexes.iter().any(|index| index.makes_unique(&[self.term(number)]))
@@ -164,7 +169,8 @@ impl Shape {
             let Attribute { type_id, collation, .. } = self.attribute(number);
             ColumnShape { number, column_type: ColumnType::new(type_id.into(), collation.into()), detail }
         };
-        let stored = self.stored_attributes().map(|form| form.attnum).filter(|&own| !is_in(&discovery.excluded, own));
+        let stored =
+            self.stored_attributes().map(|form| form.attnum).filter(|&number| !is_in(&discovery.excluded, number));
         let mut columns: Vec<_> = self.computed.iter().map(|&(number, _)| number).chain(stored).map(shape).collect();
         columns.sort_by_key(|&ColumnShape { number, detail, .. }| {
             let is_indexed = self.indexes.iter().any(|index| index.terms.contains(&Some(Term::Column(number))));
@@ -224,8 +230,12 @@ impl Shape {
 
     /// Without the layouts of the keys.
     pub fn origin(&self, parts: Vec<Part>) -> Origin {
-        let computed = |(number, own): &(i16, Computation)| {
-            Some(Computed { number: *number, formula: own.term.formula()?.clone(), signature: own.signature.clone() })
+        let computed = |(number, computation): &(i16, Computation)| {
+            Some(Computed {
+                number: *number,
+                formula: computation.term.formula()?.clone(),
+                signature: computation.signature.clone(),
+            })
         };
         Origin {
             row_type: self.row_type.to_u32(),

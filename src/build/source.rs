@@ -144,8 +144,9 @@ impl Source for Tables<'_> {
         let (reader, fetched, mut seen) = (Reader::new(shape, pass), fetched.take(), Vec::new());
         let scan = Scan { pace: self.pace, shape, columns: &reader.wanted, extent: *extent, pass };
         self.progress.start_scan(shape.table, pass);
-        let mut parts =
-            partial.as_ref().map_or_else(|| vec![None; shape.parts.len()], |own| own.kept_parts(shape.parts.len()));
+        let mut parts = partial
+            .as_ref()
+            .map_or_else(|| vec![None; shape.parts.len()], |partial| partial.kept_parts(shape.parts.len()));
         for (index, (part, &id)) in
             parts.iter_mut().zip(&shape.parts).enumerate().filter(|(_, (part, _))| part.is_none())
         {
@@ -153,7 +154,7 @@ impl Source for Tables<'_> {
                 visit(row);
                 self.progress.count_row();
             });
-            let fetched: Vec<u32> = fetched.iter().filter(|own| own.0 == index).map(|&(_, page)| page).collect();
+            let fetched: Vec<u32> = fetched.iter().filter(|fetch| fetch.0 == index).map(|&(_, page)| page).collect();
             if let Some(scanned) = scan.part(id, &fetched, &mut visit) {
                 *part = Some(scanned.part);
                 seen.push((id, scanned.snapshot));

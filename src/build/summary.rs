@@ -43,7 +43,7 @@ impl Summary {
             let too_wide = outcome
                 .too_wide
                 .iter()
-                .filter(|(own, _)| *own == table)
+                .filter(|(owner, _)| *owner == table)
                 .map(|&(_, column)| shape.columns[column].number);
             self.left_out(shape, &shape.left_out, &format!("a table keeps at most {MAX_COLUMNS} columns"));
             self.left_out(

@@ -49,25 +49,27 @@ impl Binding {
             None => Attribute::current(root, number),
         };
         let bind = |stored: &Attribute| {
-            let own = if table == root {
+            let table_number = if table == root {
                 stored.number
             } else {
                 catalog::column_number(table, &catalog::column_name(root, stored.number)?)?
             };
             let in_root = in_root(stored.number)?;
-            let in_table = if table == root { in_root } else { Attribute::current(table, own)? };
+            let in_table = if table == root { in_root } else { Attribute::current(table, table_number)? };
             let has_type = |now: Attribute| (now.type_id, now.collation) == (stored.type_id, stored.collation);
-            (has_type(in_root) && has_type(in_table) && !is_converted(stored.number)).then_some((own, stored.number))
+            (has_type(in_root) && has_type(in_table) && !is_converted(stored.number))
+                .then_some((table_number, stored.number))
         };
         let mut numbers: Vec<(i16, i16)> =
-            origin.attributes.iter().filter(|own| own.number > 0).filter_map(bind).collect();
-        let is_bound = |own: &&Computed| {
-            own.formula.inputs.iter().all(|input| numbers.iter().any(|(_, in_root)| in_root == input))
-                && origin.attribute(own.number).is_some_and(|result| types::exists(result.type_id.into()))
+            origin.attributes.iter().filter(|attribute| attribute.number > 0).filter_map(bind).collect();
+        let is_bound = |computed: &&Computed| {
+            computed.formula.inputs.iter().all(|input| numbers.iter().any(|(_, in_root)| in_root == input))
+                && origin.attribute(computed.number).is_some_and(|result| types::exists(result.type_id.into()))
         };
         let computed: Vec<Computed> = origin.computed.iter().filter(is_bound).cloned().collect();
-        numbers.extend(computed.iter().map(|own| (own.number, own.number)));
-        let own_number = |number: i16| numbers.iter().find(|(_, in_root)| *in_root == number).map(|&(own, _)| own);
+        numbers.extend(computed.iter().map(|computed| (computed.number, computed.number)));
+        let own_number =
+            |number: i16| numbers.iter().find(|(_, in_root)| *in_root == number).map(|&(table_number, _)| table_number);
         let sources = described.table.columns.iter().map(|column| origin.columns[usize::from(column.source)]);
         Some(Self {
             columns: sources.clone().map(own_number).collect(),
@@ -81,15 +83,15 @@ impl Binding {
 
     /// The column of the synopsis that describes this attribute.
     pub fn column(&self, number: i16) -> Option<usize> {
-        self.columns.iter().position(|&own| own == Some(number))
+        self.columns.iter().position(|&column| column == Some(number))
     }
 
     pub fn own_number(&self, in_root: i16) -> Option<i16> {
-        self.numbers.iter().find(|(_, number)| *number == in_root).map(|&(own, _)| own)
+        self.numbers.iter().find(|(_, number)| *number == in_root).map(|&(in_table, _)| in_table)
     }
 
     pub fn number_in_root(&self, number: i16) -> Option<i16> {
-        self.numbers.iter().find(|(own, _)| *own == number).map(|&(_, in_root)| in_root)
+        self.numbers.iter().find(|(in_table, _)| *in_table == number).map(|&(_, in_root)| in_root)
     }
 }
 

@@ -21,7 +21,7 @@ pub fn note(stamp: i64) {
 }
 
 pub fn is_noted(stamp: i64) -> bool {
-    noted().any(|own| own == stamp)
+    noted().any(|damaged| damaged == stamp)
 }
 
 pub fn noted() -> impl Iterator<Item = i64> {

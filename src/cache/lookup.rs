@@ -141,11 +141,11 @@ pub fn has_state(table: Oid) -> bool {
 pub fn addresses(tables: &[Oid]) -> Vec<Result<Address, Reason>> {
     let tables: Vec<_> = tables.iter().map(|&table| memberships(table)).collect();
     let all = || tables.iter().filter_map(|memberships| memberships.as_deref().ok()).flatten();
-    let merit = |own: &&Membership| {
+    let merit = |candidate: &&Membership| {
         (
-            all().filter(|other| other.address.build == own.address.build).count(),
-            own.is_home,
-            Reverse(own.address.build),
+            all().filter(|other| other.address.build == candidate.address.build).count(),
+            candidate.is_home,
+            Reverse(candidate.address.build),
         )
     };
     let choose = |memberships: &[Membership]| match memberships {

@@ -34,16 +34,16 @@ pub(super) fn plan_traced<'s>(statement: &Statement<'s>, is_enabled: bool, detai
 
 fn rows(tree: &Tree, stock: &Trace, ours: &Trace) -> Vec<Vec<Value>> {
     let matched = matching::match_nodes(tree, ours);
-    let row = |(own, label): (&Matched<'_>, String)| {
-        let estimates = [stock, ours].map(|trace| Some(trace.relations.get(own.relation?)?.rows));
-        let (truth, note) = true_rows(tree, &tree.nodes[own.node]);
+    let row = |(matched, label): (&Matched<'_>, String)| {
+        let estimates = [stock, ours].map(|trace| Some(trace.relations.get(matched.relation?)?.rows));
+        let (truth, note) = true_rows(tree, &tree.nodes[matched.node]);
         let [stock_error, our_error] = estimates.map(|estimate| Some(q_error(estimate?, truth?)));
-        let names: Vec<String> = own.indexes.iter().map(|&index| tree.relation_name(index)).collect();
-        let reason = match own.verdict(tree, ours) {
+        let names: Vec<String> = matched.indexes.iter().map(|&index| tree.relation_name(index)).collect();
+        let reason = match matched.verdict(tree, ours) {
             (true, reason) => reason.map(|reason| format!("in part: {reason}")),
             (false, reason) => reason.map(str::to_owned),
         };
-        let verdict = own.relation.and_then(|relation| ours.relations[relation].verdict);
+        let verdict = matched.relation.and_then(|relation| ours.relations[relation].verdict);
         let evidence = verdict.and_then(|verdict| verdict.source).unwrap_or(Source::Statistics).name();
         let usage = verdict.map(|verdict| verdict.usage).unwrap_or_default();
         let range = verdict.and_then(|verdict| verdict.estimate).map(|estimate| estimate.range());

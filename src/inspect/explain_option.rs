@@ -115,14 +115,14 @@ unsafe extern "C-unwind" fn after_plan(
 
 fn mark_nodes(tree: &Tree, id: TraceId) -> Stage {
     let Some(trace) = trace::take(id) else { return Stage::Untraced };
-    let mark = |own: &matching::Matched<'_>| {
-        let (is_served, reason) = own.verdict(tree, &trace);
+    let mark = |matched: &matching::Matched<'_>| {
+        let (is_served, reason) = matched.verdict(tree, &trace);
         let mark = match reason {
             None => "estimated".to_owned(),
             Some(reason) if is_served => format!("estimated in part ({reason})"),
             Some(reason) => format!("stood aside ({reason})"),
         };
-        (tree.nodes[own.node].address(), allocated(text::to_c(&mark).as_bytes_with_nul()).cast_const().cast())
+        (tree.nodes[matched.node].address(), allocated(text::to_c(&mark).as_bytes_with_nul()).cast_const().cast())
     };
     let mut marks: Vec<(*mut PlanState, *const c_char)> =
         matching::match_nodes(tree, &trace).iter().map(mark).collect();

@@ -103,9 +103,10 @@ fn lines(table: Oid, terms: &[Term]) -> Vec<Line> {
     let as_filter = || {
         let [term] = terms else { return None };
         bound().find_map(|(state, binding)| {
-            let own = state.origin().attributes.iter().find(|own| state.origin().term(own.number) == *term)?;
-            let column = binding.column(own.number)?;
-            Some(filter_lines(state, column, ColumnType::new(own.type_id.into(), own.collation.into())))
+            let attribute =
+                state.origin().attributes.iter().find(|attribute| state.origin().term(attribute.number) == *term)?;
+            let column = binding.column(attribute.number)?;
+            Some(filter_lines(state, column, ColumnType::new(attribute.type_id.into(), attribute.collation.into())))
         })
     };
     as_key.or_else(as_filter).unwrap_or_else(|| {
@@ -131,9 +132,10 @@ fn lines(table: Oid, terms: &[Term]) -> Vec<Line> {
 fn own_states(table: Oid) -> Vec<TableState> {
     let mut memberships = lookup::memberships(table).unwrap_or_else(|reason| unreadable(table, reason)).to_vec();
     memberships.sort_by_key(|membership| !membership.is_home);
-    let own = memberships.iter().filter(|membership| membership.root() == table);
-    let states: Vec<TableState> =
-        own.map(|own| TableState::open(own.address).unwrap_or_else(|reason| unreadable(table, reason))).collect();
+    let as_root = memberships.iter().filter(|membership| membership.root() == table);
+    let states: Vec<TableState> = as_root
+        .map(|membership| TableState::open(membership.address).unwrap_or_else(|reason| unreadable(table, reason)))
+        .collect();
     if states.is_empty() {
         let report = unavailable(format!("tkhist has no state for table {}", catalog::table_name(table)));
         match memberships.first() {
@@ -164,9 +166,10 @@ fn key_lines(id: Oid, state: &TableState, key: usize) -> Vec<Line> {
     let background = table.arrays.get(column.background_rows).iter().zip(table.arrays.get(column.background_keys));
     // The bounds of the bins give away the lowest and highest key of the whole domain.
     let ordered = match state.origin().keys[key][..] {
-        [number] => {
-            state.origin().attribute(number).and_then(|own| KeyType::new(own.type_id.into(), own.collation.into()))
-        }
+        [number] => state
+            .origin()
+            .attribute(number)
+            .and_then(|attribute| KeyType::new(attribute.type_id.into(), attribute.collation.into())),
         _ => None,
     };
     let ordered = ordered

@@ -37,40 +37,40 @@ pub fn match_nodes<'t>(tree: &Tree, trace: &'t Trace) -> Vec<Matched<'t>> {
     let beneath = scans_beneath(tree, |index| member(index).is_some());
     let scans =
         tree.nodes.iter().zip(&beneath).filter(|(node, _)| matches!(node.role(), Role::Scan(_) | Role::Delegated(_)));
-    let scanned: HashSet<Member> = scans.flat_map(|(_, own)| &own.scans).flat_map(enclosing).collect();
+    let scanned: HashSet<Member> = scans.flat_map(|(_, below)| &below.scans).flat_map(enclosing).collect();
 
     let named = |indexes: &[usize]| {
         let members: Vec<Member> = indexes.iter().filter_map(|&index| member(index)).collect();
         trace.relations.get_key_value(&members).map(|(key, _)| key)
     };
-    let joining = |own: &Beneath| {
+    let joining = |below: &Beneath| {
         let mut enclosed: HashMap<Member, usize> = HashMap::new();
-        own.scans.iter().flat_map(enclosing).for_each(|member| *enclosed.entry(member).or_default() += 1);
+        below.scans.iter().flat_map(enclosing).for_each(|member| *enclosed.entry(member).or_default() += 1);
         let fits = |members: &&Vec<Member>| {
             let mut blanks = members.iter().filter(|member| !enclosed.contains_key(*member)).peekable();
             members.len() > 1
-                && members.iter().filter_map(|member| enclosed.get(member)).sum::<usize>() == own.scans.len()
-                && (own.has_blank || blanks.peek().is_none())
+                && members.iter().filter_map(|member| enclosed.get(member)).sum::<usize>() == below.scans.len()
+                && (below.has_blank || blanks.peek().is_none())
                 && blanks.all(|member| !scanned.contains(member))
         };
         // Inner levels and partitions have the higher numbers, and are the closer fit.
         let closeness =
             |members: &&Vec<Member>| (members[0].level, members.len(), members.iter().map(|m| m.index).sum::<usize>());
-        trace.relations.keys().filter(|_| !own.scans.is_empty()).filter(fits).max_by_key(closeness)
+        trace.relations.keys().filter(|_| !below.scans.is_empty()).filter(fits).max_by_key(closeness)
     };
 
-    let matched = tree.nodes.iter().zip(&beneath).enumerate().filter_map(|(position, (node, own))| {
+    let matched = tree.nodes.iter().zip(&beneath).enumerate().filter_map(|(position, (node, below))| {
         pg_sys::check_for_interrupts!();
         let relation = match node.role() {
             Role::Scan(index) => named(&[index]),
-            Role::Join => joining(own),
+            Role::Join => joining(below),
             Role::Append(indexes) => Some(named(&indexes)?),
             Role::Delegated(_) => None,
             Role::Other => return None,
         };
         let indexes = match relation {
             Some(members) => members.iter().filter_map(|member| index_of.get(member).copied()).collect(),
-            None => own.scans.clone(),
+            None => below.scans.clone(),
         };
         Some(Matched { node: position, relation, indexes })
     });
@@ -88,10 +88,10 @@ fn scans_beneath(tree: &Tree, is_traced: impl Fn(usize) -> bool) -> Vec<Beneath>
             _ => {}
         }
         if let Some(parent) = node.parent.filter(|_| !node.is_subplan) {
-            let own = beneath[position].clone();
-            let is_blank = own.scans.is_empty() && matches!(tree.nodes[parent].role(), Role::Join);
-            beneath[parent].has_blank |= own.has_blank || is_blank;
-            beneath[parent].scans.splice(..0, own.scans);
+            let child = beneath[position].clone();
+            let is_blank = child.scans.is_empty() && matches!(tree.nodes[parent].role(), Role::Join);
+            beneath[parent].has_blank |= child.has_blank || is_blank;
+            beneath[parent].scans.splice(..0, child.scans);
         }
     }
     beneath

@@ -4,7 +4,7 @@
 use super::tables::{self, Roots};
 use super::{Join, Key, Origin, inference};
 use crate::terms::formula;
-use crate::terms::term::Side;
+use crate::terms::term::MentionedTerm;
 use crate::terms::term::Term;
 use hashbrown::{HashMap, HashSet};
 use pgrx::pg_sys::Oid;
@@ -26,7 +26,7 @@ impl<'c> Completer<'c> {
     }
 
     /// The keys that the sides of an equality stand for, if they can be joined.
-    pub fn keys(&mut self, sides: [&Side; 2]) -> Option<[Key; 2]> {
+    pub fn keys(&mut self, sides: [&MentionedTerm; 2]) -> Option<[Key; 2]> {
         let [left, right] =
             sides.map(|side| tables::at_root(&Key { table: side.table, terms: vec![side.term.clone()] }));
         let (left, right) = (left?, right?);

@@ -16,14 +16,14 @@ pub struct Horizon {
     /// Nor were these earlier ones. 0 fills the rest.
     running: [u32; MOST_RUNNING],
     /// The snapshot's own transaction, or 0, and the first of its commands that was not seen.
-    own: (u32, u32),
+    own_commands: (u32, u32),
 }
 
 impl Horizon {
     /// That of the active snapshot, or else of this moment.
     pub fn current() -> Self {
-        let Unseen { next, running, own } = Unseen::current(MOST_RUNNING);
-        Self { next, running: std::array::from_fn(|i| running.get(i).copied().unwrap_or(0)), own }
+        let Unseen { next, running, own_commands } = Unseen::current(MOST_RUNNING);
+        Self { next, running: std::array::from_fn(|i| running.get(i).copied().unwrap_or(0)), own_commands }
     }
 
     /// A test for writers that the snapshot did not see.
@@ -35,7 +35,7 @@ impl Horizon {
             transaction >= pg_sys::TransactionId::FIRST_NORMAL.into_inner()
                 && (transaction.wrapping_sub(self.next) < given_out
                     || self.running.contains(&transaction)
-                    || transaction == self.own.0 && command >= self.own.1)
+                    || transaction == self.own_commands.0 && command >= self.own_commands.1)
         }
     }
 }

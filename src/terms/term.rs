@@ -22,7 +22,7 @@ pub struct Formula {
 
 /// A term of one mention of a table in a query.
 #[derive(Clone)]
-pub struct Side {
+pub struct MentionedTerm {
     pub mention: usize,
     pub table: Oid,
     pub term: Term,

@@ -23,7 +23,7 @@ BUILDS = ["", "", ", sample_rows => 2000"]
 
 
 @dataclass(frozen=True)
-class Side:
+class Measurement:
     estimate: float
     # The rows that all nodes of the plan handled. Unlike time, it is the same in every run.
     work: float
@@ -35,8 +35,8 @@ class Comparison:
     script: Path
     query: Query
     rows: int
-    stock: Side
-    ours: Side
+    stock: Measurement
+    ours: Measurement
 
     def is_worse_by(self, factor: float) -> bool:
         """Whether the estimate is off by over 3 times and 10 rows, and by `factor` times as much as stock's."""
@@ -56,14 +56,14 @@ def work(node: dict[str, Any]) -> float:
     return float(max(rows, 1) * node["Actual Loops"] + sum(map(work, node.get("Plans", []))))
 
 
-def measure(session: Session, sql: str, enabled: str) -> tuple[int, Side]:
+def measure(session: Session, sql: str, enabled: str) -> tuple[int, Measurement]:
     session.set("tkhist.enabled", enabled)
     try:
         plan = session.explain(sql, "ANALYZE, TIMING OFF")["Plan"]
         checksum = session.rows(f"SELECT count(*), sum(hashtext(result::text)) FROM ({sql}) result")
     except QueryCanceled:
-        return 0, Side(session.estimate(sql), math.inf, None)
-    return int(plan["Actual Rows"]), Side(plan["Plan Rows"], work(plan), checksum)
+        return 0, Measurement(session.estimate(sql), math.inf, None)
+    return int(plan["Actual Rows"]), Measurement(plan["Plan Rows"], work(plan), checksum)
 
 
 def is_small(session: Session, query: Query) -> bool:

@@ -103,7 +103,7 @@ impl Bits {
 
     pub fn complement(&self) -> Self {
         let mut result = Self::all(self.len);
-        result.words.iter_mut().zip(&self.words).for_each(|(word, own)| *word &= !own);
+        result.words.iter_mut().zip(&self.words).for_each(|(word, excluded)| *word &= !excluded);
         result
     }
 

@@ -54,8 +54,8 @@ pub fn substitute(sql: &str, mut argument: impl FnMut(usize) -> Option<String>) 
 pub fn field_name(sql: &str) -> Option<String> {
     let takes_field = |before: &str| ["->", "->>", "#>", "#>>", "["].iter().any(|end| before.trim_end().ends_with(end));
     let fields =
-        pieces(sql).zip(pieces(sql).skip(1)).filter(|(before, own)| takes_field(before) && own.starts_with('\''));
-    let words: Vec<&str> = fields.flat_map(|(_, own)| own.trim_matches(['\'', '{', '}']).split(',')).collect();
+        pieces(sql).zip(pieces(sql).skip(1)).filter(|(before, piece)| takes_field(before) && piece.starts_with('\''));
+    let words: Vec<&str> = fields.flat_map(|(_, piece)| piece.trim_matches(['\'', '{', '}']).split(',')).collect();
     (!words.is_empty()).then(|| words.join("_"))
 }
 
@@ -66,7 +66,11 @@ pub fn signature(tree: &str, is_strict: bool, column: impl Fn(i16) -> Option<i16
     while let Some(token) = tokens.next() {
         match token {
             ":varattno" => result += &format!(" {}", column(tokens.next()?.parse().ok()?)?),
-            ":varnullingrels" => (tokens.find(|token| token.ends_with(')'))? == "(b)" || is_strict).then_some(())?,
+            ":varnullingrels" => {
+                if tokens.find(|token| token.ends_with(')'))? != "(b)" && !is_strict {
+                    return None;
+                }
+            }
             _ if INCIDENTAL_FIELDS.contains(&token) => result += split_number(tokens.next()?.trim_start_matches('-')).1,
             _ if token.starts_with(':') => {}
             _ => result.extend([" ", token]),

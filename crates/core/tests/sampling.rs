@@ -29,8 +29,8 @@ fn every_stretch_of_a_table_gives_its_share_in_order() {
         let rows = visit(20_000, shares, Pass::Sample, &[]);
         assert!(rows.is_sorted_by(|a, b| (a.0, a.1) < (b.0, b.1)));
         for tenth in 0..10 {
-            let own = rows.iter().filter(|row| row.0 / 2000 == tenth).count() as f64;
-            assert!((own / (200_000.0 * shares[0]) - 1.0).abs() < 0.02, "{shares:?}: {own}");
+            let in_tenth = rows.iter().filter(|row| row.0 / 2000 == tenth).count() as f64;
+            assert!((in_tenth / (200_000.0 * shares[0]) - 1.0).abs() < 0.02, "{shares:?}: {in_tenth}");
         }
     }
 }

@@ -7,7 +7,7 @@ use crate::pg::process::server;
 use crate::pg::schema::types;
 use crate::terms::formula;
 use crate::terms::literals::Literals;
-use crate::terms::term::{Formula, Side, Term};
+use crate::terms::term::{Formula, MentionedTerm, Term};
 use pgrx::PgSqlErrorCode;
 use pgrx::pg_sys::Oid;
 use std::rc::Rc;
@@ -20,7 +20,7 @@ const MAX_SOURCES: usize = 64;
 /// And for the expressions of subqueries behind one expression.
 const MOST_NODES: usize = 200;
 
-/// A [`Side`] while the query is read. Few expressions are joined, so they are not printed yet.
+/// A [`MentionedTerm`] while the query is read. Few expressions are joined, so they are not printed yet.
 #[derive(Clone)]
 struct Source<'m> {
     mention: usize,
@@ -37,7 +37,7 @@ enum Value<'m> {
 
 #[derive(Default)]
 pub struct Usage {
-    pub equalities: Vec<[Side; 2]>,
+    pub equalities: Vec<[MentionedTerm; 2]>,
     pub filtered: Vec<(Oid, i16)>,
 }
 
@@ -172,13 +172,13 @@ impl<'m> Reader<'_, 'm> {
         }
     }
 
-    fn side(&self, &Source { mention, table, ref value }: &Source<'m>) -> Option<Side> {
+    fn side(&self, &Source { mention, table, ref value }: &Source<'m>) -> Option<MentionedTerm> {
         let (mut inputs, mut is_outline) = (Vec::new(), false);
         let term = match value {
             Value::Column(number) => Term::Column(*number),
             _ => Term::Expression(Formula { text: self.print(value, &mut inputs, &mut is_outline)?, inputs }),
         };
-        Some(Side { mention, table, term, is_outline })
+        Some(MentionedTerm { mention, table, term, is_outline })
     }
 
     /// As a formula's text, for the `inputs` that it adds.

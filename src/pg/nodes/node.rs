@@ -39,9 +39,9 @@ pub unsafe fn any(node: *mut pg_sys::Node, test: &mut dyn FnMut(&pg_sys::Node) -
 /// `node` is a valid expression.
 pub unsafe fn all(node: *mut pg_sys::Node) -> Vec<*mut pg_sys::Node> {
     let (mut nodes, mut next) = (vec![node], 0);
-    while let Some(&own) = nodes.get(next) {
+    while let Some(&current) = nodes.get(next) {
         // SAFETY: a node of the expression.
-        unsafe { pg_sys::expression_tree_walker(own, Some(enqueue), (&raw mut nodes).cast()) };
+        unsafe { pg_sys::expression_tree_walker(current, Some(enqueue), (&raw mut nodes).cast()) };
         next += 1;
     }
     nodes
@@ -76,7 +76,7 @@ pub unsafe fn any_in_query(query: *mut pg_sys::Query, test: &mut dyn FnMut(&pg_s
 /// As for [`all`].
 pub unsafe fn all_of<T: list::Tagged>(node: *mut pg_sys::Node) -> Vec<*mut T> {
     // SAFETY: the caller's promise.
-    unsafe { all(node).into_iter().filter(|&own| (*own).type_ == T::TAG).map(|own| own.cast()).collect() }
+    unsafe { all(node).into_iter().filter(|&found| (*found).type_ == T::TAG).map(|found| found.cast()).collect() }
 }
 
 /// As [`all`], before analysis.
@@ -85,9 +85,9 @@ pub unsafe fn all_of<T: list::Tagged>(node: *mut pg_sys::Node) -> Vec<*mut T> {
 /// `node` is a raw parse tree.
 pub unsafe fn raw_nodes(node: *mut pg_sys::Node) -> Vec<*mut pg_sys::Node> {
     let (mut nodes, mut next) = (vec![node], 0);
-    while let Some(&own) = nodes.get(next) {
+    while let Some(&current) = nodes.get(next) {
         // SAFETY: a node of the tree.
-        unsafe { pg_sys::raw_expression_tree_walker(own, Some(enqueue), (&raw mut nodes).cast()) };
+        unsafe { pg_sys::raw_expression_tree_walker(current, Some(enqueue), (&raw mut nodes).cast()) };
         next += 1;
     }
     nodes

@@ -12,11 +12,11 @@ impl Expression<'_> {
     pub fn signature(self, column: impl Fn(i16) -> Option<i16>) -> Option<String> {
         // SAFETY: a valid node, which prints as a new C string.
         let (tree, is_strict) = unsafe {
-            let own = node::unwrapped(self.bare());
-            let printed = pg_sys::nodeToString(own.cast());
+            let expression = node::unwrapped(self.bare());
+            let printed = pg_sys::nodeToString(expression.cast());
             let tree = text::from_c(printed)?;
             pg_sys::pfree(printed.cast());
-            (tree, !pg_sys::contain_nonstrict_functions(own))
+            (tree, !pg_sys::contain_nonstrict_functions(expression))
         };
         expressions::signature(&tree, is_strict, column)
     }

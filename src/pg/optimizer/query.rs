@@ -186,7 +186,7 @@ impl<'p> Root<'p> {
     pub fn joined_to(self, rel: Rel<'p>, expression: Expression) -> Vec<usize> {
         let (top, columns) = (self.named_table(rel), expression.columns_of(rel.index()));
         let in_rel = |number: i16| if top == rel { Some(number) } else { self.number_in_partition(rel, number) };
-        let numbers = (1..=top.info().max_attr).filter(|&n| in_rel(n).is_some_and(|own| columns.contains(&own)));
+        let numbers = (1..=top.info().max_attr).filter(|&n| in_rel(n).is_some_and(|column| columns.contains(&column)));
         // SAFETY: the array has a set for each attribute from `min_attr` to `max_attr`.
         let needed_by = |number: i16| unsafe {
             list::members(*top.info().attr_needed.add((number - top.info().min_attr) as usize))

@@ -37,7 +37,8 @@ impl<'r, 'p> Heap<'r, 'p> {
             let table = PgRelation::with_lock(entry.table, pg_sys::NoLock as i32);
             let descriptor = table.rd_att;
             let in_leaf = |number: i16| {
-                root.number_in_partition(leaf, number).filter(|&own| (1..=(*descriptor).natts).contains(&own.into()))
+                root.number_in_partition(leaf, number)
+                    .filter(|&in_leaf| (1..=(*descriptor).natts).contains(&in_leaf.into()))
             };
             let layout = Layout::new(descriptor, &(1..=top.last_column()).map(in_leaf).collect::<Vec<_>>(), memory);
             if table.rd_tableam != pg_sys::GetHeapamTableAmRoutine() || !(*table.rd_rel).relispopulated {

@@ -73,7 +73,7 @@ pub struct Unseen {
     /// These earlier ones, the oldest first.
     pub running: Vec<u32>,
     /// The snapshot's own transaction, or 0, from this command on.
-    pub own: (u32, u32),
+    pub own_commands: (u32, u32),
 }
 
 impl Unseen {
@@ -99,7 +99,7 @@ impl Unseen {
             Self {
                 next,
                 running: running.into_iter().chain(past_end.filter(is_foreign)).take(most).collect(),
-                own: (pg_sys::GetTopTransactionIdIfAny().into_inner(), snapshot.curcid),
+                own_commands: (pg_sys::GetTopTransactionIdIfAny().into_inner(), snapshot.curcid),
             }
         }
     }

@@ -39,8 +39,8 @@ impl<'p> Stake<'p> {
 
     /// Notes that the relation may have this many rows.
     pub fn allow(&self, rel: Rel<'p>, rows: f64) {
-        let own = bits(rel.base_indexes());
-        for demand in self.demands().borrow_mut().iter_mut().filter(|demand| demand.bit == own) {
+        let rel_bits = bits(rel.base_indexes());
+        for demand in self.demands().borrow_mut().iter_mut().filter(|demand| demand.bit == rel_bits) {
             demand.rows = demand.rows.max(rows.min(demand.tuples));
         }
         self.work.set(None);

@@ -10,15 +10,18 @@ impl Binding {
         if let Some(column) = expression.column() {
             return (column.relation == relation).then_some(column.number);
         }
-        (!self.computed.is_empty()).then_some(())?;
+        if self.computed.is_empty() {
+            return None;
+        }
         let inputs = expression.inputs().filter(|inputs| !inputs.is_empty())?;
-        let inputs = inputs.iter().map(|own| self.number_in_root(own.number).filter(|_| own.relation == relation));
+        let inputs =
+            inputs.iter().map(|input| self.number_in_root(input.number).filter(|_| input.relation == relation));
         let inputs: Vec<i16> = inputs.collect::<Option<_>>()?;
         let mut alike =
-            self.computed.iter().filter(|own| inputs.iter().all(|input| own.formula.inputs.contains(input)));
+            self.computed.iter().filter(|computed| inputs.iter().all(|input| computed.formula.inputs.contains(input)));
         // Printing the tree is the dear part.
         alike.clone().next()?;
         let signature = expression.signature(|number| self.number_in_root(number))?;
-        alike.find(|own| own.signature == signature).map(|own| own.number)
+        alike.find(|computed| computed.signature == signature).map(|computed| computed.number)
     }
 }

@@ -76,7 +76,7 @@ impl KeyCounts {
     /// Enters a key that is not there yet, with its count in each column.
     pub fn push(&mut self, key: Key, counts: impl IntoIterator<Item = u32>) {
         let entry = self.insert(key);
-        self.counts[entry * self.columns..].iter_mut().zip(counts).for_each(|(own, count)| *own = count);
+        self.counts[entry * self.columns..].iter_mut().zip(counts).for_each(|(stored, count)| *stored = count);
     }
 
     /// Forgets what was counted in a column.

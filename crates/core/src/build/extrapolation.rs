@@ -143,10 +143,12 @@ impl Extrapolation {
         }
         looked_up.iter().for_each(|&(slot, counted)| (rows[slot], is_fixed[slot]) = (counted, true));
 
-        let sum = |fixed: bool| rows.iter().zip(&is_fixed).filter(|own| *own.1 == fixed).map(|own| own.0).sum::<f64>();
+        let sum = |fixed: bool| {
+            rows.iter().zip(&is_fixed).filter(|entry| *entry.1 == fixed).map(|entry| entry.0).sum::<f64>()
+        };
         let all: f64 = self.by_slot.iter().map(|rows| self.pooled(rows)).sum();
         let stretch = ((all - sum(true)) / sum(false).max(1.0)).clamp(1.0 / MOST_STRETCH, MOST_STRETCH);
-        rows.iter_mut().zip(&is_fixed).filter(|own| !own.1).for_each(|(rows, _)| *rows *= stretch);
+        rows.iter_mut().zip(&is_fixed).filter(|entry| !entry.1).for_each(|(rows, _)| *rows *= stretch);
         rows
     }
 

@@ -88,12 +88,12 @@ impl<'l> HistogramCounter<'l> {
         let axes: Vec<Axis> =
             columns.iter().map(|&(dictionary, is_categorical)| Axis::new(dictionary, is_categorical)).collect();
         let bins = |layout: &Layout| usize::from(layout.bins.count) + 1;
-        let key = |(own, &layout): (usize, &&'l Layout)| KeyCounter {
+        let key = |(key_index, &layout): (usize, &&'l Layout)| KeyCounter {
             layout,
             bin_rows: vec![0.0; bins(layout)],
             by_column: axes.iter().map(|axis| GridCounter::new(bins(layout), axis.starts.len())).collect(),
             by_key: (0..layouts.len())
-                .map(|i| GridCounter::new(bins(layout), if i == own { 0 } else { bins(layouts[i]) }))
+                .map(|i| GridCounter::new(bins(layout), if i == key_index { 0 } else { bins(layouts[i]) }))
                 .collect(),
             path_ranges: vec![vec![[u16::MAX, 0, 0]; layout.paths.len()]; axes.len()],
         };

@@ -68,11 +68,11 @@ impl Layout {
         let rows = self.approximate_rows(member);
         let mut leverage = shares::leverage(&rows, &self.partners);
         // Where most keys are NULL, the few rows that can join carry the whole join.
-        let own = self.members[member];
-        let boost = (own.table_rows / own.rows.max(1.0)) as f32;
+        let key_column = self.members[member];
+        let boost = (key_column.table_rows / key_column.rows.max(1.0)) as f32;
         leverage.iter_mut().for_each(|leverage| *leverage = (*leverage + KEY_LEVERAGE) * boost);
         leverage[NULL_SLOT] = 0.0;
-        if own.is_unique {
+        if key_column.is_unique {
             leverage[self.dominant_slots()]
                 .iter_mut()
                 .for_each(|leverage| *leverage = leverage.max(REFERENCED_LEVERAGE));

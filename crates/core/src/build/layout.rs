@@ -168,8 +168,9 @@ impl Layout {
     /// Takes note of the keys that a column turned out to have in each slot.
     pub fn note_keys(&mut self, member: usize, keys: &[f32]) {
         let (member, spare) = (self.members[member], self.spare_slots());
-        let raise =
-            |all: &mut [f32]| all.iter_mut().zip(&keys[spare.clone()]).for_each(|(all, own)| *all = all.max(*own));
+        let raise = |all: &mut [f32]| {
+            all.iter_mut().zip(&keys[spare.clone()]).for_each(|(all, in_member)| *all = all.max(*in_member))
+        };
         if member.is_unique {
             raise(&mut self.counted_keys);
         } else if member.extent.is_sampled() {

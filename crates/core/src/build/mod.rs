@@ -84,11 +84,11 @@ pub fn build(schema: &Schema, options: &Options, source: &dyn Source) -> Outcome
         Outcome { keys_sampled: counts.iter().any(|counts| counts.sampling_step() > 1), ..Outcome::default() };
     let mut layouts = Vec::new();
     for (domain, (counts, members)) in counts.into_iter().zip(members).enumerate() {
-        let own = |&(table, key): &(usize, usize)| {
+        let position_in_domain = |&(table, key): &(usize, usize)| {
             (schema.tables[table].keys[key].domain == domain).then(|| positions[table][key])
         };
         let templates: Vec<Vec<usize>> =
-            schema.templates.iter().map(|keys| keys.iter().filter_map(own).collect()).collect();
+            schema.templates.iter().map(|keys| keys.iter().filter_map(position_in_domain).collect()).collect();
         let layout = match source.standing(domain) {
             Some((standing, map)) => Layout::standing(counts, members, options, standing, map),
             None => {
@@ -146,7 +146,7 @@ fn reading_order(schema: &Schema, source: &dyn Source) -> Vec<usize> {
         .partition(|&table| source.extent(table).is_sampled() && keys(table, true).next().is_some());
     while !waiting.is_empty() {
         let refers =
-            |from: usize, to: usize| from != to && keys(from, false).any(|own| keys(to, true).any(|d| d == own));
+            |from: usize, to: usize| from != to && keys(from, false).any(|domain| keys(to, true).any(|d| d == domain));
         let next = waiting.iter().position(|&table| !waiting.iter().any(|&other| refers(other, table)));
         order.push(waiting.remove(next.unwrap_or(0)));
     }

@@ -13,7 +13,7 @@ use crate::synopsis::{Body, Cell, Codes, Column, KeyColumn, PairSketch, Sample, 
 use std::collections::BTreeMap;
 
 /// One of the two synopses, and what is kept of it.
-struct Side<'a> {
+struct SplicedSynopsis<'a> {
     table: Table<'a>,
     sample: &'a Sample,
     part_column: usize,
@@ -25,7 +25,7 @@ struct Side<'a> {
     share: f64,
 }
 
-impl<'a> Side<'a> {
+impl<'a> SplicedSynopsis<'a> {
     fn new(table: Table<'a>, part_source: usize, renumber: impl Fn(i64) -> Option<i64>) -> Self {
         let sample = table.sample().expect("both have the default method");
         let part_column = position(table, part_source).expect("both tell their partitions apart");
@@ -63,15 +63,15 @@ impl<'a> Side<'a> {
 
     /// The value and the kept rows of each code.
     fn entries(&self, column: usize) -> Vec<(Option<Cell<'a>>, f64)> {
-        let (own, arrays) = (&self.table.columns[column], self.table.arrays);
-        let rows = (0..own.codes()).map(|code| own.share_of_range(arrays, code..code + 1) * self.table.rows);
+        let (stored, arrays) = (&self.table.columns[column], self.table.arrays);
+        let rows = (0..stored.codes()).map(|code| stored.share_of_range(arrays, code..code + 1) * self.table.rows);
         if column == self.part_column {
             let entry =
                 |(part, rows): (&Option<i64>, f64)| part.map_or((None, 0.0), |part| (Some(Cell::Word(part)), rows));
             return self.parts.iter().zip(rows).map(entry).collect();
         }
         let rows = self.kept(rows, |row| self.sample.codes[column].of_row(arrays, row));
-        (0..).zip(rows).map(|(code, rows)| (own.value(arrays, code).filter(|_| rows > 0.0), rows)).collect()
+        (0..).zip(rows).map(|(code, rows)| (stored.value(arrays, code).filter(|_| rows > 0.0), rows)).collect()
     }
 }
 
@@ -80,7 +80,7 @@ fn position(table: Table<'_>, source: usize) -> Option<usize> {
 }
 
 pub struct Splice<'a> {
-    sides: [Side<'a>; 2],
+    sides: [SplicedSynopsis<'a>; 2],
     /// The side and the row of each sampled row that is kept, in the table's order.
     rows: Vec<(usize, usize)>,
 }
@@ -88,8 +88,10 @@ pub struct Splice<'a> {
 impl<'a> Splice<'a> {
     pub fn new(earlier: Earlier<'a>, fresh: Table<'a>) -> Self {
         let renumber = |part: i64| earlier.parts.get(part as usize).copied()?.map(|part| part as i64);
-        let sides =
-            [Side::new(earlier.table, earlier.part_column, renumber), Side::new(fresh, earlier.part_column, Some)];
+        let sides = [
+            SplicedSynopsis::new(earlier.table, earlier.part_column, renumber),
+            SplicedSynopsis::new(fresh, earlier.part_column, Some),
+        ];
         let mut rows: Vec<_> =
             (0..2).flat_map(|side| (0..sides[side].weights.len()).map(move |row| (side, row))).collect();
         rows.retain(|&(side, row)| sides[side].part_of(row).is_some());
@@ -104,11 +106,11 @@ impl<'a> Splice<'a> {
         let (keys, counts): (Vec<KeyColumn>, Vec<Vec<f32>>) = spec.keys.iter().enumerate().map(key).unzip();
         let (mut columns, mut codes) = (Vec::new(), Vec::new());
         source.with_table(table, &mut || {
-            for (column, own) in spec.columns.iter().enumerate() {
+            for (column, column_spec) in spec.columns.iter().enumerate() {
                 let compare = |a: Cell<'_>, b: Cell<'_>| source.compare(table, column, a, b);
-                let compare = own.host_ordered.then_some(&compare as Compare<'_>);
+                let compare = column_spec.host_ordered.then_some(&compare as Compare<'_>);
                 if let Some((column, own_codes)) =
-                    self.column(column, own.detail, source.dictionary_bytes(table), compare, &mut arrays)
+                    self.column(column, column_spec.detail, source.dictionary_bytes(table), compare, &mut arrays)
                 {
                     columns.push(column);
                     codes.push(own_codes);
@@ -129,7 +131,12 @@ impl<'a> Splice<'a> {
             keys,
             columns,
             body: Body::Sample(weights::store(&weights, &sampled, codes, &mut arrays)),
-            pair_sketches: fresh.table.pair_sketches.iter().filter_map(|own| self.sketch(own, &mut arrays)).collect(),
+            pair_sketches: fresh
+                .table
+                .pair_sketches
+                .iter()
+                .filter_map(|sketch| self.sketch(sketch, &mut arrays))
+                .collect(),
             origin: fresh.table.origin.clone(),
         };
         Blob::seal(&description, arrays)
@@ -146,10 +153,10 @@ impl<'a> Splice<'a> {
             (old + fresh - old * fresh / layout.distinct[slot].max(old).max(fresh).max(1.0)).min(rows[slot])
         };
         let distinct: Vec<f32> = if is_unique { rows.clone() } else { (0..rows.len()).map(keys).collect() };
-        for (keys, &own) in layout.distinct.iter_mut().zip(&distinct).skip(layout.first_bin_slot) {
-            *keys = keys.max(own);
+        for (keys, &in_table) in layout.distinct.iter_mut().zip(&distinct).skip(layout.first_bin_slot) {
+            *keys = keys.max(in_table);
         }
-        let (share, own) = (self.sides[0].share as f32, [&old.keys[key], &fresh.keys[key]]);
+        let (share, key_columns) = (self.sides[0].share as f32, [&old.keys[key], &fresh.keys[key]]);
         let by_bin = |spans: [_; 2], join: fn(f32, f32) -> f32| -> Vec<f32> {
             let bins = old.arrays.get::<f32>(spans[0]).iter().zip(fresh.arrays.get::<f32>(spans[1]));
             bins.map(|(old, &fresh)| join(old * share, fresh)).collect()
@@ -158,10 +165,10 @@ impl<'a> Splice<'a> {
         let column = KeyColumn {
             counts: arrays.push(&rows),
             distinct: arrays.push(&distinct),
-            background_rows: arrays.push(&by_bin(own.map(|key| key.background_rows), sum)),
+            background_rows: arrays.push(&by_bin(key_columns.map(|key| key.background_rows), sum)),
             background_keys: arrays
-                .push(&by_bin(own.map(|key| key.background_keys), if is_unique { sum } else { f32::max })),
-            ..own[1].clone()
+                .push(&by_bin(key_columns.map(|key| key.background_keys), if is_unique { sum } else { f32::max })),
+            ..key_columns[1].clone()
         };
         (column, rows)
     }
@@ -176,11 +183,11 @@ impl<'a> Splice<'a> {
         arrays: &mut Writer,
     ) -> Option<(Column, Codes)> {
         let positions = [position(self.sides[0].table, source)?, position(self.sides[1].table, source)?];
-        let own = [0, 1].map(|side| &self.sides[side].table.columns[positions[side]]);
+        let columns = [0, 1].map(|side| &self.sides[side].table.columns[positions[side]]);
         let entries = [0, 1].map(|side| self.sides[side].entries(positions[side])).concat();
         let entry_of = |&(side, row): &(usize, usize)| {
-            let Side { sample, table, .. } = self.sides[side];
-            side * own[0].codes() + sample.codes[positions[side]].of_row(table.arrays, row)
+            let SplicedSynopsis { sample, table, .. } = self.sides[side];
+            side * columns[0].codes() + sample.codes[positions[side]].of_row(table.arrays, row)
         };
         let total: f64 = entries.iter().map(|(_, rows)| rows).sum();
         let mut pulls: Vec<f32> = entries.iter().map(|(_, rows)| (rows / total.max(1.0)) as f32).collect();
@@ -189,7 +196,7 @@ impl<'a> Splice<'a> {
         entries.iter().for_each(|(cell, _)| values.push(cell.map_or(Field::Null, Field::Value), 1.0));
 
         let mut dictionary = Dictionary::new(&values, &[], &pulls, detail, Room::new(most_bytes), compare)?;
-        let runs = [0, 1].map(|side| own[side].runs(self.sides[side].table.arrays));
+        let runs = [0, 1].map(|side| columns[side].runs(self.sides[side].table.arrays));
         let were_runs = runs.iter().flat_map(|runs| (0..runs.universe()).map(|code| runs.contains(code)));
         let mut rows = vec![0.0; dictionary.values.len() + 1];
         for ((&code, (cell, own_rows)), was_run) in dictionary.codes.iter().zip(&entries).zip(were_runs) {
@@ -201,7 +208,7 @@ impl<'a> Splice<'a> {
         let is_exact =
             positions[0] == self.sides[0].part_column || self.sides[0].parts.iter().skip(1).all(Option::is_some);
         let codes: Vec<u16> = self.rows.iter().map(|row| dictionary.codes[entry_of(row)]).collect();
-        let is_counted = is_exact && own.iter().all(|column| column.is_counted);
+        let is_counted = is_exact && columns.iter().all(|column| column.is_counted);
         Some((dictionary.store(source, &rows, is_counted, arrays), dictionary::store_codes(&codes, arrays)))
     }
 
@@ -209,10 +216,10 @@ impl<'a> Splice<'a> {
         let old = self.sides[0].table.pair_sketches.iter().find(|old| old.keys == fresh.keys)?;
         let (limit, mut rows) = (old.limit.min(fresh.limit), BTreeMap::new());
         for (side, sketch) in self.sides.iter().zip([old, fresh]) {
-            for &[hash, own] in side.table.arrays.get(sketch.pairs).iter().filter(|pair| pair[0] <= limit) {
+            for &[hash, pair_rows] in side.table.arrays.get(sketch.pairs).iter().filter(|pair| pair[0] <= limit) {
                 // Rounding by lot keeps the due share of the pairs that occur once.
                 let lot = (key::mix(u64::from(hash) ^ side.table.rows.to_bits()) >> 40) as f64 / f64::from(1 << 24);
-                *rows.entry(hash).or_insert(0) += (f64::from(own) * side.share + lot) as u32;
+                *rows.entry(hash).or_insert(0) += (f64::from(pair_rows) * side.share + lot) as u32;
             }
         }
         let mut pairs: Vec<[u32; 2]> = rows.into_iter().filter(|&(_, rows)| rows > 0).map(Into::into).collect();

@@ -72,13 +72,13 @@ impl Layout {
     /// unique one, the keys that the slots assume over those that it has. `whole` holds the column's
     /// rows by slot.
     pub(super) fn misfit(&self, member: usize, whole: &[f32]) -> f32 {
-        let own = self.members[member];
+        let key_column = self.members[member];
         let (mut pairs, mut hot_pairs, mut new_rows) = (0.0, 0.0, 0.0);
         for (entry, &key) in self.counts.keys().iter().enumerate() {
             let (rows, keys) = (f64::from(self.counts.of(entry)[member]), f64::from(self.keys_per_entry(entry)));
             // Leaving out each row's pair with itself takes away what chance adds.
             pairs += keys * rows * (rows - 1.0).max(0.0);
-            if rows >= HOT_ROWS.max(HOT_SHARE * own.rows)
+            if rows >= HOT_ROWS.max(HOT_SHARE * key_column.rows)
                 && !self.dominant_slots().contains(&self.slot_of_entry[entry].into())
             {
                 hot_pairs += rows * rows;
@@ -92,17 +92,18 @@ impl Layout {
                 };
             }
         }
-        let rows = if own.is_assumed_whole() { whole.to_vec() } else { self.approximate_rows(member) };
+        let rows = if key_column.is_assumed_whole() { whole.to_vec() } else { self.approximate_rows(member) };
         let slots = rows.iter().zip(&self.distinct).map(|(&rows, &keys)| (f64::from(rows), f64::from(keys)));
-        let misfit = if new_rows > MOST_NEW_SHARE * own.rows {
+        let misfit = if new_rows > MOST_NEW_SHARE * key_column.rows {
             f64::INFINITY
-        } else if own.is_unique {
+        } else if key_column.is_unique {
             let missing: f64 = slots.skip(self.dominant_slots().end).map(|(rows, keys)| keys - rows).sum();
-            1.0 + missing / (own.rows / if own.is_counted { own.extent.counted_share } else { 1.0 }).max(1.0)
+            1.0 + missing
+                / (key_column.rows / if key_column.is_counted { key_column.extent.counted_share } else { 1.0 }).max(1.0)
         } else {
             let by_slots = slots.map(|(rows, keys)| rows * rows / keys.max(1.0)).sum::<f64>().max(1.0);
             // Where rows are stored by key, a sample makes every key that it meets look frequent.
-            if own.extent.is_sampled() { 1.0 + hot_pairs / by_slots } else { pairs / by_slots }
+            if key_column.extent.is_sampled() { 1.0 + hot_pairs / by_slots } else { pairs / by_slots }
         };
         misfit.max(1.0) as f32
     }

@@ -47,7 +47,7 @@ fn pooled(margin: &Margin<'_>) -> (Vec<u32>, Vec<f32>) {
     let pool = margin.rows.len();
     let cell = |slot: usize| if margin.expected[slot] < LEAST_EXPECTED_ROWS { pool } else { slot };
     let mut rows = vec![0.0; pool + 1];
-    margin.rows.iter().enumerate().for_each(|(slot, own)| rows[cell(slot)] += own);
+    margin.rows.iter().enumerate().for_each(|(slot, slot_rows)| rows[cell(slot)] += slot_rows);
     (margin.slots.iter().map(|&slot| cell(slot.into()) as u32).collect(), rows)
 }
 

@@ -40,7 +40,7 @@ impl Graph {
     }
 
     pub fn key_in(&self, relation: usize, class: usize) -> usize {
-        self.join_keys[relation].iter().find(|(_, own)| *own == class).expect("the relation is a member").0
+        self.join_keys[relation].iter().find(|(_, key_class)| *key_class == class).expect("the relation is a member").0
     }
 
     /// Kruskal's algorithm, with classes for edges.

@@ -113,7 +113,8 @@ pub fn taking_part(table: Table<'_>, drawn: &Drawn, rows: f64, growth: f64, colu
     let weights = table.arrays.get(sample.weights);
     let unit = rows / drawn.rows.iter().map(|&(_, amount)| f64::from(amount)).sum::<f64>();
     let per_tick = growth * drawn.stride * table.rows / f64::from(sample.total_ticks);
-    let runs: Vec<_> = columns.iter().map(|&own| (sample.codes[own], table.columns[own].runs(table.arrays))).collect();
+    let runs: Vec<_> =
+        columns.iter().map(|&column| (sample.codes[column], table.columns[column].runs(table.arrays))).collect();
     let counts = |&&(row, _): &&(u32, f32)| {
         runs.is_empty() || runs.iter().any(|(codes, runs)| runs.contains(codes.of_row(table.arrays, row as usize)))
     };

@@ -43,7 +43,7 @@ impl<'a> HistogramSelection<'a> {
         let mut conditions = Vec::new();
         self.filter.flatten(&mut conditions);
         // A condition on this very key picks slots, and needs no histogram.
-        let on_key = |filter: &&Filter| matches!(filter, Filter::Slots { key: own, .. } if *own == key);
+        let on_key = |filter: &&Filter| matches!(filter, Filter::Slots { key: filtered, .. } if *filtered == key);
         let (picking, others): (Vec<&Filter>, Vec<&Filter>) = conditions.into_iter().partition(on_key);
         let rates = self.pass_rates(&Filter::All(others.into_iter().cloned().collect()), Some(key));
         let mut rows = times_bins(counts, domain, &rates);

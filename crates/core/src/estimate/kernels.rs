@@ -62,10 +62,10 @@ vectorized! {
     }
 
     /// Adds each row's weight, times the factors that its slots of other keys have, to its slot.
-    pub fn sum_through<const N: usize>(sums: &mut [f32], rows: &Bits, own: [&[u16]; 2], through: [(&[u16], &[f32]); N]) {
-        let (own, others) = (own.map(Blocks::new), through.map(|(slots, _)| Blocks::new(slots)));
+    pub fn sum_through<const N: usize>(sums: &mut [f32], rows: &Bits, slots_and_weights: [&[u16]; 2], through: [(&[u16], &[f32]); N]) {
+        let (slots_and_weights, others) = (slots_and_weights.map(Blocks::new), through.map(|(slots, _)| Blocks::new(slots)));
         for (i, &word) in rows.words().iter().enumerate() {
-            let ([slots, weights], others) = ([own[0].get(i), own[1].get(i)], others.each_ref().map(|slots| slots.get(i)));
+            let ([slots, weights], others) = ([slots_and_weights[0].get(i), slots_and_weights[1].get(i)], others.each_ref().map(|slots| slots.get(i)));
             for row in ones(word) {
                 let mut amount = f32::from(weights[row % 64]);
                 for key in 0..N {

@@ -128,7 +128,7 @@ impl<'a> Walk<'_, 'a> {
 
     /// `None` if nothing lies beyond the class.
     pub fn fan_out(&mut self, class: usize, receiver: usize) -> Option<Vector<'a>> {
-        let (graph, forest, own) = (self.graph, self.forest, &self.classes[class]);
+        let (graph, forest, key_class) = (self.graph, self.forest, &self.classes[class]);
         let senders = ones(forest.kept[class] & !(1 << receiver))
             .map(|relation| (relation, forest.beyond_relation(graph, relation, class)));
         let (mut so_far, mut behind): (Option<Vector<'a>>, _) = (None, 0);
@@ -137,8 +137,11 @@ impl<'a> Walk<'_, 'a> {
             let within = |known: RelationSet| {
                 senders.clone().filter(|(_, reach)| reach & !known == 0).fold(0, |all, (_, reach)| all | reach)
             };
-            let latest =
-                self.messages.latest_product.take().filter(|&(own, known, _)| own == class && within(known) == known);
+            let latest = self
+                .messages
+                .latest_product
+                .take()
+                .filter(|&(latest_class, known, _)| latest_class == class && within(known) == known);
             let (known, mut each) = latest.map_or((0, Vec::new()), |(_, known, product)| (known, vec![product]));
             for (relation, reach) in senders {
                 behind |= reach;
@@ -164,7 +167,7 @@ impl<'a> Walk<'_, 'a> {
                 so_far.as_ref().map_or_else(|| factors.clone(), |so_far| so_far.times(&factors))
             }));
         }
-        match own.domain.method {
+        match key_class.domain.method {
             Method::Default => so_far,
             Method::Paper => so_far.map(|so_far| self.selinger(&so_far, class, receiver)),
         }
@@ -172,24 +175,24 @@ impl<'a> Walk<'_, 'a> {
 
     /// The relation's rows for each key, times the fan-out of other members.
     fn per_key(&mut self, relation: usize, class: usize, others: Option<&Vector<'a>>) -> Vector<'a> {
-        let (rows, own) = (self.rows(relation, class), &self.classes[class]);
-        let keys = match own.domain.method {
-            Method::Default => &own.keys,
+        let (rows, key_class) = (self.rows(relation, class), &self.classes[class]);
+        let keys = match key_class.domain.method {
+            Method::Default => &key_class.keys,
             Method::Paper => self.relations[relation].keys[self.graph.key_in(relation, class)].distinct,
         };
         let mut product = Buffer::dirty(rows.len());
         kernels::per_key(&mut product, &rows, keys, others.map(|others| &others[..]));
         product[NULL_SLOT] = 0.0;
-        Vector::computed(product, rows.scale / own.keys.scale * others.map_or(1.0, |others| others.scale))
+        Vector::computed(product, rows.scale / key_class.keys.scale * others.map_or(1.0, |others| others.scale))
     }
 
     /// Keeps of a fan-out the receiver's keys that join under the paper's method. A dominant key
     /// does if any member's container has it; of the background, the fewest keys that a member has.
     fn selinger(&self, fan_out: &Vector<'a>, class: usize, receiver: usize) -> Vector<'a> {
         let held = |relation: usize| self.relations[relation].keys[self.graph.key_in(relation, class)].distinct;
-        let (own, background) = (held(receiver), self.classes[class].domain.dominant_slots().end);
-        let mut joining = Buffer::dirty(own.len());
-        joining.copy_from_slice(own);
+        let (receiver_keys, background) = (held(receiver), self.classes[class].domain.dominant_slots().end);
+        let mut joining = Buffer::dirty(receiver_keys.len());
+        joining.copy_from_slice(receiver_keys);
         for other in ones(self.forest.kept[class] & !(1 << receiver)).map(held) {
             kernels::keep_larger(&mut joining[..background], other);
             joining[background..]
@@ -197,8 +200,8 @@ impl<'a> Walk<'_, 'a> {
                 .zip(&other[background..])
                 .for_each(|(keys, other)| *keys = keys.min(*other));
         }
-        let mut kept = Buffer::dirty(own.len());
-        kernels::per_key(&mut kept, &joining, own, Some(fan_out));
+        let mut kept = Buffer::dirty(receiver_keys.len());
+        kernels::per_key(&mut kept, &joining, receiver_keys, Some(fan_out));
         kept[NULL_SLOT] = fan_out[NULL_SLOT];
         Vector::unscaled(kept, fan_out.scale)
     }
@@ -232,12 +235,12 @@ impl<'a> Walk<'_, 'a> {
 
     pub fn base_rows(&mut self, relation: usize, class: usize) -> Vector<'a> {
         self.remember(Kind::Rows, class, 1 << relation, |walk| {
-            let (key, selection, own) =
+            let (key, selection, key_class) =
                 (walk.graph.key_in(relation, class), &walk.relations[relation], &walk.classes[class]);
-            let rows = selection.by_slot(key, own.domain, walk.messages.djpcd);
-            match own.fixed_by {
+            let rows = selection.by_slot(key, key_class.domain, walk.messages.djpcd);
+            match key_class.fixed_by {
                 Some(FixedBy::Referenced(source)) if source != relation => {
-                    fixed_keys::on_kept_keys(&rows, selection, key, own.domain, &own.keys)
+                    fixed_keys::on_kept_keys(&rows, selection, key, key_class.domain, &key_class.keys)
                 }
                 _ => rows,
             }

@@ -77,16 +77,20 @@ fn same_expressions(
             }
         }
     }
-    let is_unique = |&(table, column): &(usize, usize)| tables[table].uniques.iter().any(|own| own.columns == [column]);
-    let refers =
-        |&(table, column): &(usize, usize)| found.iter().any(|own| own.from == table && own.columns == [column]);
+    let is_unique =
+        |&(table, column): &(usize, usize)| tables[table].uniques.iter().any(|unique| unique.columns == [column]);
+    let refers = |&(table, column): &(usize, usize)| {
+        found.iter().any(|reference| reference.from == table && reference.columns == [column])
+    };
     let reference = |(from, column), (to, key)| Reference { from, columns: vec![column], to, key: vec![key] };
     let mut joins = Vec::new();
     for mut members in groups.into_values() {
         members.sort_by_key(|member| (!is_unique(member), !refers(member)));
-        for (i, &own) in members.iter().enumerate().filter(|(_, own)| !refers(own)) {
-            let earlier = members[..i].iter().filter(|other| other.0 != own.0).take(MAX_TARGETS);
-            joins.extend(earlier.flat_map(|&other| [reference(own, other), reference(other, own)]).find(&mut confirm));
+        for (i, &member) in members.iter().enumerate().filter(|(_, member)| !refers(member)) {
+            let earlier = members[..i].iter().filter(|other| other.0 != member.0).take(MAX_TARGETS);
+            joins.extend(
+                earlier.flat_map(|&other| [reference(member, other), reference(other, member)]).find(&mut confirm),
+            );
         }
     }
     joins
@@ -115,8 +119,8 @@ fn single_keys(table: &Table) -> Vec<(usize, bool)> {
     let single =
         |unique: &Unique| if let [column] = unique.columns[..] { Some((column, unique.is_primary)) } else { None };
     let mut keys: Vec<_> = table.uniques.iter().filter_map(single).collect();
-    for (column, own) in table.columns.iter().enumerate().filter(|(_, own)| own.expression.is_some()) {
-        if keys.iter().all(|key| key.0 != column) && keys.iter().any(|key| table.columns[key.0].name == own.name) {
+    for (column, computed) in table.columns.iter().enumerate().filter(|(_, computed)| computed.expression.is_some()) {
+        if keys.iter().all(|key| key.0 != column) && keys.iter().any(|key| table.columns[key.0].name == computed.name) {
             keys.push((column, false));
         }
     }
@@ -249,8 +253,9 @@ fn composite_candidates(tables: &[Table]) -> (Vec<Reference>, Vec<Reference>) {
                 let named = |form| spellings.iter().find_map(|name| by_name[from].get(&(name.clone(), form)).copied());
                 let of_any_form = || {
                     let mut columns = tables[from].columns.iter();
-                    columns
-                        .position(|own| own.expression.is_some() && spellings.contains(&names::unprefixed(&own.name)))
+                    columns.position(|column| {
+                        column.expression.is_some() && spellings.contains(&names::unprefixed(&column.name))
+                    })
                 };
                 let column =
                     named(table.columns[key].expression.as_deref()).or_else(|| named(None)).or_else(of_any_form)?;

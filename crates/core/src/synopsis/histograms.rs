@@ -73,7 +73,7 @@ impl Histograms {
             holds(arrays, starts, starts.len(), |start| usize::from(start) < column.codes())
                 && arrays.get(starts).is_sorted()
         });
-        let keys_fit = self.keys.iter().zip(&table.keys).enumerate().all(|(own, (key, column))| {
+        let keys_fit = self.keys.iter().zip(&table.keys).enumerate().all(|(key_index, (key, column))| {
             let bins = column.background_rows.len() + 1;
             let against_keys = key.by_key.iter().zip(&table.keys).enumerate();
             holds_amounts(arrays, key.bin_rows, bins)
@@ -84,9 +84,9 @@ impl Histograms {
                     .iter()
                     .zip(&self.cell_starts)
                     .all(|(grid, starts)| grid.fits(arrays, bins, starts.len()))
-                && against_keys
-                    .into_iter()
-                    .all(|(i, (grid, other))| i == own || grid.fits(arrays, bins, other.background_rows.len() + 1))
+                && against_keys.into_iter().all(|(i, (grid, other))| {
+                    i == key_index || grid.fits(arrays, bins, other.background_rows.len() + 1)
+                })
                 && holds(arrays, key.paths, key.paths.len(), |slot| usize::from(slot) < column.counts.len())
                 && key.path_ranges.iter().all(|&ranges| holds(arrays, ranges, key.paths.len(), |_| true))
         });

@@ -21,10 +21,10 @@ pub fn update(
         let bins = keys[key].slots.bins;
         row.key(key).map_or(bins.count.into(), |key| bins.of(key))
     };
-    let mut update_key = |(own, key): (usize, &KeyHistograms)| {
+    let mut update_key = |(key_index, key): (usize, &KeyHistograms)| {
         let built_rows = from.get(key.bin_rows);
         let mut bin_rows: Vec<f64> = built_rows.iter().map(|&rows| f64::from(rows) * changes.kept_share).collect();
-        changes.rows().for_each(|row| bin_rows[bin_of(row, own)] += f64::from(row.weight()));
+        changes.rows().for_each(|row| bin_rows[bin_of(row, key_index)] += f64::from(row.weight()));
         let bin_rows: Vec<f32> = bin_rows.iter().map(|rows| rows.max(0.0) as f32).collect();
 
         let by_column = key.by_column.iter().zip(&built.cell_starts).map(|(grid, starts)| {
@@ -37,22 +37,24 @@ pub fn update(
         });
         let by_column = by_column.collect();
         let by_key = key.by_key.iter().enumerate().map(|(other, grid)| {
-            if other == own {
+            if other == key_index {
                 return Grid::default();
             }
             let mut cells = expand(grid, from, built_rows, usize::from(keys[other].slots.bins.count) + 1);
             cells.iter_mut().flatten().for_each(|rows| *rows *= changes.kept_share as f32);
-            changes.rows().for_each(|row| cells[bin_of(row, own)][bin_of(row, other)] += row.weight());
+            changes.rows().for_each(|row| cells[bin_of(row, key_index)][bin_of(row, other)] += row.weight());
             store(&cells, arrays)
         });
         let by_key = by_key.collect();
 
-        let slots = keys[own].slots;
+        let slots = keys[key_index].slots;
         let renumber = |&slot: &u16| slots.renumbered.get(usize::from(slot)).copied().unwrap_or_default();
         let paths: Vec<u16> = from.get(key.paths).iter().map(renumber).collect();
         let mut has_grown = vec![false; slots.distinct.len()];
-        let grown =
-            changes.rows().filter(|row| row.weight() > 0.0).filter_map(|row| slots.slot_of_dominant(row.key(own)?));
+        let grown = changes
+            .rows()
+            .filter(|row| row.weight() > 0.0)
+            .filter_map(|row| slots.slot_of_dominant(row.key(key_index)?));
         grown.for_each(|slot| has_grown[slot] = true);
         let path_ranges = key.path_ranges.iter().map(|&ranges| {
             let widen =

@@ -82,8 +82,8 @@ pub fn apply(
             members[number].push(Member { table, key, changes });
             Some((number, members[number].len() - 1))
         };
-        let own: Option<Vec<_>> = (0..table.keys.len()).map(&mut enrol).collect();
-        places.push(own.filter(|own| own.len() == changes.keys()).ok_or(Damage::Malformed)?);
+        let enrolled: Option<Vec<_>> = (0..table.keys.len()).map(&mut enrol).collect();
+        places.push(enrolled.filter(|key_places| key_places.len() == changes.keys()).ok_or(Damage::Malformed)?);
     }
 
     let update_domain = |(&standing, members): (&Standing<'_>, &Vec<Member<'_>>)| {

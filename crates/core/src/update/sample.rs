@@ -28,9 +28,9 @@ impl Rows {
     fn new(weights: Vec<f32>, slots: Vec<Vec<u16>>, leverage: &[Vec<f32>]) -> Self {
         let of_row = |row: usize| {
             // A product, because a join through two keys multiplies their fan-outs.
-            let own =
+            let factors =
                 slots.iter().zip(leverage).map(|(slots, of_slot)| (1.0 + of_slot[usize::from(slots[row])]).sqrt());
-            own.product::<f32>().min(MOST_IMPORTANCE)
+            factors.product::<f32>().min(MOST_IMPORTANCE)
         };
         Self { importance: (0..weights.len()).map(of_row).collect(), weights, slots }
     }
@@ -81,7 +81,9 @@ pub fn update(
     let size: f64 = sizes.zip(&weights).map(|(importance, weight)| f64::from(importance * weight)).sum();
     let chance = |leverage: f32| ((1.0 + leverage).sqrt() * (weights.len() as f64 / size) as f32).min(1.0);
     let expected: Vec<Vec<f32>> = (keys.iter().zip(&leverage))
-        .map(|(key, leverage)| key.counts.rows.iter().zip(leverage).map(|(rows, &own)| rows * chance(own)).collect())
+        .map(|(key, leverage)| {
+            key.counts.rows.iter().zip(leverage).map(|(rows, &of_slot)| rows * chance(of_slot)).collect()
+        })
         .collect();
     let margins = fitted.iter().zip(&expected).map(|(&(slots, rows), expected)| Margin { slots, rows, expected });
     weights::rake(&mut weights, &margins.collect::<Vec<_>>());
@@ -120,8 +122,8 @@ fn old_rows(table: Table<'_>, built: &Sample, keys: &[KeyView<'_>], leverage: &[
     let slots = built.keys.iter().zip(keys).zip(0..).map(|((sampled, key), seed)| {
         let follow = |(&slot, row): (&u16, u64)| {
             let (keys, departed) = &key.slots.departures[usize::from(slot)];
-            let own = (sampling::draw(seed, row) * keys) as usize;
-            departed.get(own).or(key.slots.renumbered.get(usize::from(slot))).copied().unwrap_or(NULL_SLOT as u16)
+            let drawn = (sampling::draw(seed, row) * keys) as usize;
+            departed.get(drawn).or(key.slots.renumbered.get(usize::from(slot))).copied().unwrap_or(NULL_SLOT as u16)
         };
         table.arrays.get(sampled.slots).iter().zip(0..).map(follow).collect()
     });
@@ -134,7 +136,8 @@ fn new_rows(changes: &Changes, keys: &[KeyView<'_>], leverage: &[Vec<f32>]) -> R
     let copies = |row: ChangedRow<'_>| (row.weight().ceil() as usize).min(most_copies);
     let inserted = changes.rows().flat_map(|row| std::iter::repeat_n(row, copies(row)));
     let slots = keys.iter().enumerate().map(|(index, key)| {
-        let slot = |row: ChangedRow<'_>| row.key(index).map_or(NULL_SLOT as u16, |own| key.slots.changed[&own] as u16);
+        let slot =
+            |row: ChangedRow<'_>| row.key(index).map_or(NULL_SLOT as u16, |value| key.slots.changed[&value] as u16);
         inserted.clone().map(slot).collect()
     });
     Rows::new(inserted.clone().map(|row| row.weight() / copies(row) as f32).collect(), slots.collect(), leverage)

@@ -58,7 +58,8 @@ impl<'p> Target<'_, 'p> {
         let side = (0..2).find(|&side| operands[1 - side].constant().is_some())?;
         let [input] = operands[side].inputs()?[..] else { return None };
         let column = self.sources.root.column(self.rel, input.number);
-        let [ours, theirs] = [column, operands[side]].map(|own| KeyType::new(own.type_id(), own.collation()));
+        let [ours, theirs] =
+            [column, operands[side]].map(|operand| KeyType::new(operand.type_id(), operand.collation()));
         let (ours, theirs) = (ours?, theirs?);
         let is_text = ours.family == KeyFamily::Text && theirs.family == KeyFamily::Text;
         if !is_text && column.type_id() != operands[side].type_id() {

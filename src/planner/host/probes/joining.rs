@@ -93,7 +93,9 @@ impl<'p> Joined<'p> {
         if outer.len() == 0 {
             return outer.is_complete.then_some(self.sample);
         }
-        (self.visited >= outer.len().min(4)).then_some(())?;
+        if self.visited < outer.len().min(4) {
+            return None;
+        }
         let factor = outer.len() as f64 / self.visited as f64;
         let rows = if outer.is_complete && self.visited == outer.len() {
             let missed = self.by_match.belief(inner_weight);
@@ -120,7 +122,9 @@ pub fn look_up<'p>(
     kind: Kind,
     meter: &Meter,
 ) -> Option<Sample<'p>> {
-    (inner.tests_all || kind == Kind::Inner).then_some(())?;
+    if !inner.tests_all && kind != Kind::Inner {
+        return None;
+    }
     let plan = Plan::new(inner, conditions)?;
     let (most_entries, mut tested) = (plan.most_entries(inner), [0.0; 2]);
     let (mut search, mut joined) = (Search::open(inner, plan, meter)?, Joined::new(outer, kind));
@@ -165,7 +169,9 @@ pub fn pair_up<'p>(
     kind: Kind,
     meter: &Meter,
 ) -> Option<Sample<'p>> {
-    (inner.is_complete || kind == Kind::Inner && inner.len() > 0).then_some(())?;
+    if !inner.is_complete && (kind != Kind::Inner || inner.len() == 0) {
+        return None;
+    }
     let relation = inner.iter().next().map(|(rows, _)| rows[0].relation());
     let mut hashed: Vec<[(Program, KeyType); 2]> =
         conditions.iter().filter_map(|&condition| hashable(condition, relation?)).collect();
@@ -220,7 +226,9 @@ fn hashable(condition: Expression, inner: usize) -> Option<[(Program, KeyType); 
     if reads_inner(operands[0])?.0 {
         operands.reverse();
     }
-    (!reads_inner(operands[0])?.0 && reads_inner(operands[1])? == (true, true)).then_some(())?;
+    if reads_inner(operands[0])?.0 || reads_inner(operands[1])? != (true, true) {
+        return None;
+    }
     let [a, b] =
         operands.map(|operand| Program::new(operand).zip(KeyType::new(operand.type_id(), operand.collation())));
     let (a, b) = a.zip(b)?;

@@ -106,7 +106,9 @@ pub fn recursion<'p>(
     const STEP: f64 = 100.0;
     /// A step goes on from no more rows than this, so that the last steps are reached too.
     const MOST_ROWS: usize = 64;
-    [start, step].iter().all(|level| !level.shape().has_limit).then_some(())?;
+    if [start, step].iter().any(|level| level.shape().has_limit) {
+        return None;
+    }
     let mut rows = result_of(start, None, work_table.index(), joining::FEW_ROWS, meter)?;
     let (mut total, mut all, mut steps, mut is_complete) = (rows.rows, Sample::new(1), 0.0, rows.is_complete);
     while rows.len() > 0 {
@@ -131,13 +133,17 @@ fn result_of<'p>(
     wanted: usize,
     meter: &Meter,
 ) -> Option<Sample<'p>> {
-    (level.is_projection() && level.special_joins().next().is_none() && !level.shape().has_gates).then_some(())?;
+    if !level.is_projection() || level.special_joins().next().is_some() || level.shape().has_gates {
+        return None;
+    }
     let _nested = meter.nest(MOST_DEPTH)?;
     let open = |rel: Rel<'p>| {
         Relation::new(level, rel, &rel.filters(), rel.rows(), <[_]>::to_vec).filter(|r| r.tests_all && !rel.is_empty())
     };
     let relations: Vec<Relation> = level.base_rels().map(|rel| Some(open(rel)?.folded())).collect::<Option<_>>()?;
-    (relations.len() <= MOST_DEPTH).then_some(())?;
+    if relations.len() > MOST_DEPTH {
+        return None;
+    }
     let may_run = |expression: Expression<'p>| relations.iter().all(|relation| relation.may_run(expression));
     let rank = |relation: &Relation| (!matches!(level.input(relation.rel), Input::WorkTable), relation.expected as u64);
     let first = relations.iter().min_by_key(|relation| rank(relation))?;
@@ -146,7 +152,9 @@ fn result_of<'p>(
     while members.len() < relations.len() {
         let mut others = relations.iter().filter(|relation| !members.contains(&relation.rel));
         let (next, step) = others.find_map(|relation| Some((relation, Step::new(level, &members, relation.rel)?)))?;
-        step.conditions().into_iter().all(may_run).then_some(())?;
+        if !step.conditions().into_iter().all(may_run) {
+            return None;
+        }
         joined = joining::look_up(&joined, next, &step.conditions(), Kind::Inner, meter)?;
         members.push(next.rel);
     }

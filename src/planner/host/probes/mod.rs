@@ -85,7 +85,10 @@ impl<'p> Prober<'p> {
     fn allowance(&self) -> Option<f64> {
         let left = self.limits.budget.work_left()?;
         let stake = self.stake.work();
-        (stake >= LEAST_STAKE && self.may_look()).then_some(())?;
+        let is_worthwhile = stake >= LEAST_STAKE;
+        if !is_worthwhile || !self.may_look() {
+            return None;
+        }
         Some(left.min(BASE_WORK + stake * SHARE_OF_STAKE - self.work.get())).filter(|&work| work > BASE_WORK / 8.0)
     }
 
@@ -218,8 +221,10 @@ impl<'p> Prober<'p> {
     pub fn groups_per_row(&self, rel: Rel<'p>, expressions: &[Expression<'p>]) -> Option<f64> {
         self.allowance()?;
         let relation = self.relation(rel, rel.rows())?;
-        expressions.iter().all(|&expression| relation.may_run(expression)).then_some(())?;
-        let has_functions = relation.has_functions() || expressions.iter().any(|own| !own.is_leakproof());
+        if !expressions.iter().all(|&expression| relation.may_run(expression)) {
+            return None;
+        }
+        let has_functions = relation.has_functions() || expressions.iter().any(|expression| !expression.is_leakproof());
         self.run(0.8, has_functions, |meter| repeats::groups_per_row(&relation.folded(), expressions, meter))
     }
 
@@ -305,7 +310,9 @@ impl<'p> Prober<'p> {
         self.allowance()?;
         let [a, b] = [step.outer[0], step.inner].map(|rel| self.relation(rel, rel.rows()));
         let (a, b, conditions) = (a?, b?, step.conditions());
-        conditions.iter().all(|&condition| a.may_run(condition) && b.may_run(condition)).then_some(())?;
+        if !conditions.iter().all(|&condition| a.may_run(condition) && b.may_run(condition)) {
+            return None;
+        }
         let has_functions = b.has_functions() || a.has_functions() || conditions.iter().any(|c| !c.is_leakproof());
 
         let mut orders = vec![[&a, &b]];
@@ -341,11 +348,16 @@ impl<'p> Prober<'p> {
                 .or_else(|| look_up(wanted, 0.8))
         });
         looked_up.or_else(|| {
-            (!needs_every_key).then_some(())?;
+            if needs_every_key {
+                return None;
+            }
             let wanted = joining::rows_to_pair([a.expected, b.expected], step.kind);
             let work = a.work_to_sample(wanted[0])? + b.work_to_sample(wanted[1])?;
             // Less than was wanted is of use to an inner join alone.
-            (work < self.allowance()? * if step.kind == Kind::Inner { 2.0 } else { 0.7 }).then_some(())?;
+            let is_affordable = work < self.allowance()? * if step.kind == Kind::Inner { 2.0 } else { 0.7 };
+            if !is_affordable {
+                return None;
+            }
             let (left, right) = (self.rows(&a, wanted[0], 0.45)?, self.rows(&b, wanted[1], 0.75)?);
             let conditions = || conditions.iter().map(|&condition| self.root.fold(condition)).collect::<Vec<_>>();
             self.run(1.0, has_functions, |meter| {
@@ -391,7 +403,9 @@ impl<'p> Prober<'p> {
         let (to, conditions) = (self.relation(step.inner, step.inner.rows())?, step.conditions());
         for rel in step.members() {
             let relation = self.relation(rel, rel.rows())?;
-            conditions.iter().all(|&condition| relation.may_run(condition)).then_some(())?;
+            if !conditions.iter().all(|&condition| relation.may_run(condition)) {
+                return None;
+            }
         }
         to.matches_per_row(&conditions)?;
         let has_functions = to.has_functions() || conditions.iter().any(|condition| !condition.is_leakproof());

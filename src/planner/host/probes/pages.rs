@@ -20,7 +20,9 @@ pub fn sample<'p>(
     wanted: usize,
     meter: &Meter,
 ) -> Option<Sample<'p>> {
-    (relation.policies == 0).then_some(())?;
+    if relation.policies != 0 {
+        return None;
+    }
     let mut tests = Tests::new(relation.root, relation.conditions.iter().copied())?;
     let (mut heaps, mut pages) = (Vec::new(), 0);
     for &(leaf, first) in from {
@@ -59,7 +61,9 @@ pub fn sample<'p>(
     if read == pages && strides == read as f64 {
         return Some(sample.finish(1.0, None).thinned(relation.untested));
     }
-    (read >= LEAST_PAGES.min(pages) / 4 && read > 0).then_some(())?;
+    if read < LEAST_PAGES.min(pages) / 4 || read == 0 {
+        return None;
+    }
     let factor = pages as f64 / read as f64;
     // With all pages read, only the choice of rows within them is left to chance.
     let tally = if read == pages { sample.iter().map(|(_, weight)| weight).collect() } else { tally };

@@ -47,10 +47,16 @@ impl<'p> Relation<'p> {
             Input::Table => {
                 let table = root.table(rel).filter(|_| !root.entry(rel).is_sampled)?;
                 let is_temporary = catalog::class(table)?.relpersistence as u8 == pg_sys::RELPERSISTENCE_TEMP;
-                (is_temporary || lookup::has_state(table)).then_some(())?;
-                (1..=rel.last_column()).any(|number| root.may_select(rel, number)).then_some(())?;
+                if !is_temporary && !lookup::has_state(table) {
+                    return None;
+                }
+                if !(1..=rel.last_column()).any(|number| root.may_select(rel, number)) {
+                    return None;
+                }
                 relation.leaves = root.leaves(rel);
-                (relation.leaves.len() <= MOST_PARTITIONS).then_some(())?;
+                if relation.leaves.len() > MOST_PARTITIONS {
+                    return None;
+                }
                 relation.excluded = lookup::excluded_columns(table)?.to_vec();
                 for &leaf in relation.leaves.iter().filter(|&&leaf| leaf != rel) {
                     let in_leaf = lookup::excluded_columns(root.entry(leaf).table)?;
@@ -62,7 +68,9 @@ impl<'p> Relation<'p> {
                 }
                 relation.conditions = resolve(&root.policies(rel)?);
                 relation.policies = relation.conditions.len();
-                relation.conditions.iter().all(|&policy| relation.may_run(policy)).then_some(())?;
+                if !relation.conditions.iter().all(|&policy| relation.may_run(policy)) {
+                    return None;
+                }
             }
             Input::Level(level) if level.is_projection() || level.as_function().is_some() => {}
             Input::Values(_) | Input::Unnest(_) | Input::Series(_) | Input::WorkTable => {}

@@ -17,9 +17,13 @@ const HOPELESS: f64 = 0.75;
 
 /// At most how many groups the expressions form for each row that passes the filter.
 pub fn groups_per_row<'p>(relation: &Relation<'p>, expressions: &[Expression<'p>], meter: &Meter) -> Option<f64> {
-    (relation.policies == 0 && relation.tests_all).then_some(())?;
+    if relation.policies != 0 || !relation.tests_all {
+        return None;
+    }
     let mut tests = Tests::new(relation.root, relation.conditions.iter().copied())?;
-    let compile = |&own: &Expression| Program::new(own).zip(KeyType::new(own.type_id(), own.collation()));
+    let compile = |&expression: &Expression| {
+        Program::new(expression).zip(KeyType::new(expression.type_id(), expression.collation()))
+    };
     let mut programs: Vec<_> = expressions.iter().map(compile).collect::<Option<_>>()?;
     let all_pages = relation.leaves.iter().map(|leaf| leaf.pages() as usize).sum();
     let (mut pages, mut rows) = (Vec::new(), Vec::new());
@@ -44,7 +48,10 @@ pub fn groups_per_row<'p>(relation: &Relation<'p>, expressions: &[Expression<'p>
         hashes.sort_unstable();
         hashes.dedup();
         pages.push((passing, hashes.len()));
-        (groups::per_row(&pages) < HOPELESS).then_some(())?;
+        let is_promising = groups::per_row(&pages) < HOPELESS;
+        if !is_promising {
+            return None;
+        }
         if meter.is_empty() {
             break;
         }

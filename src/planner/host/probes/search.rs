@@ -57,8 +57,9 @@ impl<'p> Plan<'p> {
                 let keys = index.bounds(&local, is_usable);
                 let has = |position: usize| keys.iter().any(|&(used, _)| used == position);
                 let is_joined = joining.is_empty() || (relation.conditions.len()..conditions.len()).any(has);
-                (is_joined && (0..relation.policies).all(has) && (!keys.is_empty() || index.is_partial()))
-                    .then_some(())?;
+                if !is_joined || !(0..relation.policies).all(has) || (keys.is_empty() && !index.is_partial()) {
+                    return None;
+                }
                 let used: Vec<Expression> = keys.iter().map(|&(position, _)| local[position]).collect();
                 Some(((leaf, index, keys), index.tuples() * root.selectivity_on(leaf, &used)))
             });

@@ -32,11 +32,15 @@ impl<'p> Step<'p> {
             Kind::Inner
         } else {
             let added = inside ^ outside;
-            (added.is_power_of_two() && added & inside != 0 && added < 1 << 64).then_some(())?;
+            if !added.is_power_of_two() || added & inside == 0 || added >= 1 << 64 {
+                return None;
+            }
             let join = root.special_joins().nth(added.trailing_zeros() as usize)?;
-            (join.inner_indexes().filter(is_base).count() == 1
-                && join.needed_indexes().into_iter().flatten().filter(is_base).all(is_joined))
-            .then_some(())?;
+            if join.inner_indexes().filter(is_base).count() != 1
+                || !join.needed_indexes().into_iter().flatten().filter(is_base).all(is_joined)
+            {
+                return None;
+            }
             match join.kind() {
                 JoinType::JOIN_LEFT => Kind::Left,
                 JoinType::JOIN_SEMI => Kind::Semi,
@@ -48,7 +52,9 @@ impl<'p> Step<'p> {
         for clause in inner.other_join_clauses().into_iter().filter(|clause| !clause.is_gate()) {
             let is_here = clause.required().filter(is_base).all(is_joined);
             // A filter on an outer join's result would have to be run on its rows of NULLs too.
-            (!is_here || !clause.is_filter() || matches!(kind, Kind::Inner | Kind::Semi)).then_some(())?;
+            if is_here && clause.is_filter() && !matches!(kind, Kind::Inner | Kind::Semi) {
+                return None;
+            }
             clauses.extend((is_here && clause.required().all(is_joined)).then_some(clause));
         }
         (!clauses.is_empty()).then(|| Self { kind, outer: outer.to_vec(), inner, clauses })
