@@ -20,6 +20,7 @@ SELECT FROM tkhist_build('test', sample_rows => 1000);
 
 SELECT * FROM beats_stock(1.5, 'SELECT FROM gigs g %s', $$
     JOIN bands b ON b.id = band_id WHERE name = 'band 1'
+    JOIN bands b ON b.id = band_id WHERE name = 'band 8000'
     JOIN bands b ON b.id = band_id WHERE is_banned
     JOIN bands b ON b.id = band_id WHERE label = 77
     JOIN bands b ON b.id = band_id JOIN encores e ON e.gig_id = g.id WHERE name = 'band 2'
@@ -28,9 +29,6 @@ SELECT * FROM beats_stock(1.5, 'SELECT FROM gigs g %s', $$
     WHERE band_id = (SELECT id FROM bands WHERE name = 'band 8000')
     WHERE band_id = (SELECT id FROM bands WHERE name = 'band 3') AND fee < 10
 $$);
--- The sample has every parent of a dominant key, so one that it lacks has few rows, and needs no probe.
-SELECT true_rows, true_rows BETWEEN low_rows AND high_rows AS is_in_range, high_rows < 10 AS is_narrow, probes
-FROM tkhist_explain($$SELECT FROM gigs g JOIN bands b ON b.id = band_id WHERE name = 'band 8000'$$, true) LIMIT 1;
 
 -- The rows of each loop are those of the keys that arrive.
 SELECT scan('g', statement) -> 'Plan Rows' IN ('1', '2') AS ours, stock_scan('g', statement) -> 'Plan Rows' IN ('1', '2') AS stock

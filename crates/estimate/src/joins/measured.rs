@@ -62,7 +62,10 @@ impl<'a> Level<'a> {
                 })
             };
             let before = matches(self);
-            if is_worth_a_probe(self.jtkh.doubt_of_pair(keys), before) {
+            // A row that the sample lacks may have any key.
+            let most = self.jtkh.largest_key_share(domain, other) * self.scan(other.relation).rows;
+            let is_unseen = self.table(relation).is_some() && most > LEAST_DOUBT;
+            if is_unseen || is_worth_a_probe(self.jtkh.doubt_of_pair(keys), before) {
                 tried |= 1 << relation;
                 if self.replace_keys(relation) == Some(false) && has_moved(matches(self), before) {
                     self.host.rely_on_probe();
@@ -127,7 +130,10 @@ impl<'a> Level<'a> {
             }
             _ => is_one_equality && is_filtered == [false; 2] && self.are_columns(set),
         };
-        let is_in_doubt = by_rule.is_some() || is_worth_a_probe(unmeasured / scans, unmeasured.best);
+        // A key that was read and is not dominant may have many times the average's rows, and is cheap to look up.
+        let is_read = sides.iter().any(|side| self.joins.probed.contains(side));
+        let is_in_doubt = by_rule.is_some()
+            || is_worth_a_probe(unmeasured / scans, if is_read { f64::INFINITY } else { unmeasured.best });
         // A sample mostly misses the keys that make a join large, which the synopsis has.
         let is_stored = self.joins.keys.between(sides).all(|class| class.domain.is_stored()) && self.are_columns(set);
         let needs_every_key = is_one_equality

@@ -39,15 +39,13 @@ impl<'a> Jtkh<'a> {
 
     /// The share of rows that pass the equality of a relation's key with a class, which the spanning tree left out.
     pub(super) fn share_closing_cycle(&self, forest: &Forest, cut: (usize, usize)) -> Belief {
-        self.known_share(forest, cut).unwrap_or_else(|| {
-            let chance = self.share_by_chance(forest, cut);
-            Belief::between(chance / BELOW_CHANCE, chance.powf(CYCLE_DAMPING), 1.0)
-        })
+        self.known_share(forest, cut).unwrap_or_else(|| self.share_by_chance(forest, cut))
     }
 
-    fn share_by_chance(&self, forest: &Forest, (relation, class): (usize, usize)) -> f64 {
+    fn share_by_chance(&self, forest: &Forest, (relation, class): (usize, usize)) -> Belief {
         let [a, b] = [relation, forest.kept[class].trailing_zeros() as usize].map(|one| self.top_k_in(one, class));
-        (join_rows(a.counts, b.counts, self.classes[class].domain).max(1.0) / (a.rows * b.rows)).min(1.0)
+        let chance = (join_rows(a.counts, b.counts, self.classes[class].domain).max(1.0) / (a.rows * b.rows)).min(1.0);
+        Belief::between(chance / BELOW_CHANCE, chance.powf(CYCLE_DAMPING), 1.0)
     }
 
     /// If the other joins imply the equality, or two tables are joined on both keys and have sketches.
@@ -63,7 +61,14 @@ impl<'a> Jtkh<'a> {
                 [relation, other].map(|relation| JoinKey { relation, key: self.graph.key_in(relation, shared) });
             let closing = [relation, other].map(|relation| self.graph.key_in(relation, class));
             let seen = self.agreeing_share(self.classes[shared].domain, joined, closing)?;
-            Some(seen.toward(self.share_by_chance(forest, (relation, class))))
+            let seen = if seen.saw_none() {
+                self.share_by_chance(forest, (relation, class)).at_most(seen.high())
+            } else {
+                seen
+            };
+            // The sketches are of whole tables, and the filters may keep just the rows that agree.
+            let kept: f64 = [relation, other].iter().filter_map(|&one| self.relations[one].share()).product();
+            Some(seen.or_more(seen.high() * (1.0 / kept - 1.0)).at_most(1.0))
         };
         let shared = |other: usize| exits().filter(move |&exit| forest.kept[exit] & 1 << other != 0);
         let sketched =
