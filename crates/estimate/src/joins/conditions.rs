@@ -32,7 +32,7 @@ impl Level<'_> {
         }
         let mut cases = vec![(Belief::ONE, 0)];
         for unmatched in nulling.into_iter().take(MOST_CASES.ilog2() as usize) {
-            let matched = complement(unmatched.iter().map(|&(share, _)| share).sum());
+            let matched = unmatched.iter().map(|&(share, _)| share).sum::<Belief>().map(|share| (1.0 - share).max(0.0));
             let ways = || unmatched.iter().copied().chain([(matched, 0)]);
             cases = cases
                 .iter()
@@ -119,8 +119,4 @@ impl Level<'_> {
         };
         operands.iter().filter_map(of_operand).product()
     }
-}
-
-pub fn complement(share: Belief) -> Belief {
-    share.map(|share| (1.0 - share).max(0.0))
 }

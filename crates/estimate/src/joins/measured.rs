@@ -153,7 +153,7 @@ impl<'a> Level<'a> {
                 .iter()
                 .filter(|class| (class.members & set).is_power_of_two() && class.equalities.iter().any(is_joined));
             let reach = classes.fold(set, |reach, class| reach | class.members);
-            let unmeasured = self.to_be_corrected(set, measured);
+            let unmeasured = self.unmeasured(set, measured);
             by_rule.inspect(|&rows| self.joins.key_corrections.add(set, reach, rows / unmeasured));
             self.correct(set, reach, measured / unmeasured);
         }
@@ -201,7 +201,7 @@ impl<'a> Level<'a> {
         }
         let standing = self.size(cycle).belief;
         if let Some(measured) = self.probe(&order, JoinKind::Inner, standing, false) {
-            let unmeasured = self.to_be_corrected(cycle, measured);
+            let unmeasured = self.unmeasured(cycle, measured);
             self.correct(cycle, cycle, measured / unmeasured * self.joins.corrections.of(cycle));
         }
     }
@@ -258,7 +258,7 @@ impl<'a> Level<'a> {
     }
 
     /// The figure that a measurement replaces. No factor makes rows of none, so JTKH's product is then given up.
-    fn to_be_corrected(&mut self, set: Set, measured: Belief) -> Belief {
+    fn unmeasured(&mut self, set: Set, measured: Belief) -> Belief {
         const AS_GOOD_AS_NONE: f64 = 1e-4;
         if self.size(set).keyed_rows < AS_GOOD_AS_NONE * measured.best.min(1.0) {
             self.joins.unforeseen.push(set);

@@ -1,6 +1,5 @@
 //! LEFT, FULL, semi and anti joins. JTKH joins by one key of the condition, and the rest of it thins out the matches.
 
-use super::conditions::complement;
 use super::keys::Link;
 use super::measured::NEXT_TO_NONE;
 use crate::query::{Expression, ExpressionId, Form, JoinKind, Set, SpecialJoin, reads};
@@ -92,8 +91,8 @@ impl<'a> Level<'a> {
             per_row = per_row.borrowed();
         }
 
-        let mut nulls =
-            vec![((complement(matches.at_most(1.0)).doubt() * (unmatched / per_row.best)).at_most(1.0), inner)];
+        let unmatched = believe(unmatched.max(f64::MIN_POSITIVE), matches, &Optional::ANTI, self.changes(sides));
+        let mut nulls = vec![((unmatched * (1.0 / per_row.best)).at_most(1.0), inner)];
         if join.kind == JoinKind::Full {
             let matched = (matches.best * outer_size.belief.best).min(inner_size.belief.best);
             let lone = Belief::exactly(reversed.unwrap_or(inner_size.belief.best - matched) / outer_size.belief.best);

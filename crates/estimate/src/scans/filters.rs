@@ -35,6 +35,8 @@ pub struct Notes {
     pub allowed: Vec<(usize, Bits)>,
     /// Conditions, each with a form of it that PostgreSQL estimates better.
     pub simplified: Vec<[ExpressionId; 2]>,
+    /// The conditions that could not be tested, unless they are part of another, and PostgreSQL's selectivity for them.
+    pub unknown: Option<(Vec<ExpressionId>, Belief)>,
     /// Why some condition was not understood.
     pub reason: Option<Reason>,
     /// Whether some condition has PostgreSQL's selectivity.
@@ -93,11 +95,10 @@ impl Translation<'_, '_> {
             let has_parameter =
                 |one: &&Expression| one.equated().is_some_and(|[a, b]| is_parameter([a, b]) || is_parameter([b, a]));
             let is_average = unknown.iter().all(has_parameter);
-            judged.push(Judged::opaque(if is_average {
-                Belief::within(share, PARAMETER_FACTOR).borrowed()
-            } else {
-                Belief::guess(share)
-            }));
+            let share =
+                if is_average { Belief::within(share, PARAMETER_FACTOR).borrowed() } else { Belief::guess(share) };
+            self.notes.unknown = Some((ids(unknown), share));
+            judged.push(Judged::opaque(share));
         }
         Judged::all(judged)
     }
@@ -116,6 +117,7 @@ impl Translation<'_, '_> {
         };
         self.notes.fixed.truncate(fixed);
         self.notes.allowed.truncate(allowed);
+        self.notes.unknown = None;
         Some(judged)
     }
 

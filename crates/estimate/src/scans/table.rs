@@ -3,7 +3,7 @@
 use super::Values;
 use super::filters::{Fixed, Notes, Translation};
 use super::partitions::Parts;
-use crate::host::{Host, Reading};
+use crate::host::{Host, Probed, Reading};
 use crate::level::has_moved;
 use crate::query::{self, Expression, Query, ids};
 use crate::{Belief, Estimate, Level, Reason, Source};
@@ -24,6 +24,8 @@ const TOLERATED_NEW_SHARE: f64 = 0.3;
 const CHANGES_DIFFER: f64 = 2.0;
 /// The rows that were added are counted from their pages, to within this share.
 const PAGES_DIFFER: f64 = 0.2;
+/// The rows that pass one condition may pass another this many times more or less often than all rows.
+const CONDITIONS_DEPEND: f64 = 1.5;
 
 pub struct Table<'a> {
     pub(super) host: Rc<dyn Host<'a> + 'a>,
@@ -107,8 +109,8 @@ impl<'a> Table<'a> {
             stock
         };
 
-        // Even a sample of all rows may lack one that was added a moment ago.
-        let unseen = if selection.is_empty() { parts.changed + 1.0 } else { 0.0 };
+        // There may always be a row, even if it was added a moment ago.
+        let unseen = if selection.is_empty() { parts.changed + 1.0 } else { 1.0 - selection.belief().high() };
         let drift = Belief::within(1.0, 1.0 + CHANGES_DIFFER * (parts.changed_share() + plain.tracked_share));
         let seen = (selection.belief() * drift).or_more(unseen);
         let guesses = judged.share.doubt();
@@ -154,9 +156,22 @@ impl<'a> Table<'a> {
         // Only where the synopsis knows the old rows does a look at the new ones complete it.
         let knows_old_rows = selected.notes.reason.is_none() && self.plain().tracked_share == 0.0;
         for reading in [Reading::Index, if knows_old_rows { Reading::NewPages } else { Reading::Pages }] {
-            let Some(probed) = self.host.probe_count(self.relation, &ids(conditions), reading, possible) else {
-                continue;
+            // Some pages would miss the rows of a narrow filter, so they are asked only what the synopsis cannot tell.
+            let unknown = selected
+                .notes
+                .unknown
+                .as_ref()
+                .filter(|(some, _)| reading == Reading::Pages && some.len() < conditions.len());
+            let probed = match unknown {
+                Some((some, guess)) => {
+                    self.host.probe_count(self.relation, some, reading, *guess * self.parts.now).map(|probed| {
+                        let known = (before / *guess).no_surer_than(Belief::within(1.0, CONDITIONS_DEPEND));
+                        Probed { rows: known * probed.rows * (1.0 / self.parts.now), ..probed }
+                    })
+                }
+                None => self.host.probe_count(self.relation, &ids(conditions), reading, possible),
             };
+            let Some(probed) = probed else { continue };
             possible = probed.rows;
             if reading == Reading::NewPages {
                 let (judged, _) = self.translate(conditions, 0.0);
