@@ -88,9 +88,9 @@ impl Belief {
     /// From `hits` sampled rows that each stand for `weight`. The count need not be whole: that of
     /// unequal weights is [`Tally::hits`].
     pub fn sampled(hits: f64, weight: f64) -> Self {
-        // The root of a count has a standard deviation of a half.
+        // The root of a count has a standard deviation of a half. No hit counts as half of one.
         let [low, high] = [hits.sqrt() - REACH / 2.0, (hits + 0.5).sqrt() + REACH / 2.0];
-        Self::between(low.max(0.0).powi(2), hits, high.powi(2)) * weight
+        Self::between(low.max(0.0).powi(2), if hits > 0.0 { hits } else { 0.5 }, high.powi(2)) * weight
     }
 
     pub fn low(self) -> f64 {

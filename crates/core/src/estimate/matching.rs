@@ -9,6 +9,8 @@ use serde::{Deserialize, Serialize};
 const MOST_STRETCH: f64 = 4.0;
 /// A value that is not frequent has within this factor of the average one's rows.
 const RARE_VALUES_DIFFER: f64 = 4.0;
+/// Of hundreds of values, some are the median of no run though they fill this many times more than that suggests.
+const BAD_LUCK: f64 = 3.0;
 /// The rows that ANALYZE samples by default.
 const ANALYZED_ROWS: f64 = 30_000.0;
 
@@ -146,7 +148,7 @@ impl Match {
             _ => hits.belief(each_run),
         };
         let seen = if in_runs.saw_none() {
-            Belief::exactly(certain).or_more(in_runs.high())
+            Belief::exactly(certain).or_more(BAD_LUCK * in_runs.high())
         } else {
             Belief::exactly(certain) + in_runs
         };
