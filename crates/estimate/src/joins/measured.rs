@@ -113,8 +113,8 @@ impl<'a> Level<'a> {
         let (set, scans) = (sides[0] | sides[1], scans[0].doubt() * scans[1].doubt());
         let unmeasured = self.size(set).belief;
         let by_rule = self.by_shared_constant(pair).or_else(|| self.by_containment(pair));
-        let by_rule = by_rule.or_else(|| self.by_fresher_statistics(pair));
-        let by_rule = by_rule.filter(|rows| rows.best > unmeasured.best).map(|rows| rows * scans);
+        let by_rule = by_rule.filter(|rows| rows.best > unmeasured.best).or_else(|| self.by_fresher_statistics(pair));
+        let by_rule = by_rule.map(|rows| rows * scans);
         let loose = self.conditions_between(sides, false);
         // Where other tables join the two, a sample of their product is not one of the rows that meet.
         let is_indirect = self.joins.keys.between(sides).next().is_none()
@@ -277,13 +277,14 @@ impl<'a> Level<'a> {
         let class = self.joins.keys.between(sides).next().filter(|_| self.changed_rows(sides[0] | sides[1]) > 0.0)?;
         let (domain, keys) = (class.domain, pair.map(|relation| self.jtkh.key_in(class.number, relation)));
         let clause = self.clause(*class.equalities.first()?, sides)?;
-        let growth = Some(self.growth_of_matches(domain, [keys[0]?, keys[1]?], &[clause])).filter(|&by| by > 1.0)?;
+        let growth = Some(self.growth_of_matches(domain, [keys[0]?, keys[1]?], &[clause])).filter(|&by| by != 1.0)?;
         Some(Belief::within(self.size(sides[0] | sides[1]).belief.best * growth, NEW_SKEW))
     }
 
-    /// Rows that changed may have made a key hot. If ANALYZE has seen that, PostgreSQL's selectivity for the whole
-    /// tables is well above that of the build, and the matches grow by the difference.
+    /// Rows that changed may have made a key hot, or removed one. If ANALYZE has seen that, PostgreSQL's selectivity for the whole
+    /// tables is far from that of the build, and the matches follow.
     pub(crate) fn growth_of_matches(&mut self, domain: Domain<'a>, keys: [JoinKey; 2], on: &[Expression]) -> f64 {
+        let is_far = |a: f64, b: f64| a.max(b) > NEW_SKEW * a.min(b);
         let is_fresher = |operand: &Expression| {
             let Some(Column { relation, number }) = operand.column() else { return false };
             let built = || {
@@ -292,7 +293,7 @@ impl<'a> Level<'a> {
                     .map_or(1.0, |&key| self.jtkh.largest_key_share(domain, key))
             };
             self.changed_rows(operand.reads) > 0.0
-                && self.host.fresher_shares(relation, number).is_some_and(|[largest, _]| largest > NEW_SKEW * built())
+                && self.host.fresher_shares(relation, number).is_some_and(|[largest, _]| is_far(largest, built()))
         };
         let sides = keys.map(|key| 1 << key.relation);
         let is_it = |one: &&Expression| {
@@ -303,8 +304,10 @@ impl<'a> Level<'a> {
         let now = self.stock_selectivity(std::slice::from_ref(clause), sides, false, false);
         let built = self.jtkh.built_selectivity(domain, keys);
         let is_one_column = |keyed: &Keyed| !keys.contains(&keyed.key) || keyed.operands.len() == 1;
-        if now < NEW_SKEW * built || !self.joins.keys.in_use.iter().all(is_one_column) {
+        if !is_far(now, built) || !self.joins.keys.in_use.iter().all(is_one_column) {
             return 1.0;
+        } else if now < built {
+            return now / built;
         }
         1.0 + (now - built) / self.jtkh.pair_selectivity(domain, keys).max(built).max(now / MOST_GROWTH)
     }
