@@ -148,7 +148,7 @@ impl Match {
             _ => hits.belief(each_run),
         };
         let seen = if in_runs.saw_none() {
-            Belief::exactly(certain).or_more(BAD_LUCK * in_runs.high())
+            Belief::exactly(certain).or_more(in_runs.high() * if certain == 0.0 { BAD_LUCK } else { 1.0 })
         } else {
             Belief::exactly(certain) + in_runs
         };
