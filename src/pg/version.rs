@@ -410,3 +410,12 @@ pub fn local_transaction_id() -> pg_sys::LocalTransactionId {
         return (*pg_sys::MyProc).vxid.lxid;
     }
 }
+
+/// From 16 on an outer join has a range table index, by which a clause says that it comes after the join. Else 0.
+#[cfg_attr(feature = "pg15", expect(unused_variables))]
+pub fn join_index(join: &pg_sys::SpecialJoinInfo) -> usize {
+    #[cfg(feature = "pg15")]
+    return 0;
+    #[cfg(not(feature = "pg15"))]
+    return join.ojrelid as usize;
+}

@@ -401,6 +401,11 @@ impl SpecialJoin<'_> {
         self.info().jointype
     }
 
+    /// Its own range table index, or 0.
+    pub fn index(self) -> usize {
+        crate::pg::version::join_index(self.info())
+    }
+
     /// The range table indexes on its inner side, as the query wrote it.
     pub fn inner_indexes(self) -> impl Iterator<Item = usize> {
         // SAFETY: a valid set, which does not change.

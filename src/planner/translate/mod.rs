@@ -97,7 +97,9 @@ impl<'p> Server<'p> {
             }
         }
         let translate = |clause: Clause<'p>| {
-            let required = self.set_of_indexes(clause.required());
+            let awaited = self.root.special_joins().filter(|join| clause.required().any(|index| index == join.index()));
+            let required =
+                self.set_of_indexes(awaited.flat_map(|join| join.needed_indexes()).flatten().chain(clause.required()));
             let is_its = |join: &SpecialJoin| match join.kind {
                 JoinKind::Semi => required & join.inner != 0 && required & join.outer != 0,
                 _ => !clause.is_filter() && (join.outer | join.inner) & !required == 0,

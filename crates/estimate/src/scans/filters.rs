@@ -37,6 +37,8 @@ pub struct Notes {
     pub simplified: Vec<[ExpressionId; 2]>,
     /// The conditions that could not be tested, unless they are part of another, and PostgreSQL's selectivity for them.
     pub unknown: Option<(Vec<ExpressionId>, Belief)>,
+    /// Whether comparisons of one column exclude each other, so that no row can ever pass.
+    pub is_contradiction: bool,
     /// Why some condition was not understood.
     pub reason: Option<Reason>,
     /// Whether some condition has PostgreSQL's selectivity.
@@ -106,6 +108,7 @@ impl Translation<'_, '_> {
     /// `None` for a leaf.
     fn nested(&mut self, condition: &Expression) -> Option<Judged> {
         let (fixed, allowed) = (self.notes.fixed.len(), self.notes.allowed.len());
+        let is_contradiction = self.notes.is_contradiction;
         let judged = match &condition.form {
             Form::And(operands) => self.all(operands),
             Form::Or(operands) => Judged::any(operands.chunks(1).map(|branch| self.all(branch)).collect()),
@@ -117,7 +120,7 @@ impl Translation<'_, '_> {
         };
         self.notes.fixed.truncate(fixed);
         self.notes.allowed.truncate(allowed);
-        self.notes.unknown = None;
+        (self.notes.unknown, self.notes.is_contradiction) = (None, is_contradiction);
         Some(judged)
     }
 
@@ -157,6 +160,8 @@ impl Translation<'_, '_> {
     fn judge_column(&mut self, tests: Tests) -> Judged {
         let fresher = self.fresher(&tests);
         let Tests { test, conditions } = tests;
+        self.notes.is_contradiction |=
+            conditions.len() > 1 && test.found.near.is_empty() && test.found.passing.count() == 0;
         self.notes.allowed.push((test.found.column, test.found.possible(self.table.synopsis)));
         let judged = test.found.judge(self.table.synopsis, fresher, || {
             // PostgreSQL mostly has no statistics for a stored expression, and would take half a percent.

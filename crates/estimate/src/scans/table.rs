@@ -119,6 +119,7 @@ impl<'a> Table<'a> {
         let knows_more_of_all = plain.has_extended_statistics || plain.has_children;
         let belief = match () {
             _ if conditions.is_empty() => Belief::within(parts.now, 1.0 + PAGES_DIFFER * parts.changed_share()),
+            _ if notes.is_contradiction => Belief::exactly(0.0),
             _ if is_unique => (seen.toward(stock) * guesses).at_most(plain.parts.len() as f64),
             _ if !has_better_form && (knows_more_of_all && notes.has_guessed || parts.is_thinly_sampled) => {
                 guesses * stock
@@ -143,7 +144,8 @@ impl<'a> Table<'a> {
         let possible = belief.or_more(parts.changed).at_most(parts.now);
         let is_in_doubt = is_blind || parts.changed > TOLERATED_NEW_SHARE * belief.best;
         let may_be_empty = selected.selection.is_empty() && parts.now < FEW_ROWS && self.query.relations.len() > 1;
-        if !conditions.is_empty() && (may_be_empty || is_in_doubt && !is_unique && possible.high() > LEAST_DOUBT) {
+        let may_pass = !conditions.is_empty() && !selected.notes.is_contradiction;
+        if may_pass && (may_be_empty || is_in_doubt && !is_unique && possible.high() > LEAST_DOUBT) {
             self.probe(conditions, &mut selected, possible);
         }
         selected.selection.set_rows(selected.belief.best);
