@@ -97,7 +97,11 @@ impl<'p> Server<'p> {
             }
         }
         let translate = |clause: Clause<'p>| {
-            let awaited = self.root.special_joins().filter(|join| clause.required().any(|index| index == join.index()));
+            // The versions of an outer join's own clause also name joins that they do not wait for.
+            let awaited = self
+                .root
+                .special_joins()
+                .filter(|join| clause.is_filter() && clause.required().any(|index| index == join.index()));
             let required =
                 self.set_of_indexes(awaited.flat_map(|join| join.needed_indexes()).flatten().chain(clause.required()));
             let is_its = |join: &SpecialJoin| match join.kind {
