@@ -53,6 +53,17 @@ pub enum Kind {
     Other(Reason),
 }
 
+impl Kind {
+    /// Those that it reads.
+    pub fn levels(&self) -> &[LevelId] {
+        match self {
+            Self::Subquery(level) => std::slice::from_ref(level),
+            Self::Union(branches) => branches,
+            _ => &[],
+        }
+    }
+}
+
 /// A table with state. A column has its attribute number, and a stored expression a negative one.
 #[derive(Serialize, Deserialize)]
 pub struct Table {

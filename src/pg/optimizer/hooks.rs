@@ -28,7 +28,7 @@ pub trait Hooks {
     fn after_search(root: Root<'_>, join: Rel<'_>, paths: &Paths);
     /// The distinct values of a column. Called in a level with LATERAL, and once the planner has begun to make groups.
     fn distinct_values(root: Root<'_>, column: ColumnRef, is_grouping: bool) -> Option<f64>;
-    /// Called for GROUP BY, and for DISTINCT.
+    /// Called for GROUP BY and for DISTINCT, unless the planner has proved that they get no rows.
     fn after_groups<'p>(root: Root<'p>, output: Rel<'p>);
     fn after_result<'p>(root: Root<'p>, output: Rel<'p>);
     /// For a column of a subquery or a CTE.
@@ -131,9 +131,11 @@ unsafe extern "C-unwind" fn after_upper_paths<H: Hooks>(
             return;
         }
         match kind {
-            UpperRelationKind::UPPERREL_GROUP_AGG | UpperRelationKind::UPPERREL_DISTINCT => {
-                guard(|| H::after_groups(root, output))
-            }
+            UpperRelationKind::UPPERREL_GROUP_AGG | UpperRelationKind::UPPERREL_DISTINCT => guard(|| {
+                if !pg_sys::is_dummy_rel(input) {
+                    H::after_groups(root, output)
+                }
+            }),
             UpperRelationKind::UPPERREL_FINAL => guard(|| {
                 H::after_result(root, output);
                 if root.parent().is_none() {

@@ -112,6 +112,10 @@ impl<'a> Distribution<'a> {
         self
     }
 
+    pub fn is_guess(&self) -> bool {
+        self.guessed.iter().all(|&guessed| guessed > 0.0)
+    }
+
     /// The distinct values.
     pub fn count(&self) -> f64 {
         kernels::sum(&self.keys)

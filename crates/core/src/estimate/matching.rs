@@ -2,7 +2,7 @@
 
 use super::{Belief, Filter, Tally};
 use crate::bits::Bits;
-use crate::synopsis::Table;
+use crate::synopsis::{NULL_CODE, Table};
 use serde::{Deserialize, Serialize};
 
 /// Rows that must be scaled up by more than this no longer show which keys pass.
@@ -103,6 +103,10 @@ impl Match {
         let mut doubtful = Bits::from_range(column.codes(), self.near.clone());
         doubtful.intersect(&column.runs(table.arrays));
         doubtful
+    }
+
+    pub fn passes_only_null(&self) -> bool {
+        self.near.is_empty() && self.passing.iter().eq([NULL_CODE])
     }
 
     /// The codes of all rows that may pass.

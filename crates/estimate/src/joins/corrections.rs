@@ -41,29 +41,17 @@ impl Corrections {
 }
 
 #[cfg(test)]
+#[path = "../../../core/tests/support/seeded.rs"]
+mod seeded;
+
+#[cfg(test)]
 mod tests {
+    use super::seeded::{for_seeds, is_close, magnitude};
     use super::*;
     use fastrand::Rng;
 
     const RELATIONS: u32 = 7;
     const EVERYTHING: Set = (1 << RELATIONS) - 1;
-
-    fn for_seeds(count: u64, mut check: impl FnMut(&mut Rng)) {
-        for seed in 0..count {
-            // Shown only by a test that fails.
-            println!("seed {seed}");
-            check(&mut Rng::with_seed(seed));
-        }
-    }
-
-    /// From `least` to `most`, with each order of magnitude as likely as any other.
-    fn magnitude(random: &mut Rng, least: f64, most: f64) -> f64 {
-        least * (most / least).powf(random.f64())
-    }
-
-    fn is_close(a: f64, b: f64) -> bool {
-        (a - b).abs() <= 1e-9 * a.abs().max(b.abs())
-    }
 
     /// Different sets of two to four relations, with a factor each.
     fn measurements(random: &mut Rng) -> Vec<(Set, f64)> {

@@ -9,6 +9,7 @@ mod corrections;
 pub mod dominant;
 pub mod keys;
 mod measured;
+mod pairs;
 mod special;
 mod steps;
 
@@ -131,7 +132,9 @@ impl<'a> Level<'a> {
         let is_foreseen = self.joins.unforeseen.iter().all(|part| part & !joined != 0);
         let (mut keyed, mut belief) =
             (joined, scans * (self.jtkh.doubt(joined) * corrections).no_surer_than(Belief::ONE));
+        // PostgreSQL would count a relation that most likely has no row as having one.
         let mut is_known = corrections != Belief::ONE
+            || ones(joined).any(|relation| self.scan(relation).belief.best < 0.5)
             || self.joins.keys.classes.iter().any(|class| (class.members & joined).count_ones() > 1);
         for &join in &specials {
             let special = &self.joins.specials[join];
@@ -157,19 +160,18 @@ impl<'a> Level<'a> {
 
     /// Rows that changed may join where the synopsis sees no match, about as often as if all keys were alike.
     fn with_new_rows(&self, belief: Belief, set: Set, keyed_rows: f64) -> Belief {
-        let tables = ones(set).filter_map(|relation| self.scans[relation].table.as_ref());
-        let changed = tables.clone().map(|table| table.parts.changed_share()).fold(0.0, f64::max);
+        let changed = ones(set).map(|relation| self.scans[relation].changed_share).fold(0.0, f64::max);
         if changed == 0.0 || set.is_power_of_two() || self.joins.probed.contains(&set) {
             return belief;
         }
         let more = belief.best * (self.if_keys_were_alike(set) / keyed_rows - 1.0);
         // Most are like the old rows. PostgreSQL is heard only for those that a filter singles out, or that meet each other.
         let singled_out =
-            tables.clone().map(|table| self.jtkh.selection(table.relation).new_share).fold(changed * changed, f64::max);
+            ones(set).map(|relation| self.jtkh.selection(relation).new_share).fold(changed * changed, f64::max);
         // All of a table's new rows may also refer to one row that is here.
-        let referring = tables.filter(|table| !self.is_referenced(set & !(1 << table.relation), table.relation));
+        let referring = ones(set).filter(|&relation| !self.is_referenced(set & !(1 << relation), relation));
         let all_new = referring
-            .map(|table| table.parts.changed_share() * self.scan(table.relation).rows)
+            .map(|relation| self.scans[relation].changed_share * self.scan(relation).rows)
             .fold(changed * more, f64::max);
         belief.or_more(singled_out * more).or_more_unknown(all_new)
     }

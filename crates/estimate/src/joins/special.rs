@@ -40,6 +40,8 @@ impl<'a> Level<'a> {
         };
         let sides @ [outer, inner] = [query.special_joins[..position].iter().rev().fold(join.outer, widen), join.inner];
         let (outer_size, inner_size) = (self.size(outer), self.size(inner));
+        // JTKH cannot join by the key of a relation that an earlier join has left out of its product.
+        let link = link.filter(|link| link.outer_relations & outer_size.keyed != 0);
         let absorbed = self.absorbed_filters(join);
         let (mut optional, beside) = self.optional(join.kind, sides, &conditions, link.as_ref(), &absorbed);
         let stays_whole = self.is_none_redundant(&conditions);

@@ -1,8 +1,8 @@
 //! Which of a level's relations have just one row for given values, by their unique keys.
 
 use crate::Level;
-use crate::query::{Expression, Form, Set, reads};
-use tkhist_core::synopsis::NULL_SLOT;
+use crate::query::{Column, Expression, Form, Set, reads};
+use tkhist_core::bits::ones;
 
 /// A bit for each of the first equalities of the level.
 type Equalities = u128;
@@ -32,6 +32,12 @@ impl Level<'_> {
         if more == rows { rows } else { self.following(more, values) }
     }
 
+    pub(crate) fn has_one_value(&self, expression: &Expression) -> bool {
+        let by_filter = |column: Column| Some(self.table(column.relation)?.single_valued.contains(&column.number));
+        let is_nullable = ones(expression.reads).any(|relation| self.query.scope(relation).is_some());
+        self.query.is_fixed(expression) || !is_nullable && expression.column().and_then(by_filter) == Some(true)
+    }
+
     /// The expressions without those that follow from the others, and so add no groups.
     pub(crate) fn essential(&self, expressions: &[Expression]) -> Vec<Expression> {
         let mut kept: Vec<_> =
@@ -42,7 +48,7 @@ impl Level<'_> {
             let (expression, (_, value)) = &kept[position];
             let is_read = expression.reads != 0 && expression.reads & !self.following(rows, values) == 0;
             if value & values != 0
-                || self.query.is_fixed(expression)
+                || self.has_one_value(expression)
                 || is_read && !matches!(expression.form, Form::Computed)
             {
                 kept.remove(position);
@@ -56,8 +62,7 @@ impl Level<'_> {
         let is_unique = expression.column().and_then(|column| {
             let table = self.table(column.relation)?;
             Some(match table.plain().key_on(column.number) {
-                // A unique key lets any number of rows have NULL.
-                Some(key) => table.synopsis.keys[key].is_unique && table.synopsis.counts(key)[NULL_SLOT] == 0.0,
+                Some(key) => table.is_identified_by(key),
                 None => self.host.distinct(expression.id)? >= self.query.relations[column.relation].tuples,
             })
         });

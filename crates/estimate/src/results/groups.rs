@@ -59,11 +59,7 @@ impl Level<'_> {
                 Some((level.has_constant_output(column.number)?, level.result_distinct(column.number)?))
             })
         };
-        let levels = match &self.query.relations[column.relation].kind {
-            Kind::Subquery(level) => std::slice::from_ref(level),
-            Kind::Union(branches) => branches,
-            _ => return None,
-        };
+        let levels = self.query.relations[column.relation].kind.levels();
         let all: Vec<(bool, f64)> = levels.iter().copied().map(of_level).collect::<Option<_>>()?;
         // Constants tell the branches apart. Other values are mostly the same in all.
         Some(
@@ -76,7 +72,7 @@ impl Level<'_> {
     /// `None` if no table knows more than PostgreSQL.
     pub(crate) fn distinct(&mut self, expressions: &[Expression], rows: f64) -> Option<Belief> {
         self.prepare_joins();
-        if expressions.iter().all(|expression| self.query.is_fixed(expression)) {
+        if expressions.iter().all(|expression| self.has_one_value(expression)) {
             return Some(Belief::ONE);
         } else if self.is_empty() || rows < LEAST_STAKE && self.host.stake() < LEAST_STAKE {
             return None;

@@ -84,8 +84,8 @@ impl<'a> Level<'a> {
         /// The sizes within a slot are known about this well, if no filter has thinned them.
         const WHOLE_FACTOR: f64 = 2.0;
         let (sizes, conditions) = grouping.sizes.as_ref()?;
-        // There are only so many rows to make large groups of.
-        let most = (rows / sizes.start().max(1.0) / groups).min(1.0);
+        // Once each group has a row, only so many are left to make large groups of.
+        let most = ((rows - groups + 1.0) / (sizes.start() - 1.0).max(0.0) / groups).min(1.0);
         let stock = self.host.selectivity(conditions).min(most);
         let by_slot =
             if let [only] = &grouping.by[..] { self.distribution(self.query.everything(), only) } else { None };
@@ -93,7 +93,7 @@ impl<'a> Level<'a> {
             return Some(Belief::guess(stock).at_most(most));
         };
         let (count, changed) = (all.count(), self.changed_rows(grouping.by[0].reads));
-        let share = all.having(sizes).count() / count;
+        let share = (all.having(sizes).count() / count).min(most);
         let is_whole = self.scans.len() == 1 && self.query.relations[0].filters.is_empty();
         // The rows that pass a filter may come in bursts.
         let high = if is_whole { WHOLE_FACTOR * share + (changed + 1.0) / count } else { most };

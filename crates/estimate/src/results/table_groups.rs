@@ -21,8 +21,11 @@ impl Level<'_> {
     ) -> Option<Belief> {
         let table = self.table(relation)?;
         let [only] = expressions else { return self.of_columns(relation, expressions, rows) };
-        if only.column().and_then(|column| table.plain().key_on(column.number)).is_none() {
+        let Some(key) = only.column().and_then(|column| table.plain().key_on(column.number)) else {
             return self.of_columns(relation, expressions, rows);
+        };
+        if self.scans.len() == 1 && table.is_identified_by(key) {
+            return Some(Belief::exactly(rows));
         } else if table.is_blind {
             return None;
         }

@@ -31,6 +31,8 @@ impl Fixed {
 #[derive(Default)]
 pub struct Notes {
     pub fixed: Vec<Fixed>,
+    /// The numbers of the columns in which all rows that pass agree.
+    pub single_valued: Vec<i16>,
     /// Columns of the synopsis, each with the only codes that may pass.
     pub allowed: Vec<(usize, Bits)>,
     /// Conditions, each with a form of it that PostgreSQL estimates better.
@@ -80,6 +82,9 @@ impl Translation<'_, '_> {
                 }
             }
         }
+        let has_one_value = |test: &&ColumnTest| test.equals == 1 || test.found.passes_only_null();
+        let tests = columns.iter().map(|tests| &tests.test);
+        self.notes.single_valued.extend(tests.filter(has_one_value).map(|test| test.number));
         judged.extend(
             self.table
                 .plain()
@@ -108,28 +113,36 @@ impl Translation<'_, '_> {
     /// `None` for a leaf.
     fn nested(&mut self, condition: &Expression) -> Option<Judged> {
         let (fixed, allowed) = (self.notes.fixed.len(), self.notes.allowed.len());
-        let is_contradiction = self.notes.is_contradiction;
+        let (single_valued, is_contradiction) = (self.notes.single_valued.len(), self.notes.is_contradiction);
         let judged = match &condition.form {
             Form::And(operands) => self.all(operands),
             Form::Or(operands) => Judged::any(operands.chunks(1).map(|branch| self.all(branch)).collect()),
-            Form::In { operand, level } => self.membership(operand, *level, true)?,
+            Form::In { operand, level } => self.membership(condition, operand, *level, true)?,
             Form::Not(negated) if let Form::In { operand, level } = &negated.form => {
-                self.membership(operand, *level, false)?
+                self.membership(condition, operand, *level, false)?
             }
             _ => return None,
         };
         self.notes.fixed.truncate(fixed);
         self.notes.allowed.truncate(allowed);
+        self.notes.single_valued.truncate(single_valued);
         (self.notes.unknown, self.notes.is_contradiction) = (None, is_contradiction);
         Some(judged)
     }
 
     /// `IN` or `NOT IN`, from the values that the column has and those that the sub-select returns.
-    fn membership(&mut self, operand: &Expression, level: LevelId, is_in: bool) -> Option<Judged> {
+    fn membership(
+        &mut self,
+        condition: &Expression,
+        operand: &Expression,
+        level: LevelId,
+        is_in: bool,
+    ) -> Option<Judged> {
         let (host, values) = (&self.table.host, self.table.values(operand)?);
         let level = host.level(level)?;
         let mut level = level.try_borrow_mut().ok()?;
         let (listed, doubt) = (level.result_values(1)?, level.result()?.belief.doubt());
+        let is_guess = listed.is_guess() && !is_in;
         let is_never_true = !is_in && listed.share_of(NULL_SLOT) * listed.rows >= 1.0;
         let listed = listed.onto(values.distribution.domain);
         let chance = |slot: usize| match slot {
@@ -138,8 +151,9 @@ impl Translation<'_, '_> {
             _ => 1.0 - listed.presence(slot),
         };
         let share = values.distribution.share(chance);
-        let share =
-            if is_in { share * doubt } else { share.or_more(1.0 - doubt.low()) }.or_more(self.changed).at_most(1.0);
+        let share = if is_in { share * doubt } else { share.or_more(1.0 - doubt.low()) };
+        let changed = self.changed.max(level.changed_share()).max(f64::from(is_guess));
+        let share = share.or_more(changed).at_most(1.0).toward(host.selectivity(&[condition.id]));
         let slots = Bits::from_fn(listed.domain.slots(), |slot| chance(slot) > 0.0);
         let in_slots = values.distribution.share(|slot| f64::from(slots.contains(slot))).best;
         let on_key = values.stored_key.and_then(|key| Filter::for_slots(self.table.synopsis, key, slots));

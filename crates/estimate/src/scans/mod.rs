@@ -22,6 +22,8 @@ const DEFAULT_INEQUALITY: f64 = 1.0 / 3.0;
 pub(crate) struct Scan<'a> {
     pub estimate: Estimate,
     pub table: Option<Rc<Table<'a>>>,
+    /// The share of its rows, or of those that they are made from, that changed since the build.
+    pub changed_share: f64,
     /// The rows of each of a table's parts.
     parts: Vec<f64>,
 }
@@ -78,7 +80,8 @@ impl<'a> Level<'a> {
             Kind::Table(_) => match Table::new(self, number) {
                 Ok((table, selection, estimate)) => {
                     let parts = table.share_out(&selection, estimate.rows);
-                    return (Scan { estimate, table: Some(Rc::new(table)), parts }, selection);
+                    let changed_share = table.parts.changed_share();
+                    return (Scan { estimate, table: Some(Rc::new(table)), changed_share, parts }, selection);
                 }
                 Err(reason) => Estimate { reason: Some(reason), ..stock(relation.stock_rows) },
             },
@@ -102,7 +105,26 @@ impl<'a> Level<'a> {
             }
             &Kind::Other(reason) => Estimate { reason: Some(reason), ..stock(relation.stock_rows) },
         };
-        (Scan { estimate, table: None, parts: Vec::new() }, Selection::of_rows(estimate.belief.best))
+        let mut selection = Selection::of_rows(estimate.belief.best);
+        selection.new_share = self.most_beneath(number, Self::new_share);
+        let changed_share = self.most_beneath(number, Self::changed_share);
+        (Scan { estimate, table: None, changed_share, parts: Vec::new() }, selection)
+    }
+
+    /// The largest answer of the levels that a relation reads.
+    fn most_beneath(&self, relation: usize, question: fn(&Self) -> f64) -> f64 {
+        let levels = self.query.relations[relation].kind.levels().iter();
+        levels.filter_map(|&level| self.ask(level, |level| Some(question(level)))).fold(0.0, f64::max)
+    }
+
+    /// The largest share of any relation's rows that changed since the build.
+    pub(crate) fn changed_share(&self) -> f64 {
+        self.scans.iter().map(|scan| scan.changed_share).fold(0.0, f64::max)
+    }
+
+    /// Likewise for the rows that pass its filters, and whose keys may be any.
+    fn new_share(&self) -> f64 {
+        (0..self.scans.len()).map(|relation| self.jtkh.selection(relation).new_share).fold(0.0, f64::max)
     }
 
     /// What PostgreSQL would have estimated without tkhist, also in the levels beneath.
@@ -113,7 +135,8 @@ impl<'a> Level<'a> {
                 self.ask(level, Self::stock_of_result).map(|all| all * relation.stock_rows / relation.tuples.max(1.0))
             }
             Kind::Union(branches) => branches.iter().map(|&branch| self.ask(branch, Self::stock_of_result)).sum(),
-            _ => self.scans[number].table.as_ref().map(|table| table.stock),
+            Kind::Table(table) if table.has_probed_filter => self.table(number).map(|table| table.stock),
+            _ => None,
         };
         rows.unwrap_or(relation.stock_rows).max(1.0)
     }
@@ -163,7 +186,9 @@ impl<'a> Level<'a> {
         let (Form::Comparison { operand, .. } | Form::NullTest { operand, .. }) = &condition.form else { return None };
         let all = self.values_before_filters(operand)?;
         let (_, chances) = chances(condition, &all)?;
-        Some(all.share(|slot| chances[slot]).or_more(1.0 / all.rows.max(1.0)))
+        let changed = self.most_beneath(operand.relation()?, Self::changed_share);
+        let share = all.share(|slot| chances[slot]).or_more(changed + 1.0 / all.rows.max(1.0)).at_most(1.0);
+        Some(if share.spans(STOCK_FACTOR) { share.toward(self.host.selectivity(&[condition.id])) } else { share })
     }
 
     fn share_of_filters(&self, filters: &[Expression]) -> Belief {

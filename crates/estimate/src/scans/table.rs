@@ -39,6 +39,8 @@ pub struct Table<'a> {
     /// Keeps the rows of the scan.
     filter: Filter,
     pub fixed: Vec<Fixed>,
+    /// The numbers of the columns in which all rows of the scan agree.
+    pub single_valued: Vec<i16>,
     /// Columns of the synopsis, each with the only codes that pass the filters.
     allowed: Vec<(usize, Bits)>,
     /// Whether the sampled rows that pass are too few, or not those that the query will meet.
@@ -61,9 +63,22 @@ impl<'a> Table<'a> {
         let (host, arena, query) = (level.host.clone(), level.arena, level.query.clone());
         let synopsis = host.table(relation);
         let parts = Parts::new(query.table(relation).ok_or(Reason::NoState)?, synopsis)?;
-        let (stock, filter, fixed, allowed) = (parts.stock_rows, Filter::EVERYTHING, Vec::new(), Vec::new());
-        let table =
-            Self { host, arena, query, relation, synopsis, parts, stock, filter, fixed, allowed, is_blind: false };
+        let (stock, filter) = (parts.stock_rows, Filter::EVERYTHING);
+        let (fixed, single_valued, allowed, is_blind) = Default::default();
+        let table = Self {
+            host,
+            arena,
+            query,
+            relation,
+            synopsis,
+            parts,
+            stock,
+            filter,
+            fixed,
+            single_valued,
+            allowed,
+            is_blind,
+        };
 
         let filters = if table.parts.now > 0.0 { &level.query.relations[relation].filters[..] } else { &[] };
         let Selected { mut selection, belief, filter, notes, stock, source, is_blind } =
@@ -72,20 +87,28 @@ impl<'a> Table<'a> {
         let rows = if table.parts.now > 0.0 { belief.best.max(1.0) } else { 0.0 } + other_rows;
         let belief = if other_rows > 0.0 { belief + Belief::within(other_rows, super::STOCK_FACTOR) } else { belief };
         selection.set_rows(belief.best);
-        let are_null = notes.allowed.iter().filter(|(_, codes)| codes.iter().eq([NULL_CODE]));
-        for key in are_null.filter_map(|&(column, _)| table.plain().key_on(table.plain().columns[column]?)) {
-            selection.keep_nulls(arena, key);
-        }
+        table.keep_nulls(&mut selection, &notes);
         let estimate = Estimate { rows, belief, source: Some(source), reason: notes.reason };
-        Ok((
-            Self { stock: stock + other_rows, filter, fixed: notes.fixed, allowed: notes.allowed, is_blind, ..table },
-            selection,
-            estimate,
-        ))
+        let Notes { fixed, single_valued, allowed, .. } = notes;
+        let table = Self { stock: stock + other_rows, filter, fixed, single_valued, allowed, is_blind, ..table };
+        Ok((table, selection, estimate))
+    }
+
+    /// A key that must be NULL joins nothing, however few sampled rows show that.
+    fn keep_nulls(&self, selection: &mut Selection<'a>, notes: &Notes) {
+        let are_null = notes.allowed.iter().filter(|(_, codes)| codes.iter().eq([NULL_CODE]));
+        for key in are_null.filter_map(|&(column, _)| self.plain().key_on(self.plain().columns[column]?)) {
+            selection.keep_nulls(self.arena, key);
+        }
     }
 
     pub fn plain(&self) -> &query::Table {
         self.query.table(self.relation).expect("it was made from a table")
+    }
+
+    /// Whether each row has a value of its own. A unique key lets any number of rows have NULL.
+    pub fn is_identified_by(&self, key: usize) -> bool {
+        self.synopsis.keys[key].is_unique && self.synopsis.counts(key)[NULL_SLOT] == 0.0
     }
 
     pub fn is_filtered(&self) -> bool {
@@ -215,10 +238,11 @@ impl<'a> Table<'a> {
 
     /// The rows of the scan that pass more conditions, and their share of it. It makes no probe.
     pub fn narrowed(&self, conditions: &[Expression]) -> (Selection<'a>, Belief) {
-        let (judged, _) = self.translate(conditions, self.parts.changed_share());
+        let (judged, notes) = self.translate(conditions, self.parts.changed_share());
         let doubt = judged.share.doubt();
         let within = if self.is_blind { &self.parts.filter } else { &self.filter };
-        let [all, passing] = [Filter::EVERYTHING, judged.filter].map(|filter| self.apply(filter, within, 1.0).0);
+        let [all, mut passing] = [Filter::EVERYTHING, judged.filter].map(|filter| self.apply(filter, within, 1.0).0);
+        self.keep_nulls(&mut passing, &notes);
         let share = passing.belief().or_more(self.parts.changed_share() * all.rows() * f64::from(passing.is_empty()))
             * doubt
             * (1.0 / all.rows());

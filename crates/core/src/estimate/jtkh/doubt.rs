@@ -19,6 +19,8 @@ const ON_GUESSED_KEYS: [f64; 2] = [2.0, 0.7];
 const ON_NEW_ROWS: f64 = 2.0;
 /// Two filters may leave the same keys of a slot, or different ones. This is for each unit of the logarithm of their share.
 const BETWEEN_FILTERS: f64 = 0.25;
+/// A table's sample shows only roughly which of its keys go together, and the less so the fewer of its rows pass.
+const ACROSS_BRIDGE: f64 = 0.04;
 
 /// How much chance has to do with a filtered relation's rows in each slot.
 pub(super) struct Luck {
@@ -36,7 +38,12 @@ impl<'a> Jtkh<'a> {
         let forest = self.graph.forest(set);
         let cycles: Belief = forest.cut.iter().map(|&cut| self.share_closing_cycle(&forest, cut).doubt()).product();
         let joined = forest.kept.iter().enumerate().filter(|(_, members)| members.count_ones() > 1);
-        cycles * joined.map(|(class, &members)| self.doubt_of_class(class, members)).product::<Belief>()
+        let is_bridge =
+            |relation: &usize| joined.clone().filter(|(_, members)| *members & 1 << relation != 0).count() > 1;
+        let across = |relation: usize| ACROSS_BRIDGE * (1.0 - self.relations[relation].share().map_or(0.0, f64::ln));
+        let bridges: f64 = ones(set).filter(is_bridge).map(|relation| across(relation).powi(2)).sum();
+        let classes: Belief = joined.map(|(class, &members)| self.doubt_of_class(class, members)).product();
+        cycles * classes * Belief::of_variances(bridges, bridges)
     }
 
     /// Like [`Self::doubt`], for an inner join of two keys that each have a class.
