@@ -3,7 +3,7 @@
 //! A [`Level`] takes a plain [`query::Query`], and asks its [`host::Host`] for what only the server knows.
 //! It sizes the `scans`, then any of their `joins`, then the `results` that are made of those. `costs`
 //! has what the cost model needs beside rows. A [`recording`] of the host's answers repeats all that
-//! without a server.
+//! without a server. [`plans`] judges the plan that comes of it.
 //!
 //! Invariants:
 //! - Each figure is a [`Belief`]. Only the rows that are handed out are moved toward PostgreSQL's own.
@@ -15,6 +15,7 @@ pub mod costs;
 pub mod host;
 mod joins;
 mod level;
+pub mod plans;
 pub mod query;
 mod reason;
 pub mod recording;

@@ -38,4 +38,5 @@ reasons! {
     FilterFailed = "filter raised an error",
     FilterTooSlow = "filter is too slow",
     Bug = "internal error",
+    Cheap = "statement is cheap",
 }

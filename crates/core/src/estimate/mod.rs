@@ -4,6 +4,7 @@
 //! joined, and gives the rows of any set of them.
 
 mod belief;
+mod counts;
 mod distribution;
 pub mod draw;
 mod filter;
@@ -26,6 +27,7 @@ mod top_k;
 mod vector;
 
 pub use belief::{Belief, Tally};
+pub use counts::Counts;
 pub use distribution::Distribution;
 pub use filter::Filter;
 pub use graph::{JoinKey, MAX_RELATIONS, RelationSet};

@@ -9,6 +9,15 @@ pub const DESCENT: f64 = 14.0;
 /// One call of a simple operator.
 pub const OPERATION: f64 = 0.5;
 
+/// Reading an index entry.
+pub const ENTRY: f64 = 0.2;
+
+/// Planning a statement on so many relations with tkhist. A plan that can never do more work is cheap.
+pub fn of_planning(relations: usize) -> f64 {
+    const ONE_RELATION: f64 = 1000.0;
+    ONE_RELATION * (relations.max(1) as f64).powi(2)
+}
+
 /// What one run of an expression counts as when it is made for an estimate. A function that is
 /// declared to be costly takes the longer the larger its input, so it may be far dearer still.
 pub fn of_estimating(operations: f64) -> f64 {

@@ -1,6 +1,7 @@
 //! What must hold of the parts of an estimate, on seeded random input.
 
 mod belief;
+mod counts;
 mod distribution;
 mod draw;
 mod groups;
