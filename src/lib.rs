@@ -1,6 +1,6 @@
 //! The PostgreSQL side of tkhist. The algorithms are in the crates `tkhist-core` and `tkhist-estimate`.
 //!
-//! Data flows one way: `joins` -> `build` -> `store` -> `cache` -> `planner`. Beside that,
+//! Data flows one way: `joins` -> `build` -> `store` -> `cache` -> `planner` -> `plans`. Beside that,
 //! `maintenance` keeps the state current and `inspect` shows it. `terms` has the parts of
 //! join keys, and `pg` wraps PostgreSQL's C.
 
@@ -16,6 +16,7 @@ mod maintenance;
 #[expect(unsafe_code, reason = "the wrappers over PostgreSQL's C")]
 mod pg;
 mod planner;
+mod plans;
 mod settings;
 mod store;
 mod terms;
@@ -41,6 +42,7 @@ pub extern "C-unwind" fn _PG_init() {
     }
     cache::lookup::listen();
     planner::hooks::install();
+    plans::install();
     inspect::install();
     adoption::install();
 }

@@ -17,6 +17,8 @@ ANALYZE owners, broad;
 SELECT regexp_replace(tkhist_build('test'), '\d+ kB', 'N kB') AS summary;
 SELECT table_name, state_bytes < 200000 AS is_small FROM tkhist_status ORDER BY table_name::text;
 
+-- The index made the build keep its column. With it, the plan would be too cheap to estimate.
+DROP INDEX broad_c300_idx;
 -- A filter on what was left out keeps PostgreSQL's selectivity, and only that filter.
 SELECT * FROM beats_stock(1.5, 'SELECT FROM owners o JOIN broad b ON b.owner_id = o.id WHERE is_busy AND %s', $$
     c2 = 0

@@ -11,6 +11,7 @@ pub enum Counter {
     JoinsServed,
     Probes,
     ProbePages,
+    PlannedAgain,
     Declined(Reason),
 }
 
@@ -31,7 +32,7 @@ fn copies() -> &'static [[AtomicI64; COUNTERS]] {
 
 impl Counter {
     pub fn all() -> impl Iterator<Item = Self> {
-        [Self::ScansServed, Self::JoinsServed, Self::Probes, Self::ProbePages]
+        [Self::ScansServed, Self::JoinsServed, Self::Probes, Self::ProbePages, Self::PlannedAgain]
             .into_iter()
             .chain(Reason::ALL.iter().copied().map(Self::Declined))
     }
@@ -59,7 +60,8 @@ impl Counter {
             Self::JoinsServed => 1,
             Self::Probes => 2,
             Self::ProbePages => 3,
-            Self::Declined(reason) => 4 + reason as usize,
+            Self::PlannedAgain => 4,
+            Self::Declined(reason) => 5 + reason as usize,
         }
     }
 }

@@ -3,6 +3,7 @@
 //! A build or a drop invalidates its tables' relation cache entries, as DDL does by itself.
 
 use super::binding::Binding;
+use super::bounds::{ColumnCounts, Size};
 use super::state::{self, TableState};
 use super::turnover::Turnover;
 use crate::pg::process::events;
@@ -28,6 +29,9 @@ struct Known {
     /// With the number of ANALYZE messages that had come when it was read.
     activity: Option<(u64, Activity)>,
     turnover: Option<((Horizon, Activity), Turnover)>,
+    /// With that number, and the table's pages.
+    size: Option<((u64, u32), Size)>,
+    counts: Vec<(i16, Arc<ColumnCounts>)>,
 }
 
 #[derive(Default)]
@@ -177,6 +181,29 @@ pub fn activity(table: Oid) -> Option<Activity> {
         |known| known.activity.filter(|(read_at, _)| *read_at == analyzes).map(|(_, activity)| activity),
         || Activity::current(table),
         |known, activity| known.activity = Some((analyzes, activity)),
+    )
+}
+
+pub(super) fn size(table: Oid, pages: u32, measure: impl FnOnce() -> Option<Size>) -> Option<Size> {
+    let occasion = (TABLES.lock().analyzes, pages);
+    cached(
+        table,
+        |known| known.size.filter(|(measured_at, _)| *measured_at == occasion).map(|(_, size)| size),
+        measure,
+        |known, size| known.size = Some((occasion, size)),
+    )
+}
+
+pub(super) fn counts(
+    table: Oid,
+    column: i16,
+    read: impl FnOnce() -> Option<ColumnCounts>,
+) -> Option<Arc<ColumnCounts>> {
+    cached(
+        table,
+        |known| known.counts.iter().find(|(number, _)| *number == column).map(|(_, counts)| counts.clone()),
+        || read().map(Arc::new),
+        |known, counts| known.counts.push((column, counts)),
     )
 }
 

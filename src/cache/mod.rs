@@ -5,6 +5,7 @@
 
 mod arena;
 pub mod binding;
+pub mod bounds;
 pub mod counters;
 pub mod damage;
 pub mod freshness;

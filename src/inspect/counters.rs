@@ -10,9 +10,10 @@ sql_function! {
             let (name, reason) = match counter {
                 Counter::ScansServed => ("scans served", None),
                 Counter::JoinsServed => ("joins served", None),
-Counter::Probes => ("probes", None),
-Counter::ProbePages => ("probe pages", None),
-Counter::Declined(reason) => ("declined", Some(reason.text())),
+                Counter::Probes => ("probes", None),
+                Counter::ProbePages => ("probe pages", None),
+                Counter::PlannedAgain => ("statements planned again", None),
+                Counter::Declined(reason) => ("declined", Some(reason.text())),
             };
             vec![name.into(), reason.into(), (counter.read() as i64).into()]
         }))

@@ -104,6 +104,7 @@ impl Matched<'_> {
         let reason = match self.relation.map(|relation| trace.relations[relation].verdict) {
             Some(Some(Verdict { source: Some(_), reason, .. })) => return (true, reason.map(Reason::text)),
             _ if !settings::ENABLED.get() => "tkhist.enabled is off",
+            _ if trace.is_cheap => Reason::Cheap.text(),
             None => "not a scan or join that the planner sized",
             _ if !self.indexes.iter().any(is_table) => "not a table",
             Some(verdict) => verdict.and_then(|verdict| verdict.reason).unwrap_or(Reason::NoState).text(),

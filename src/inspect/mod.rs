@@ -4,6 +4,8 @@ mod counters;
 mod dominant_paths;
 mod explain;
 #[expect(unsafe_code, reason = "the C entry points")]
+mod explain_execute;
+#[expect(unsafe_code, reason = "the C entry points")]
 mod explain_hook;
 #[cfg(feature = "pg18")]
 #[expect(unsafe_code, reason = "the C entry points")]
@@ -17,6 +19,7 @@ mod status;
 
 pub fn install() {
     explain_hook::install();
+    explain_execute::install();
     #[cfg(feature = "pg18")]
     explain_option::install();
 }

@@ -6,6 +6,7 @@ pub mod entry;
 pub mod executor;
 pub mod nodes;
 pub mod optimizer;
+pub mod plan;
 pub mod probe;
 pub mod process;
 pub mod schema;

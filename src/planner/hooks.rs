@@ -2,7 +2,7 @@
 
 use super::apply::{results, sub_selects};
 use super::host::clock;
-use super::{levels, switch, trace};
+use super::{cheap, levels, switch, trace};
 use crate::cache;
 use crate::pg::entry::guard::contain_panic;
 use crate::pg::optimizer::expression::ColumnRef;
@@ -27,7 +27,7 @@ impl Hooks for Planner {
     fn after_scan_paths<'p>(root: Root<'p>, rel: Rel<'p>, paths: &mut Paths) {
         clock::refuse_planning();
         if !rel.is_empty() {
-            if !levels::is_started(root) && switch::is_worth_starting(root, rel) {
+            if !levels::is_started(root) && switch::is_worth_starting(root, rel) && !cheap::stands_aside(root) {
                 levels::start(root);
             }
             levels::with(root, |level| level.on_scan(rel, paths));

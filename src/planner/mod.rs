@@ -7,9 +7,10 @@
 //! Only row counts, selectivities and costs change, so any plan gives the same result.
 
 mod apply;
+pub mod cheap;
 pub mod hooks;
-mod host;
+pub mod host;
 mod levels;
-mod switch;
+pub mod switch;
 pub mod trace;
 mod translate;

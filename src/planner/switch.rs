@@ -3,11 +3,12 @@
 use super::trace::{self, Verdict};
 use crate::adoption::disabled;
 use crate::cache::lookup;
-use crate::pg::nodes::query_id;
+use crate::pg::nodes::query_id::{self, QueryId};
 use crate::pg::optimizer::expression::{Expression, Form, Operation};
 use crate::pg::optimizer::functions;
 use crate::pg::optimizer::query::{Rel, Root};
 use crate::pg::optimizer::subquery::Input;
+use crate::pg::plan::notes::Note;
 use crate::pg::process::{out_of_memory, server};
 use crate::settings;
 use tkhist_estimate::Reason;
@@ -19,7 +20,7 @@ const BROAD_SHARE: f64 = 0.2;
 
 /// Whether meeting this relation is a reason to take part in its level.
 pub fn is_worth_starting<'p>(root: Root<'p>, rel: Rel<'p>) -> bool {
-    if !is_on(root) {
+    if root.has_note(Note::StoodAside) || !is_on(|| query_id::of_statement(root)) {
         return false;
     }
     let (base, is_alone) = (root.named_table(rel), root.base_rels().nth(1).is_none());
@@ -60,10 +61,8 @@ fn bounded_column(filter: Expression<'_>) -> Option<Expression<'_>> {
     [F_SCALARLTSEL, F_SCALARLESEL, F_SCALARGTSEL, F_SCALARGESEL].contains(&estimator).then_some(column)
 }
 
-fn is_on(root: Root) -> bool {
-    settings::ENABLED.get() && !server::is_binary_upgrade() && out_of_memory::ensure_reserve() && !is_disabled(root)
-}
-
-fn is_disabled(root: Root) -> bool {
-    disabled::has_any() && disabled::contains(query_id::of_statement(root))
+/// For the statement with that id.
+pub fn is_on(id: impl FnOnce() -> QueryId) -> bool {
+    let is_disabled = || disabled::has_any() && disabled::contains(id());
+    settings::ENABLED.get() && !server::is_binary_upgrade() && out_of_memory::ensure_reserve() && !is_disabled()
 }

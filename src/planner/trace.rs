@@ -88,6 +88,8 @@ pub struct Trace {
     /// The parent of each partition, inheritance child and branch of a UNION ALL.
     parents: HashMap<Member, Member>,
     pub has_served: bool,
+    /// Whether the statement was left to PostgreSQL as a cheap one.
+    pub is_cheap: bool,
     /// Every scan and join that the planner considered.
     pub relations: HashMap<Vec<Member>, Estimate>,
     /// By the alias of the range table entry, which the finished plan's copy of the entry shares.
@@ -111,23 +113,25 @@ thread_local! {
 pub fn start(query: QueryMark, detail: Detail) -> TraceId {
     let id = TraceId(LAST_ID.replace(LAST_ID.get() + 1));
     callbacks::on_memory_reset(|id| drop(take(TraceId(id))), id.0);
-    let trace = Trace {
-        id,
-        detail,
-        query,
-        statement: None,
-        level_numbers: HashMap::new(),
-        levels: Vec::new(),
-        parents: HashMap::new(),
-        has_served: false,
-        relations: HashMap::new(),
-        members: HashMap::new(),
-        dominant: Vec::new(),
-        recording: Rc::default(),
-        top: None,
-    };
-    TRACES.with(|traces| traces.borrow_mut().push(trace));
+    TRACES.with(|traces| traces.borrow_mut().push(Trace::new(id, detail, query)));
     id
+}
+
+/// Forgets what was traced of a query, and traces a copy of it instead.
+pub fn start_over(query: QueryMark, copy: QueryMark) {
+    TRACES.with(|traces| {
+        for trace in traces.borrow_mut().iter_mut().filter(|trace| trace.query.is(query)) {
+            *trace = Trace::new(trace.id, trace.detail, copy);
+        }
+    });
+}
+
+pub fn is_wanted(root: Root, detail: Detail) -> bool {
+    with(root, detail, |_| ()).is_some()
+}
+
+pub fn stand_aside(root: Root) {
+    with(root, Detail::Relations, |trace| trace.is_cheap = true);
 }
 
 /// Ends the trace. `None` if it has ended already.
@@ -191,6 +195,25 @@ fn with<T>(root: Root, detail: Detail, note: impl FnOnce(&mut Trace) -> T) -> Op
 }
 
 impl Trace {
+    fn new(id: TraceId, detail: Detail, query: QueryMark) -> Self {
+        Self {
+            id,
+            detail,
+            query,
+            statement: None,
+            level_numbers: HashMap::new(),
+            levels: Vec::new(),
+            parents: HashMap::new(),
+            has_served: false,
+            is_cheap: false,
+            relations: HashMap::new(),
+            members: HashMap::new(),
+            dominant: Vec::new(),
+            recording: Rc::default(),
+            top: None,
+        }
+    }
+
     /// The member, then each thing that it is part of: its parents, the subquery that has them,
     /// and so on outward.
     pub fn enclosing(&self, member: Member) -> impl Iterator<Item = Member> {

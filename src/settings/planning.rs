@@ -3,6 +3,7 @@
 use pgrx::{GucContext, GucFlags, GucRegistry, GucSetting};
 
 pub static ENABLED: GucSetting<bool> = GucSetting::<bool>::new(true);
+pub static REPLAN: GucSetting<bool> = GucSetting::<bool>::new(true);
 pub static DJPCD: GucSetting<bool> = GucSetting::<bool>::new(true);
 pub static FILTER_TIME_LIMIT_MS: GucSetting<i32> = GucSetting::<i32>::new(10);
 pub static USER_FUNCTIONS: GucSetting<bool> = GucSetting::<bool>::new(false);
@@ -15,6 +16,14 @@ pub(super) fn define() {
         c"Lets tkhist replace the planner's row estimates.",
         c"",
         &ENABLED,
+        GucContext::Userset,
+        GucFlags::EXPLAIN,
+    );
+    GucRegistry::define_bool_guc(
+        c"tkhist.replan",
+        c"Plans a prepared statement again for values that its cached plan may not suit.",
+        c"",
+        &REPLAN,
         GucContext::Userset,
         GucFlags::EXPLAIN,
     );

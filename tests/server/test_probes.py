@@ -33,8 +33,10 @@ def planning_pages(session, query):
 def test_explain_and_the_counters_show_probes(grown):
     shown = grown.rows("SELECT evidence, probes, probe_pages FROM tkhist_explain(%s)", [NEW])
     probes, pages = usage(grown)
-    assert shown == [("probe", probes, pages)]
-    assert 0 < probes < pages == planning_pages(grown, NEW)
+    # One more probe came first, and found that the statement is not as cheap as it looks.
+    ((evidence, own_probes, own_pages),) = shown
+    assert (evidence, own_probes) == ("probe", probes - 1)
+    assert 0 < own_probes < own_pages < pages == planning_pages(grown, NEW)
 
 
 def test_a_budget_of_0_turns_probes_off(grown):

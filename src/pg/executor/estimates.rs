@@ -37,6 +37,14 @@ pub(super) fn collect<T>(plan: impl FnOnce() -> T) -> (T, Vec<Estimate>) {
     (plan(), std::mem::take(&mut FOUND.lock()))
 }
 
+/// Call this before a statement is planned a second time.
+pub fn start_over() {
+    // SAFETY: a backend has one thread, and the pointer is only compared.
+    if unsafe { WATCHED == pg_sys::CurrentMemoryContext } {
+        FOUND.lock().clear();
+    }
+}
+
 unsafe extern "C-unwind" fn after_upper_paths(
     root: *mut PlannerInfo,
     stage: pg_sys::UpperRelationKind::Type,

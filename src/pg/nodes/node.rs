@@ -70,6 +70,12 @@ pub unsafe fn any_in_query(query: *mut pg_sys::Query, test: &mut dyn FnMut(&pg_s
     false
 }
 
+/// Whether it is one whose value comes from outside the statement.
+pub fn is_parameter(node: &pg_sys::Node) -> bool {
+    // SAFETY: a reference to a node is one to the whole of it.
+    unsafe { list::cast::<pg_sys::Param>(node) }.is_some_and(|found| found.paramkind == pg_sys::ParamKind::PARAM_EXTERN)
+}
+
 /// Those of [`all`] that are a `T`.
 ///
 /// # Safety

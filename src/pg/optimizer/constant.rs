@@ -117,6 +117,18 @@ impl<'v> Constant<'v> {
         })
     }
 
+    /// The number of an array's elements. NULL has none.
+    pub fn length(self) -> Option<usize> {
+        // SAFETY: a type with an element type is an array, whose header is followed by its dimensions.
+        unsafe {
+            Some(pg_sys::get_base_element_type(self.type_id)).filter(|&id| id != pg_sys::InvalidOid)?;
+            Some(self.datum.map_or(0, |datum| {
+                let array = pg_sys::pg_detoast_datum(datum.cast_mut_ptr()).cast::<pg_sys::ArrayType>();
+                pg_sys::ArrayGetNItems((*array).ndim, array.add(1).cast()) as usize
+            }))
+        }
+    }
+
     pub fn copy_to<'m>(self, memory: Context<'m>) -> Constant<'m> {
         unsafe extern "C-unwind" {
             fn datumCopy(value: Datum, by_value: bool, length: i32) -> Datum;

@@ -68,8 +68,7 @@ impl<'e> Expression<'e> {
     /// Whether it is a parameter of the statement.
     pub fn is_parameter(self) -> bool {
         // SAFETY: a valid node.
-        unsafe { list::cast::<pg_sys::Param>(node::unwrapped(self.bare())) }
-            .is_some_and(|found| found.paramkind == pg_sys::ParamKind::PARAM_EXTERN)
+        node::is_parameter(unsafe { &*node::unwrapped(self.bare()) })
     }
 
     /// The row that it takes a field of.

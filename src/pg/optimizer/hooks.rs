@@ -6,9 +6,9 @@
 use super::expression::ColumnRef;
 use super::join_search;
 use super::paths::Paths;
+use super::planning;
 use super::query::{Rel, Root};
 use super::statistics::{self, Description};
-use super::{one_shot, planning};
 use crate::pg::entry::guard::guard;
 use pgrx::pg_sys::{self, PlannerInfo, RelOptInfo, UpperRelationKind};
 use std::ptr::replace;
@@ -51,7 +51,6 @@ pub fn install<H: Hooks>() {
         EARLIER_UPPER_HOOK = replace(&raw mut pg_sys::create_upper_paths_hook, Some(after_upper_paths::<H>));
         EARLIER_STATISTICS_HOOK = replace(&raw mut pg_sys::get_relation_stats_hook, Some(find_statistics::<H>));
     }
-    one_shot::install();
     planning::listen();
 }
 

@@ -43,6 +43,21 @@ pub(in crate::pg) struct ScanEntry {
     pub function: Oid,
 }
 
+impl ScanEntry {
+    /// # Safety
+    /// The operator is in the family, which is that of the entry's column.
+    pub unsafe fn with_operator(self, operator: Oid, family: Oid, collation: Oid, test: Test) -> Self {
+        let (mut strategy, mut left, mut subtype) = (0, pg_sys::InvalidOid, pg_sys::InvalidOid);
+        // SAFETY: catalog lookups.
+        let function = unsafe {
+            pg_sys::get_op_opfamily_properties(operator, family, false, &mut strategy, &mut left, &mut subtype);
+            pg_sys::get_opcode(operator)
+        };
+        let flags = if matches!(test, Test::Any(_)) { pg_sys::SK_SEARCHARRAY } else { 0 };
+        Self { flags, strategy: strategy as u16, subtype, collation, function, ..self }
+    }
+}
+
 impl<'r> Rel<'r> {
     /// Its indexes that hold all rows that the query can want.
     pub fn indexes(self) -> impl Iterator<Item = Index<'r>> {
@@ -110,6 +125,12 @@ impl<'r> Index<'r> {
         self.info().nkeycolumns as usize
     }
 
+    /// The table's number for each of its key columns, or 0 for an expression.
+    pub fn column_numbers(self) -> impl Iterator<Item = i16> {
+        // SAFETY: the array has an element for each column.
+        (0..self.columns()).map(move |column| unsafe { *self.info().indexkeys.add(column) } as i16)
+    }
+
     /// The table's column, or the expression, that one of its columns holds.
     pub fn expression(self, column: usize) -> Expression<'r> {
         // SAFETY: the list has a target entry for each column.
@@ -157,18 +178,14 @@ impl<'r> Index<'r> {
             if !pg_sys::op_in_opfamily(operator, family) {
                 return None;
             }
-            let (mut strategy, mut left, mut subtype) = (0, pg_sys::InvalidOid, pg_sys::InvalidOid);
-            pg_sys::get_op_opfamily_properties(operator, family, false, &mut strategy, &mut left, &mut subtype);
             let is_built_in =
                 family.to_u32() < pg_sys::FirstGenbkiObjectId && operator.to_u32() < pg_sys::FirstGenbkiObjectId;
             if !is_built_in && !functions::is_native_family(family) {
                 return None;
             }
+            let entry = entry.with_operator(operator, family, collation, test);
             let is_equality = info.relam == pg_sys::HASH_AM_OID
-                || self.is_btree() && strategy as u32 == pg_sys::BTEqualStrategyNumber;
-            let (strategy, function) = (strategy as u16, pg_sys::get_opcode(operator));
-            let flags = if matches!(test, Test::Any(_)) { pg_sys::SK_SEARCHARRAY } else { 0 };
-            let entry = ScanEntry { flags, strategy, subtype, collation, function, ..entry };
+                || self.is_btree() && u32::from(entry.strategy) == pg_sys::BTEqualStrategyNumber;
             Some(IndexKey { column, test, is_equality, entry })
         }
     }

@@ -14,7 +14,6 @@ pub mod hooks;
 pub mod index;
 mod join_search;
 mod merge_range;
-pub mod one_shot;
 mod partitions;
 pub mod paths;
 pub mod planning;

@@ -44,7 +44,10 @@ impl QueryMark {
 
     pub fn is_of(self, root: Root) -> bool {
         // SAFETY: every level has a query.
-        let other = unsafe { Self::new(root.query()) };
+        self.is(unsafe { Self::new(root.query()) })
+    }
+
+    pub fn is(self, other: Self) -> bool {
         self.0 == other.0 || self.1.is_some() && self.1 == other.1
     }
 }
@@ -187,12 +190,7 @@ impl<'p> Root<'p> {
         let (top, columns) = (self.named_table(rel), expression.columns_of(rel.index()));
         let in_rel = |number: i16| if top == rel { Some(number) } else { self.number_in_partition(rel, number) };
         let numbers = (1..=top.info().max_attr).filter(|&n| in_rel(n).is_some_and(|column| columns.contains(&column)));
-        // SAFETY: the array has a set for each attribute from `min_attr` to `max_attr`.
-        let needed_by = |number: i16| unsafe {
-            list::members(*top.info().attr_needed.add((number - top.info().min_attr) as usize))
-        };
-        // Index 0 stands for the result.
-        numbers.flat_map(needed_by).filter(|&index| index != 0 && index != top.index()).collect()
+        numbers.flat_map(|number| top.joined_by(number)).collect()
     }
 
     pub fn special_joins(self) -> impl Iterator<Item = SpecialJoin<'p>> {
@@ -276,6 +274,16 @@ impl<'r> Rel<'r> {
     /// The highest number of its columns.
     pub fn last_column(self) -> i16 {
         self.info().max_attr
+    }
+
+    /// The range table indexes that some clause may join a base relation to by one of its columns.
+    pub fn joined_by(self, column: i16) -> impl Iterator<Item = usize> {
+        let info = self.info();
+        assert!((info.min_attr..=info.max_attr).contains(&column), "it is a column of the relation");
+        // SAFETY: the array has a set for each attribute from `min_attr` to `max_attr`.
+        let needed_by = unsafe { list::members(*info.attr_needed.add((column - info.min_attr) as usize)) };
+        // Index 0 stands for the result.
+        needed_by.filter(move |&index| index != 0 && index != self.index())
     }
 
     /// Whether it has a filter or a gate.

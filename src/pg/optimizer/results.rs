@@ -66,6 +66,11 @@ impl<'p> Root<'p> {
         self.info().tuple_fraction
     }
 
+    /// The rows of its join after which a LIMIT ends it.
+    pub fn limited_rows(self) -> Option<f64> {
+        Some(self.info().limit_tuples).filter(|&rows| rows >= 0.0)
+    }
+
     /// The expressions of its result's columns: those of RETURNING, for a statement that writes.
     pub fn outputs(self) -> Vec<Expression<'p>> {
         let entries = if self.shape().is_select { self.query().targetList } else { self.query().returningList };

@@ -187,16 +187,12 @@ impl<'p> Root<'p> {
         // in the list. So are the outputs of the branches of a UNION ALL, which are in their links.
         unsafe {
             let statement = &*self.info().glob;
-            let mut is_parameter = |found: &pg_sys::Node| {
-                list::cast::<pg_sys::Param>(found)
-                    .is_some_and(|found| found.paramkind == pg_sys::ParamKind::PARAM_EXTERN)
-            };
             let planned = list::pointers::<pg_sys::PlannerInfo>(statement.subroots).filter(|level| !level.is_null());
             statement.boundParams.is_null()
                 && self.outward().map(Self::pointer).chain(planned).any(|level| {
                     let links = (*level).append_rel_list;
-                    node::any_in_query((*level).parse, &mut is_parameter)
-                        || !links.is_null() && node::any(links.cast(), &mut is_parameter)
+                    node::any_in_query((*level).parse, &mut node::is_parameter)
+                        || !links.is_null() && node::any(links.cast(), &mut node::is_parameter)
                 })
         }
     }

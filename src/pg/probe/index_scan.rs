@@ -7,8 +7,9 @@ use crate::pg::optimizer::index::{Index, IndexKey, ScanEntry};
 use crate::pg::process::memory::Context;
 use crate::pg::process::out_of_memory;
 use crate::pg::version;
+use crate::pg::xact::reading::Reading;
 use pgrx::PgRelation;
-use pgrx::pg_sys::{self, Datum};
+use pgrx::pg_sys::{self, Datum, Oid};
 
 pub struct IndexScan<'r> {
     index: PgRelation,
@@ -26,10 +27,24 @@ pub struct IndexScan<'r> {
 impl<'r> IndexScan<'r> {
     /// `keys` are this index's own, in the order of its columns, and `heap` is its table.
     pub fn open<'p: 'r>(heap: &Heap<'r, 'p>, index: Index<'p>, keys: &[IndexKey]) -> Self {
-        assert!(keys.iter().all(|key| key.entry.index == index.id()), "the keys are this index's");
+        // SAFETY: the planner has locked the index.
+        let index = unsafe { PgRelation::with_lock(index.id(), pg_sys::NoLock as i32) };
+        Self::begin(heap.table.clone(), index, keys, heap.memory)
+    }
+
+    /// Likewise for the index of a finished plan, which it locks as the executor is about to.
+    pub fn of_plan(_: &'r Reading, index: Oid, keys: &[IndexKey], memory: Context<'r>) -> Self {
+        // SAFETY: the plan's tables are locked.
+        unsafe {
+            let index = PgRelation::with_lock(index, pg_sys::AccessShareLock as i32);
+            Self::begin(PgRelation::with_lock((*index.rd_index).indrelid, pg_sys::NoLock as i32), index, keys, memory)
+        }
+    }
+
+    fn begin(table: PgRelation, index: PgRelation, keys: &[IndexKey], memory: Context<'r>) -> Self {
+        assert!(keys.iter().all(|key| key.entry.index == index.oid()), "the keys are this index's");
         let operands = keys.iter().map(|key| Parameter::new(key.entry.subtype)).collect();
-        let (memory, method) = (heap.memory, index.method());
-        // SAFETY: the planner has locked the index. `search` gives each key its value.
+        // SAFETY: both are open. `search` gives each key its value.
         memory.run(|| unsafe {
             let scan_key = |&IndexKey { entry, .. }: &IndexKey| {
                 let ScanEntry { column, flags, strategy, subtype, collation, function, .. } = entry;
@@ -47,8 +62,7 @@ impl<'r> IndexScan<'r> {
                 key
             };
             let keys: Vec<_> = keys.iter().map(scan_key).collect();
-            let (index, table) = (PgRelation::with_lock(index.id(), pg_sys::NoLock as i32), heap.table.clone());
-            let snapshot = &raw mut pg_sys::SnapshotSelfData;
+            let (method, snapshot) = ((*index.rd_rel).relam, &raw mut pg_sys::SnapshotSelfData);
             let scan = match method == pg_sys::GIN_AM_OID {
                 true => version::begin_bitmap_scan(index.as_ptr(), snapshot, keys.len()),
                 false => version::begin_index_scan(table.as_ptr(), index.as_ptr(), snapshot, keys.len()),

@@ -1,6 +1,7 @@
 //! Memory contexts.
 
 use pgrx::pg_sys;
+use std::ffi::CStr;
 use std::marker::PhantomData;
 
 /// A context that lasts for `'m`. pgrx's `MemCx` can stand only for the current one.
@@ -37,16 +38,23 @@ pub struct Scratch(pg_sys::MemoryContext);
 
 impl Scratch {
     pub fn new() -> Self {
-        // SAFETY: the name is static, and the sizes are PostgreSQL's defaults.
+        // SAFETY: the parent is never deleted.
+        Self(unsafe { new_context(pg_sys::TopMemoryContext, c"tkhist scratch") })
+    }
+
+    /// For a few kilobytes that are kept for long.
+    pub fn small(name: &'static CStr) -> Self {
+        let [least, first, most] =
+            [pg_sys::ALLOCSET_SMALL_MINSIZE, pg_sys::ALLOCSET_SMALL_INITSIZE, 2 * pg_sys::ALLOCSET_SMALL_INITSIZE]
+                .map(|bytes| bytes as usize);
+        // SAFETY: the name is static, and the parent is never deleted.
         Self(unsafe {
-            pg_sys::AllocSetContextCreateInternal(
-                pg_sys::TopMemoryContext,
-                c"tkhist scratch".as_ptr(),
-                pg_sys::ALLOCSET_DEFAULT_MINSIZE as usize,
-                pg_sys::ALLOCSET_DEFAULT_INITSIZE as usize,
-                pg_sys::ALLOCSET_DEFAULT_MAXSIZE as usize,
-            )
+            pg_sys::AllocSetContextCreateInternal(pg_sys::TopMemoryContext, name.as_ptr(), least, first, most)
         })
+    }
+
+    pub fn context(&self) -> Context<'_> {
+        Context(self.0, PhantomData)
     }
 
     /// Runs `body` with this as the current context.
@@ -81,6 +89,16 @@ impl Drop for Scratch {
         // SAFETY: `run` has restored the earlier context.
         unsafe { pg_sys::MemoryContextDelete(self.0) }
     }
+}
+
+/// # Safety
+/// `parent` is a valid context.
+pub(in crate::pg) unsafe fn new_context(parent: pg_sys::MemoryContext, name: &'static CStr) -> pg_sys::MemoryContext {
+    let [least, first, most] =
+        [pg_sys::ALLOCSET_DEFAULT_MINSIZE, pg_sys::ALLOCSET_DEFAULT_INITSIZE, pg_sys::ALLOCSET_DEFAULT_MAXSIZE]
+            .map(|bytes| bytes as usize);
+    // SAFETY: the caller's promise, and a static name.
+    unsafe { pg_sys::AllocSetContextCreateInternal(parent, name.as_ptr(), least, first, most) }
 }
 
 /// # Safety

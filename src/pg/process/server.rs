@@ -15,6 +15,11 @@ pub fn is_binary_upgrade() -> bool {
     unsafe { pg_sys::IsBinaryUpgrade }
 }
 
+pub fn is_creating_extension() -> bool {
+    // SAFETY: reads the backend's state.
+    unsafe { pg_sys::creating_extension }
+}
+
 pub fn process_id() -> i32 {
     // SAFETY: set once, when the backend starts.
     unsafe { pg_sys::MyProcPid }

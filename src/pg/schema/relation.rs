@@ -39,6 +39,13 @@ impl Relation {
         (!pointer.is_null()).then(|| Self { pointer, release: NO_LOCK, opener: Subtransaction::current() })
     }
 
+    /// For a table that the current statement has locked.
+    pub fn of_statement(table: Oid) -> Option<Self> {
+        // SAFETY: returns null for a table that does not exist.
+        let pointer = unsafe { pg_sys::RelationIdGetRelation(table) };
+        (!pointer.is_null()).then(|| Self { pointer, release: NO_LOCK, opener: Subtransaction::current() })
+    }
+
     /// Waits for the lock, and unlocks on drop. `None` if the table was dropped.
     pub fn open_for_now(table: Oid) -> Option<Self> {
         Self::open(table).map(|mut relation| {

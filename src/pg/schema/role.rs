@@ -25,16 +25,22 @@ pub fn may_watch(role: Oid) -> bool {
 /// Whether the current role could select these columns of every row: no privilege is missing
 /// and no row-level security applies.
 pub fn may_read_all_rows(table: Oid, columns: impl IntoIterator<Item = i16>) -> bool {
+    // SAFETY: a catalog lookup.
+    let security = unsafe { pg_sys::check_enable_rls(table, pg_sys::InvalidOid, true) };
+    security != pg_sys::CheckEnableRlsResult::RLS_ENABLED as i32 && may_select(table, columns)
+}
+
+/// Whether the current role has the privilege to select these columns.
+pub fn may_select(table: Oid, columns: impl IntoIterator<Item = i16>) -> bool {
     let (role, select, granted) = (current(), pg_sys::ACL_SELECT as pg_sys::AclMode, pg_sys::AclResult::ACLCHECK_OK);
     // With this flag, a table or column dropped meanwhile is refused instead of raising an error.
     let mut is_missing = false;
     // SAFETY: catalog lookups.
     unsafe {
-        pg_sys::check_enable_rls(table, pg_sys::InvalidOid, true) != pg_sys::CheckEnableRlsResult::RLS_ENABLED as i32
-            && (pg_sys::pg_class_aclcheck_ext(table, role, select, &mut is_missing) == granted
-                || columns.into_iter().all(|column| {
-                    pg_sys::pg_attribute_aclcheck_ext(table, column, role, select, &mut is_missing) == granted
-                }))
+        pg_sys::pg_class_aclcheck_ext(table, role, select, &mut is_missing) == granted
+            || columns.into_iter().all(|column| {
+                pg_sys::pg_attribute_aclcheck_ext(table, column, role, select, &mut is_missing) == granted
+            })
     }
 }
 

@@ -5,7 +5,8 @@ use crate::pg::optimizer::expression::{ColumnRef, Expression};
 use crate::pg::optimizer::query::{Rel, Root};
 use crate::pg::optimizer::statistics::Description;
 use crate::pg::optimizer::subquery::Input;
-use crate::pg::optimizer::{one_shot, rows, subplans};
+use crate::pg::optimizer::{rows, subplans};
+use crate::pg::plan::notes::Note;
 use crate::pg::version;
 use crate::planner::levels::{self, Scope};
 use crate::planner::trace;
@@ -79,7 +80,7 @@ impl<'p> Applying<'p> {
             if keeps_duplicates { walked } else { tkhist_estimate::Belief::between(0.0, walked.best, walked.high()) };
         let rows = walked.toward(stock).best;
         if tkhist_estimate::has_moved(rows, stock) {
-            one_shot::mark(self.root);
+            self.root.add_note(Note::RestsOnProbe);
         }
         rows::resize_result(result, |_| rows);
         Some(())

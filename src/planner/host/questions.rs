@@ -4,6 +4,7 @@ use super::Server;
 use super::filters::{self, Target};
 use super::probes::steps::{Kind, Step};
 use crate::pg::data::cells::{KeyFamily, KeyType};
+use crate::pg::plan::notes::Note;
 use tkhist_core::bits::ones;
 use tkhist_core::key;
 use tkhist_estimate::host::{Labels, Positions, Probed, ProbedKeys, Questions, Reading, ScanOrder, Test};
@@ -160,6 +161,6 @@ impl Questions for Server<'_> {
     }
 
     fn rely_on_probe(&self) {
-        crate::pg::optimizer::one_shot::mark(self.root);
+        self.root.add_note(Note::RestsOnProbe);
     }
 }

@@ -25,8 +25,8 @@ use super::{Limits, clock, functions};
 use crate::pg::data::cells::KeyType;
 use crate::pg::executor::evaluate::Program;
 use crate::pg::optimizer::expression::{Constant, Expression, Form};
-use crate::pg::optimizer::one_shot;
 use crate::pg::optimizer::query::{Rel, Root};
+use crate::pg::plan::notes::Note;
 use crate::settings;
 use meter::Meter;
 use relation::Relation;
@@ -131,7 +131,7 @@ impl<'p> Prober<'p> {
             let can_be_estimated = functions::is_runnable_by_default(resolved)
                 && clock::attempt(|_| self.root.filter_selectivity(&[resolved])).is_ok();
             can_be_estimated.then(|| {
-                one_shot::mark(self.root);
+                self.root.add_note(Note::RestsOnProbe);
                 resolved
             })
         };
@@ -164,7 +164,7 @@ impl<'p> Prober<'p> {
         };
         let allowance = (is_small || leaves.iter().any(is_indexed)).then(|| self.allowance())??;
         // An index with more entries than can be read would only show that there are many.
-        if per_row() * FEWEST_TESTED >= allowance || rows.low() * search::ENTRY >= allowance / 2.0 {
+        if per_row() * FEWEST_TESTED >= allowance || rows.low() * stake::ENTRY >= allowance / 2.0 {
             return None;
         }
         let relation = self.filtered(rel, conditions, rows.best)?;
@@ -379,7 +379,7 @@ impl<'p> Prober<'p> {
         self.recursion.set(Some(total));
         let per_step = self.keep(work_table, per_step?);
         if has_moved(per_step.rows.best, work_table.rows()) {
-            one_shot::mark(self.root);
+            self.root.add_note(Note::RestsOnProbe);
         }
         Some((work_table, per_step.rows.best))
     }

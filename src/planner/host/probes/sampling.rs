@@ -3,7 +3,7 @@
 use super::meter::Meter;
 use super::relation::Relation;
 use super::sample::Sample;
-use super::search::{self, Plan, Search};
+use super::search::{Plan, Search};
 use super::{lists, pages};
 use crate::pg::optimizer::expression::Expression;
 use tkhist_core::estimate::{Belief, stake};
@@ -24,7 +24,7 @@ impl<'p> Relation<'p> {
 
     fn work_by_index(&self, wanted: usize) -> Option<f64> {
         let entries = Plan::new(self, &[])?.entries.max(self.expected);
-        Some(entries * (search::ENTRY + (wanted as f64 / self.expected).min(1.0) * stake::FETCH))
+        Some(entries * (stake::ENTRY + (wanted as f64 / self.expected).min(1.0) * stake::FETCH))
     }
 
     pub fn work_to_sample(&self, wanted: usize) -> Option<f64> {

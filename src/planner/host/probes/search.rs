@@ -13,9 +13,8 @@ use crate::pg::probe::index_scan::IndexScan;
 use crate::pg::probe::row::Row;
 use crate::settings;
 use tkhist_core::estimate::draw;
+use tkhist_core::estimate::stake::ENTRY;
 
-/// The work of reading an index entry.
-pub const ENTRY: f64 = 0.2;
 /// Each element of an array may cost a descent of the index, within one call.
 const MOST_ELEMENTS: usize = 128;
 
