@@ -74,15 +74,17 @@ CONDITIONS = [
     *["{t}.a = {u}.a", "{t}.a = {u}.id", "{t}.id = {u}.a", "{t}.b = {u}.id", "{t}.id = {u}.b", "{t}.b = {u}.b"],
     *["{t}.a = {u}.a AND {t}.b = {u}.b", "{t}.a = {u}.a AND {t}.b = {u}.id", "{t}.id + 1 = {u}.id"],
 ]
+CONSTANTS = ["1", "2", "7", "25"]
 EXTRAS = ["{t}.id < {u}.id", "{t}.v <> {u}.v", "({t}.a = 1 OR {u}.v IS NULL)", *CONDITIONS]
 
 
 class Generator:
     """Makes one statement."""
 
-    def __init__(self, random: Random, sources: list[str] = SOURCES) -> None:
+    def __init__(self, random: Random, sources: list[str] = SOURCES, constants: list[str] = CONSTANTS) -> None:
         self.random = random
         self.sources = sources
+        self.constants = constants
         self.aliases = 0
 
     def alias(self) -> str:
@@ -94,7 +96,7 @@ class Generator:
 
     def fill(self, templates: list[str], left: list[str], right: list[str] | None = None) -> str:
         choose = self.random.choice
-        return choose(templates).format(t=choose(left), u=choose(right or left), n=choose([1, 2, 7, 25]))
+        return choose(templates).format(t=choose(left), u=choose(right or left), n=choose(self.constants))
 
     def condition(self, left: list[str], right: list[str]) -> str:
         parts = [self.fill(CONDITIONS, left, right)]

@@ -14,10 +14,14 @@ from generated import seeds
 from generated.join_trees import SCHEMA, Generator
 from generated.settings import random_settings
 from harness import Cluster, Session
+from harness.tenants import replans
 
 Node = dict[str, Any]
 SEEDS = seeds(default=4)
 QUERIES_PER_SEED = 60
+# PostgreSQL makes a generic plan for the sixth.
+EXECUTIONS = 9
+VARYING = ["$1", "$2", "current_setting('app.number')::int", "7"]
 BUILDS: list[dict[str, Any]] = [
     {},
     {"sample_rows": 100, "bins": 2, "top_k": 2},
@@ -49,6 +53,31 @@ def outcome(session: Session, statement: str, enabled: str) -> tuple[list[Node],
     with session.transaction(force_rollback=True):
         session.set("tkhist.enabled", enabled)
         return list(nodes(session.explain(statement)["Plan"])), session.rows(statement)
+
+
+@pytest.mark.parametrize("seed", SEEDS)
+def test_a_plan_for_one_value_serves_no_other(shared_cluster: Cluster, database: str, seed: int) -> None:
+    random, logged = Random(seed), len(shared_cluster.log())
+    with shared_cluster.connect(database) as session:
+        session.build(**BUILDS[seed % len(BUILDS)])
+        before = replans(session)
+        for _ in range(QUERIES_PER_SEED // 3):
+            script, statement = random_settings(random), Generator(random, constants=VARYING).statement()
+            print(script, statement)
+            session.execute(f"{script} DEALLOCATE ALL")
+            session.execute(f"PREPARE off (int, int) AS {statement}; PREPARE ours (int, int) AS {statement}")
+            for _ in range(EXECUTIONS):
+                first, second, setting = random.choices([1, 2, 7, 25, 99], k=3)
+                session.set("app.number", setting)
+                results = []
+                for name, enabled in (("off", "off"), ("ours", "on")):
+                    with session.transaction(force_rollback=True):
+                        session.set("tkhist.enabled", enabled)
+                        results.append(session.rows(f"EXECUTE {name} ({first}, nullif({second}, 99))"))
+                assert results[0] == results[1]
+        assert replans(session) > before, "no statement was planned again"
+        assert session.notices == []
+    assert "tkhist failed at" not in shared_cluster.log()[logged:]
 
 
 @pytest.mark.parametrize("seed", SEEDS)
