@@ -11,6 +11,7 @@ from bench.sections import (
     execution,
     growth,
     memory,
+    overhead,
     planning,
     probes,
     ranges,
@@ -34,6 +35,7 @@ SECTIONS = {
     "many-tables": planning.many_tables,
     "backend-memory": memory.backend_memory,
     "build-memory": memory.build_memory,
+    "overhead": overhead.overhead,
     "select-only": throughput.select_only,
     "tracking": throughput.tracking,
     "copies": copies.copies,
@@ -72,7 +74,7 @@ def main() -> None:
         default=30,
         help="run, tpcds, ranges: seconds allowed to a query; the first two count them if it needs more",
     )
-    add("--match", default="*", help="cases, tpcds, ranges: a pattern for the names of the files")
+    add("--match", default="*", help="cases, overhead, tpcds, ranges: a pattern for the names of the files")
     add("--tables", type=int, default=1000, help="many-tables: size of the schema")
     add("--keys", type=int, default=50_000_000, help="build-memory: distinct keys")
     add("--seconds", type=int, default=1, help="select-only, tracking: length of each pgbench run")

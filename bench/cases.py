@@ -3,7 +3,9 @@
 docs/development.md describes their format.
 """
 
+import re
 import sys
+import time
 from collections.abc import Iterator
 from contextlib import contextmanager, suppress
 from dataclasses import dataclass
@@ -15,9 +17,10 @@ from psycopg.errors import QueryCanceled
 from bench.measure import is_worse
 from harness import Cluster, Session, q_error
 
-KINDS = ("estimate", "faster", "no slower")
+KINDS = ("estimate", "faster", "no slower", "prepared")
 BUILD_LINE = "\n-- build\n"
 TIMEOUT_MS, ROUNDS = 10_000, 3
+CUSTOM = "force_custom_plan"
 
 
 @dataclass(frozen=True)
@@ -27,13 +30,15 @@ class Check:
     # Any statements before the last hold for this query only.
     statements: str
     proof: str
+    # The arguments of each execution of a prepared statement, without their parentheses.
+    values: list[str]
 
 
 @dataclass(frozen=True)
 class Result:
     check: Check
     verdict: str
-    # Rows for an estimate, and else milliseconds. The goal is the truth, or the time of the proof.
+    # Rows for an estimate, and else milliseconds. The goal is the truth, or the time of the best known plan.
     goal: float | str
     stock: float
     ours: float
@@ -64,14 +69,17 @@ def read_case(path: Path) -> Case:
     setup, rest = path.read_text().split(BUILD_LINE)
     statements: list[str] = []
     checks: list[Check] = []
+    values: list[str] = []
     kind = proof = pending = ""
     for line in filter(None, rest.splitlines()):
         if line.startswith("-- proof: "):
             proof = line.removeprefix("-- proof: ").rstrip(";")
+        elif line.startswith("-- values: "):
+            values = [one[1:-1] for one in re.split(r"(?<=\)) (?=\()", line.removeprefix("-- values: ").strip())]
         elif line.removeprefix("-- ") in KINDS:
             kind = line.removeprefix("-- ")
         elif kind:
-            checks.append(Check(f"{path.stem} {len(checks) + 1}", kind, line.rstrip(";"), proof))
+            checks.append(Check(f"{path.stem} {len(checks) + 1}", kind, line.rstrip(";"), proof, values))
             kind = proof = ""
         elif (pending := f"{pending}{line}\n").endswith(";\n") and pending.count("$$") % 2 == 0:
             statements.append(pending)
@@ -117,9 +125,40 @@ def judge_time(session: Session, check: Check) -> Result:
     sides = [(check.statements, "off"), (check.statements, "on"), (check.proof or "SELECT", "off")]
     rounds = [[milliseconds(*side) for side in sides] for _ in range(ROUNDS)]
     off, on, proof = map(min, zip(*rounds, strict=True))
-    is_met = on <= (3 * proof if check.proof else 1.5 * off) + 2
-    verdict = "WORSE" if on > 2 * off + 5 else "met" if is_met else "missed"
+    verdict = time_verdict(off, on, 3 * proof if check.proof else 1.5 * off)
     return Result(check, verdict, proof if check.proof else "", off, on)
+
+
+def time_verdict(stock: float, ours: float, allowed: float) -> str:
+    return "WORSE" if ours > 2 * stock + 5 else "met" if ours <= allowed + 2 else "missed"
+
+
+def time_executions(session: Session, statements: str, values: list[str], mode: str, cache_mode: str) -> list[float]:
+    """Prepares the query, and gives the milliseconds of its execution with each of the values."""
+    *settings, query = statements.split(";")
+    times = []
+    session.execute(f"PREPARE judged AS {query}")
+    for arguments in values:
+        with session.transaction(force_rollback=True):
+            session.execute(f"SET tkhist.enabled = {mode}; SET plan_cache_mode = {cache_mode}")
+            session.execute(f"SET statement_timeout = {TIMEOUT_MS}")
+            for setting in settings:
+                session.execute(setting.replace("$1", arguments))
+            start = time.perf_counter()
+            with suppress(QueryCanceled):
+                session.execute(f"EXECUTE judged ({arguments})" if "$" in query else "EXECUTE judged")
+            times.append(1000 * (time.perf_counter() - start))
+    session.execute("DEALLOCATE judged")
+    return times
+
+
+def judge_prepared(session: Session, check: Check) -> Result:
+    modes = [("off", "auto"), ("on", "auto"), ("off", CUSTOM), ("on", CUSTOM), ("off", "force_generic_plan")]
+    sides = [(check.statements, *mode) for mode in modes] + [(check.proof, "off", CUSTOM)] * bool(check.proof)
+    rounds = [[time_executions(session, sql, check.values, *mode) for sql, *mode in sides] for _ in range(ROUNDS)]
+    off, on, *known = ([min(runs) for runs in zip(*side, strict=True)] for side in zip(*rounds, strict=True))
+    best = sum(map(min, zip(*known, strict=True)))
+    return Result(check, time_verdict(sum(off), sum(on), 3 * best), best, sum(off), sum(on))
 
 
 def judge(cluster: Cluster, case: Case, kinds: tuple[str, ...] = KINDS) -> list[Result]:
@@ -127,4 +166,5 @@ def judge(cluster: Cluster, case: Case, kinds: tuple[str, ...] = KINDS) -> list[
     if not checks:
         return []
     with case.loaded(cluster) as session:
-        return [(judge_estimate if check.kind == "estimate" else judge_time)(session, check) for check in checks]
+        judges = {"estimate": judge_estimate, "prepared": judge_prepared}
+        return [judges.get(check.kind, judge_time)(session, check) for check in checks]
