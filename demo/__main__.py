@@ -1,6 +1,6 @@
 """Generates a shop, builds tkhist's state, and compares a few queries with tkhist off and on."""
 
-from demo.examples import EXAMPLES, Example, load
+from demo.examples import EXAMPLES, PREPARED, Example, execute_prepared, load
 from harness import Session, scratch_cluster
 
 TIMES = "SELECT postgres_ms, tkhist_ms FROM tkhist_compare(ARRAY[%s], \"analyze\" => true, timeout => '1 min')"
@@ -18,6 +18,16 @@ def show(session: Session, example: Example) -> None:
         print(f"    {f'{label} expects':22}{estimate:>10,.0f}, and takes {milliseconds:7,.1f} ms")
 
 
+def show_prepared(session: Session) -> None:
+    print("\nA prepared statement and its largest tenant")
+    print("Small depots lead PostgreSQL to keep one plan for all. tkhist plans again for the central depot alone.")
+    print(f"\n    {PREPARED}\n")
+    for label, enabled in (("PostgreSQL", "off"), ("tkhist", "on")):
+        explained = execute_prepared(session, enabled)
+        action = "plans again" if "Planned Again By" in explained else "keeps the plan"
+        print(f"    {f'{label} {action},':33} and takes {explained['Execution Time']:7,.1f} ms")
+
+
 def main() -> None:
     with scratch_cluster() as cluster, cluster.create_database("shop") as session:
         print("Generating a shop in a scratch cluster...", flush=True)
@@ -25,6 +35,7 @@ def main() -> None:
         print(f"\nSELECT tkhist_build('public');\n{summary}")
         for example in EXAMPLES:
             show(session, example)
+        show_prepared(session)
 
 
 if __name__ == "__main__":

@@ -2,6 +2,7 @@
 
 from dataclasses import dataclass
 from pathlib import Path
+from typing import Any
 
 from harness import Cluster, Session
 
@@ -53,6 +54,21 @@ EXAMPLES = [
         "SELECT p.id, s.grams FROM parcels p JOIN scans s USING (carrier, label) WHERE carrier = 'drone'",
     ),
 ]
+
+# A prepared statement, with enough small depots to give it a generic plan, and then the largest.
+PREPARED = "SELECT * FROM parcels WHERE depot_id = $1 ORDER BY id DESC LIMIT 20"
+SMALL_DEPOTS, LARGEST_DEPOT = range(2, 9), 1
+
+
+def execute_prepared(session: Session, enabled: str) -> dict[str, Any]:
+    """What EXPLAIN ANALYZE says of the largest depot's first execution."""
+    with session.setting("tkhist.enabled", enabled):
+        session.execute(f"PREPARE latest AS {PREPARED}")
+        for depot in SMALL_DEPOTS:
+            session.execute(f"EXECUTE latest ({depot})")
+        explained = session.explain(f"EXECUTE latest ({LARGEST_DEPOT})", "ANALYZE, TIMING OFF")
+        session.execute("DEALLOCATE latest")
+        return explained
 
 
 def load(cluster: Cluster, session: Session) -> str:

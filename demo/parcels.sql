@@ -2,12 +2,12 @@
 CREATE TABLE depots (id int PRIMARY KEY, name text UNIQUE);
 INSERT INTO depots SELECT i, CASE WHEN i = 1 THEN 'Central' ELSE 'Depot ' || i END FROM generate_series(1, 2000) i;
 
--- The central depot sends every third parcel. The shop stopped using the post long ago.
--- Parcels are paid on delivery, but for a few.
+-- The central depot sends every third parcel, and seven others sent the first ones.
+-- The shop stopped using the post long ago. Parcels are paid on delivery, but for a few.
 CREATE TABLE parcels (id int PRIMARY KEY, depot_id int, carrier text, status text, is_paid boolean, label text);
 INSERT INTO parcels
 SELECT i,
-       CASE WHEN i % 3 = 0 THEN 1 ELSE 2 + i % 1999 END,
+       CASE WHEN i % 3 = 0 THEN 1 WHEN i < 3000 THEN 2 + i % 7 ELSE 2 + i % 1999 END,
        CASE WHEN i <= 4000 THEN 'post' ELSE 'courier ' || i % 7 END,
        CASE WHEN i % 2 = 0 THEN 'delivered' ELSE 'packed' END,
        i % 2 = 0 AND i % 2000 <> 0,

@@ -4,8 +4,8 @@ from collections.abc import Iterator
 
 import pytest
 
-from demo.examples import EXAMPLES, Example, load
-from generated.trial import measure
+from demo.examples import EXAMPLES, Example, execute_prepared, load
+from generated.trial import measure, work
 from harness import Cluster, Session, q_error
 
 
@@ -23,3 +23,9 @@ def test_example_gains(shop: Session, example: Example) -> None:
     assert ours.checksum == stock.checksum
     assert 10 * ours.work < stock.work
     assert q_error(shop.estimate(example.rows), shop.count(example.rows)) < 3
+
+
+def test_the_prepared_statement_gains(shop: Session) -> None:
+    stock, ours = (execute_prepared(shop, mode) for mode in ("off", "on"))
+    assert ours["Planned Again By"] == "tkhist"
+    assert 10 * work(ours["Plan"]) < work(stock["Plan"])
