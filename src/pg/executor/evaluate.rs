@@ -99,7 +99,7 @@ pub struct Program {
 }
 
 impl Program {
-    /// `None` if it needs more than columns to be evaluated.
+    /// `None` if it needs more than columns to be evaluated, or names them more often than a row can have columns.
     pub fn new(expression: Expression) -> Option<Self> {
         expression.inputs()?;
         let memory = Scratch::new();
@@ -108,6 +108,9 @@ impl Program {
             let copy = pg_sys::copyObjectImpl(expression.bare().cast()).cast::<pg_sys::Node>();
             pg_sys::fix_opfuncids(copy);
             let columns = pg_sys::pull_var_clause(copy, 0);
+            if list::cells(columns).len() >= i16::MAX as usize {
+                return None;
+            }
             let renumber = |(var, position): (*mut pg_sys::Var, i16)| {
                 let number = std::mem::replace(&mut (*var).varattno, position);
                 let column = ColumnRef { relation: (*var).varno as usize, number };
@@ -118,8 +121,8 @@ impl Program {
             let slot = pg_sys::MakeSingleTupleTableSlot(descriptor, &raw const pg_sys::TTSOpsVirtual);
             let context = pg_sys::CreateStandaloneExprContext();
             (*context).ecxt_scantuple = pg_sys::ExecStoreVirtualTuple(slot);
-            (pg_sys::ExecInitExpr(copy.cast(), std::ptr::null_mut()), context, inputs)
-        });
+            Some((pg_sys::ExecInitExpr(copy.cast(), std::ptr::null_mut()), context, inputs))
+        })?;
         let (type_id, is_column) = (expression.type_id(), expression.column().is_some());
         Some(Self { state, context, type_id, is_column, inputs, _memory: memory })
     }
