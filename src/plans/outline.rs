@@ -12,6 +12,8 @@ use tkhist_estimate::plans::{Amount, Node, UNBOUNDED};
 
 /// The work of sorting, hashing or grouping one row.
 const GATHER_ROW: f64 = 2.0;
+/// The rest of a plan counts as unknown. This bounds the depth of an outline, and the reading of CTEs that use each other.
+const MOST_PARTS: usize = 2000;
 
 /// It has no pointer into the plan, and knows each value by its position in a list of expressions.
 pub struct Outline {
@@ -62,6 +64,7 @@ pub struct Reading<'p> {
     pub has_custom_node: bool,
     /// The tables that it scans, with the partitions of each counted as one.
     relations: usize,
+    parts: usize,
     /// Whether a condition was met that holds for all rows or for none.
     has_gate: bool,
     /// The parameters that stand for a sub-select of one expression, as in `(SELECT current_setting(...))`.
@@ -71,9 +74,9 @@ pub struct Reading<'p> {
 impl<'p> Reading<'p> {
     pub fn of(plan: Plan<'p>) -> Self {
         let outline = Outline { top: Node::UNKNOWN, bounds: Vec::new(), planning: 0.0, shape: 0 };
-        let (values, conditions, tables, has_custom_node, relations, has_gate, aliases) = Default::default();
+        let (values, conditions, tables, has_custom_node, relations, parts, has_gate, aliases) = Default::default();
         let mut reading =
-            Self { plan, outline, values, conditions, tables, has_custom_node, relations, has_gate, aliases };
+            Self { plan, outline, values, conditions, tables, has_custom_node, relations, parts, has_gate, aliases };
         let top = reading.node(plan.top(), false);
         reading.outline.top = if plan.is_compiled() { top.after(Node::UNKNOWN) } else { top };
         let scans_per_relation = reading.tables.len().max(1) as f64 / reading.relations.max(1) as f64;
@@ -84,6 +87,9 @@ impl<'p> Reading<'p> {
     /// `is_filtered` says that the node makes a bitmap for a scan that has other conditions too.
     fn node(&mut self, node: tree::Node<'p>, is_filtered: bool) -> Node {
         server::check_stack_depth();
+        if !self.has_room() {
+            return Node::UNKNOWN;
+        }
         let mut before = Vec::new();
         for init_plan in node.init_plans() {
             self.aliases.extend(init_plan.parameter.zip(init_plan.top.as_value()));
@@ -96,7 +102,13 @@ impl<'p> Reading<'p> {
         if let Some(outputs) = node.outputs().filter(|_| self.plan.has_subplans()) {
             read = self.evaluating(read, outputs, false);
         }
-        before.into_iter().fold(read, Node::after)
+        if before.is_empty() { read } else { read.after(Node::Append(before)) }
+    }
+
+    /// For one more part.
+    fn has_room(&mut self) -> bool {
+        self.parts += 1;
+        self.parts <= MOST_PARTS
     }
 
     /// Before the node's filter.
@@ -209,11 +221,14 @@ impl<'p> Reading<'p> {
         let mut calls = 0.0;
         for part in expressions.parts() {
             calls += part.calls();
-            if let Some((array, is_hashed)) = part.searched_array() {
+            let (array, subplan) = (part.searched_array(), self.plan.subplan(part));
+            if (array.is_some() || subplan.is_some()) && !self.has_room() {
+                return Node::UNKNOWN;
+            } else if let Some((array, is_hashed)) = array {
                 self.stir(is_hashed.into());
                 input = input
                     .pass(if is_hashed { Amount::Fixed(OPERATION) } else { self.elements(array, OPERATION) }, false);
-            } else if let Some(subplan) = self.plan.subplan(part) {
+            } else if let Some(subplan) = subplan {
                 let inner = self.node(subplan.top, false).pass(Amount::Fixed(OPERATION), true);
                 let (outer, inner, is_loop) = (Box::new(input), Box::new(inner), !subplan.is_hashed);
                 input = Node::Join { outer, inner, is_loop, keeps_rows: true, adds_no_rows: true };
@@ -257,5 +272,6 @@ impl<'p> Reading<'p> {
 }
 
 fn has_filter(node: tree::Node) -> bool {
-    node.filter().is_some() || node.inputs().any(has_filter)
+    server::check_stack_depth();
+    node.filter().is_some() || node.tag() == NodeTag::T_CteScan || node.inputs().any(has_filter)
 }

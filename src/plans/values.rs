@@ -43,7 +43,7 @@ impl<'v> Values<'v> {
                 return Value::Unbound;
             }
             let evaluate = || self.parameters.evaluate(expression, self.memory);
-            let value = if functions::is_runnable_by_default(expression) {
+            let value = if functions::is_runnable_by_default(expression) && !expression.casts_to_domain() {
                 clock::attempt(|_| evaluate()).ok()
             } else {
                 shielded(|| reading::silently(evaluate))

@@ -69,3 +69,46 @@ def test_rows_that_a_policy_hides_are_not_counted(app, new_role, policy):
         GRANT SELECT ON notes TO {role}; ALTER TABLE notes ENABLE ROW LEVEL SECURITY;
         CREATE POLICY hidden ON notes USING ({policy}); SET ROLE {role}""")
     assert usage(app, query) == (0, 0)
+
+
+def test_a_plan_with_very_many_parts_is_checked_in_bounded_time_and_stack(app):
+    app.set("statement_timeout", "1 min")
+    app.set("jit", "off")
+    first = "c0 AS MATERIALIZED (SELECT id FROM notes WHERE tenant_id = 12)"
+    doubled = (
+        f"c{n + 1} AS MATERIALIZED (SELECT id FROM c{n} WHERE id = (SELECT min(id) FROM c{n}))" for n in range(40)
+    )
+    assert len(app.rows(f"WITH {', '.join([first, *doubled])} TABLE c40")) == 1
+    lists = " OR ".join(f"reads IN ({n}, -1)" for n in range(50_000))
+    assert len(app.rows(f"SELECT id FROM notes WHERE tenant_id = 12 AND ({lists})")) == 60
+
+
+@pytest.mark.parametrize(
+    ("kind", "value", "given"),
+    [
+        ("varchar(9)", "'v' || {}", "varchar"),
+        ("char(9)", "'v' || {}", "bpchar"),
+        ("name", "'v' || {}", "text"),
+        ("positive", "{}", "positive"),
+        ("smallint", "{}", "bigint"),
+        ("timestamptz", "date '2020-01-01' + {}", "date"),
+        ("int[]", "ARRAY[{}]", "int[]"),
+        ("int4range", "int4range(0, {})", "int4range"),
+        ("cidr", "'10.0.0.0'::inet + {}", "cidr"),
+        ("tenants", "ROW({})", "tenants"),
+        ("regclass", "{}", "regclass"),
+    ],
+)
+def test_entries_of_any_type_are_counted(db, kind, value, given):
+    db.execute(f"""
+        CREATE DOMAIN positive AS int CHECK (VALUE > 0); CREATE TYPE tenants AS (id int);
+        CREATE TABLE typed AS SELECT i AS id, ({value.format("i")})::{kind} AS v FROM generate_series(1, 9000) i;
+        CREATE INDEX ON typed (v DESC); ANALYZE typed""")
+    db.build()
+    one = f"({value.format(7)})::{given}"
+    db.execute(f"PREPARE between_two ({given}) AS SELECT id FROM typed WHERE v BETWEEN $1 AND $1")
+    for _ in range(7):
+        assert db.rows(f"EXECUTE between_two ({one})") == [(7,)]
+    assert db.rows("EXECUTE between_two (NULL)") == []
+    assert db.rows(f"SELECT id FROM typed WHERE v IN ({one}, {one}, NULL)") == [(7,)]
+    assert is_left_alone(db, f"SELECT id FROM typed WHERE v BETWEEN {one} AND {one}")

@@ -108,6 +108,13 @@ def test_arrays_and_ranges(app, condition, ordinary, odd):
     assert_spared(app, partial(execute, odd))
 
 
+def test_an_array_that_is_cast_is_still_seen_to_be_cheap(app):
+    execute = prepare(app, "SELECT reads FROM notes WHERE name = ANY ($1::varchar[])", ["'{t1}'"] * 7)
+    before = replans(app)
+    assert len(execute("'{t12, t99}'").fetchall()) == app.count("SELECT FROM notes WHERE name IN ('t12', 't99')")
+    assert replans(app) == before
+
+
 def test_an_optional_filter(app):
     query = "SELECT count(reads) FROM notes WHERE $1::int IS NULL OR tenant_id = $1"
     execute = prepare(app, query, ["NULL"] * 7)

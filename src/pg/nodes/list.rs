@@ -84,6 +84,7 @@ tagged! {
     A_Indices = T_A_Indices,
     Aggref = T_Aggref,
     AlternativeSubPlan = T_AlternativeSubPlan,
+    ArrayCoerceExpr = T_ArrayCoerceExpr,
     ArrayExpr = T_ArrayExpr,
     BoolExpr = T_BoolExpr,
     CoerceToDomain = T_CoerceToDomain,

@@ -86,14 +86,24 @@ impl<'e> Expression<'e> {
                     | T_MinMaxExpr
                     | T_FieldSelect
                     | T_SubscriptingRef
+                    | T_CoerceToDomain
+                    | T_ArrayCoerceExpr
             );
+            // The cast of an array has a stand-in for the elements, which it fills itself.
+            let cast = list::cast::<pg_sys::ArrayCoerceExpr>(node::unwrapped(self.bare()));
             self.constant().is_some()
                 || self.is_parameter()
                 || is_call
-                    && !node::any(self.bare(), &mut needs_more)
+                    && !node::any(cast.map_or(self.bare(), |cast| cast.arg.cast()), &mut needs_more)
                     && !pg_sys::expression_returns_set(self.bare())
                     && !self.is_volatile()
         }
+    }
+
+    /// Whether it checks a domain's constraints, which may call any function.
+    pub fn casts_to_domain(self) -> bool {
+        // SAFETY: a valid node.
+        unsafe { node::any(self.bare(), &mut |found| found.type_ == NodeTag::T_CoerceToDomain) }
     }
 
     /// The largest parts of it that are values, and may differ between executions.
