@@ -25,6 +25,9 @@ $$);
 -- A NULL key matches nothing, and neither does a relation that an earlier outer join has made NULL.
 SELECT * FROM near(2, 'SELECT FROM loads a %s', $$
     LEFT JOIN (loads b JOIN loads c ON c.farm_id = b.farm_id AND c.tonnes < 3) ON b.farm_id = a.farm_id AND a.farm_id IS NULL AND a.tonnes < 900
+$$);
+-- From PostgreSQL 16 on, the constant takes the place of the first join's condition, and that join keeps its estimate.
+SELECT * FROM near(5, 'SELECT FROM loads a %s', $$
     LEFT JOIN loads b ON b.farm_id = a.farm_id AND b.grade = 99 LEFT JOIN loads c ON c.tonnes = b.tonnes AND c.grade = 0 AND c.id <> b.id WHERE a.farm_id = 150
 $$);
 

@@ -309,9 +309,9 @@ def test_planning_again_stops_where_it_never_helps(app):
 
 
 def test_a_join_that_takes_longer_to_plan_than_to_run_is_seldom_planned_again(app):
-    joins = " ".join(f"JOIN notes n{number} USING (id)" for number in range(9))
+    joins = " ".join(f"JOIN notes n{step} ON n{step}.id = n.id + {step}" for step in range(1, 11))
     app.execute("SET join_collapse_limit = 12")
-    execute = prepare(app, f"SELECT id FROM notes {joins} WHERE notes.reads <= $1 ORDER BY id LIMIT 1", range(7))
+    execute = prepare(app, f"SELECT n.id FROM notes n {joins} WHERE n.reads <= $1 ORDER BY n.id LIMIT 1", range(7))
     before = replans(app)
     for value in range(100, 200):
         assert execute(value).fetchall() == [(1,)]
