@@ -62,9 +62,9 @@ fn demand<'p>(root: Root<'p>, rel: Rel<'p>, filtered: usize) -> Demand {
     let answers_filter = |index: Index| {
         leaf.restrictions().all(|filter| index.column_numbers().any(|column| compares(filter.expression(), column)))
     };
-    // A LIMIT is sure to end a scan soon only if no row that it reads is filtered out.
-    let keeps_all = || filtered == usize::from(rel.is_restricted()) && indexes(root, rel).any(answers_filter);
-    let limit = root.limited_rows().filter(|_| keeps_all());
+    // A LIMIT bounds the rows that go on if no other relation has a filter, and those read if none is filtered out.
+    let limit = root.limited_rows().filter(|_| filtered == usize::from(rel.is_restricted()));
+    let is_ended_soon = limit.is_some() && indexes(root, rel).any(answers_filter);
     let rows = limit.map_or(rel.rows(), |limit| limit.min(rel.rows()));
     let is_found = indexes(root, rel).any(|index| is_searched(index) || limit.is_some() && filtered == 0);
     Demand {
@@ -73,7 +73,7 @@ fn demand<'p>(root: Root<'p>, rel: Rel<'p>, filtered: usize) -> Demand {
         tuples: rel.tuples().max(leaf.tuples()).max(rel.rows()),
         rows: if is_found { rows } else { rel.rows() },
         filter: 0.0,
-        by_filter: is_found.then_some(rows),
+        by_filter: is_found.then_some(if is_ended_soon { rows } else { rel.rows() }),
         by_join: Vec::new(),
     }
 }

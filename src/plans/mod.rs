@@ -43,7 +43,8 @@ impl Hooks for Plans {
 
     fn review<'p>(statement: Statement<'p>, parameters: Parameters<'p>, plan: Plan<'p>) -> bool {
         let (has_stood_aside, may_be_cached) = (plan.has_note(Note::StoodAside), !parameters.are_given());
-        if !has_stood_aside && !may_be_cached {
+        let may_expire = || may_be_cached && (plan.has_note(Note::RestsOnProbe) || statement.may_vary());
+        if !has_stood_aside && !may_expire() {
             return true;
         }
         let reading = Reading::of(plan);

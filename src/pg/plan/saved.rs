@@ -52,6 +52,19 @@ impl<'s> Statement<'s> {
         unsafe { node::any_in_query(self.query, &mut node::is_parameter) }
     }
 
+    /// False only if no parameter or stable expression has a say in which rows it reads.
+    pub fn may_vary(self) -> bool {
+        let mut query = *self.info();
+        if !query.hasSubLinks {
+            (query.targetList, query.returningList) = (std::ptr::null_mut(), std::ptr::null_mut());
+        }
+        // SAFETY: a shallow copy of a valid node, which is only read.
+        unsafe {
+            pg_sys::contain_mutable_functions((&raw mut query).cast())
+                || node::any_in_query(&raw mut query, &mut node::is_parameter)
+        }
+    }
+
     /// False only if it scans no table of users for which `test` holds. It does not look into subqueries.
     pub fn may_scan(self, test: impl Fn(Oid) -> bool) -> bool {
         let query = self.info();
